@@ -1,0 +1,1 @@
+"""A simulated bench with its own float64 optics."""

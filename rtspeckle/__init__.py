@@ -1,0 +1,1 @@
+"""Real-time detection of faint companions in speckle frames."""

@@ -1,0 +1,1 @@
+"""Detector corrections, and what is learned about the bench from its frames."""

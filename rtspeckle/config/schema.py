@@ -1,0 +1,24 @@
+"""The whole configuration."""
+
+from rtspeckle.config.analysis import Calibration, Detection, Retrieval
+from rtspeckle.config.instrument import Camera, Sensor, Telescope
+from rtspeckle.config.run import Run
+from rtspeckle.config.section import Section
+from rtspeckle.config.simulation import Simulation
+from rtspeckle.config.sky import Sky
+from rtspeckle.config.source import Source
+
+
+class Config(Section):
+    """All settings of a run. Paths are absolute once it is loaded."""
+
+    telescope: Telescope
+    camera: Camera
+    wfs: Sensor | None = None
+    sky: Sky = Sky()
+    calibration: Calibration = Calibration()
+    retrieval: Retrieval = Retrieval()
+    detection: Detection = Detection()
+    source: Source = Source()
+    run: Run = Run()
+    simulation: Simulation = Simulation()

@@ -1,0 +1,1 @@
+"""The statistic, its bootstrap, the sums, their significance and the candidates."""

@@ -1,0 +1,100 @@
+"""What a run has found so far."""
+
+from dataclasses import dataclass
+
+from rtspeckle.frames import Array
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A peak of the S/N map, with the evidence that tells a companion from an artefact."""
+
+    dx_px: float
+    dy_px: float
+    position_error_px: float
+    """1 sigma along each axis."""
+    separation_mas: float
+    separation_error_mas: float
+    position_angle_deg: float
+    position_angle_error_deg: float
+    snr: float
+    flux_ratio: float
+    flux_ratio_error: float
+    false_alarm_probability: float
+    """The chance that noise alone makes such a peak anywhere in the area searched."""
+    growth_frames: tuple[int, ...]
+    growth_snr: tuple[float, ...]
+    """S/N after each count of `growth_frames`. A companion's grows as the square root."""
+    halves_snr: tuple[float, ...]
+    """S/N in the first and in the second half of the run."""
+    halves_difference_sigma: float
+    """How far the two halves' flux ratios differ."""
+    turns_with_sky: bool | None
+    """False for a spot fixed on the detector; None when the sky turned too little to tell."""
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Azimuthal medians against separation."""
+
+    separation_px: Array
+    separation_mas: Array
+    limit: Array
+    """The flux ratio that gives S/N 5."""
+    photon_limit: Array
+    """The same if the wavefront were known exactly: 5 / sqrt(VARIANCE)."""
+    throughput: Array
+    """The share of a companion's statistic that the fit and the filter leave."""
+
+
+@dataclass(frozen=True)
+class Depth:
+    """The 5 sigma limit at one separation, as the frames added up."""
+
+    separation_mas: float
+    frames: Array
+    limit: Array
+
+
+@dataclass(frozen=True)
+class Example:
+    """One used frame beside its fit, in electrons, over the pixels that were fitted."""
+
+    frame_id: int
+    image: Array
+    model: Array
+    residual_sigma: Array
+    spots: Array | None = None
+    """The sensor's raw image."""
+    lenslets_px: Array | None = None
+    """The (x, y) of each reference spot on it."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Maps, candidates and limits.
+
+    The maps are square and odd-sized, in science pixels at sky angle 0, with the star on the
+    centre pixel. Where nothing can be detected, as on the star, `snr` is 0 and `limit` infinite.
+    """
+
+    frames_used: int
+    photons: float
+    pixel_scale_mas: float
+    """As learned from the frames."""
+    resolution_px: float
+    """lambda/D."""
+    snr: Array
+    flux_ratio: Array
+    limit: Array
+    statistic: Array
+    bias: Array
+    variance: Array
+    empty_sky: Array
+    """True where `snr` should be standard normal: from 2 lambda/D out, away from candidates."""
+    contrast: Contrast
+    depth: Depth
+    candidates: tuple[Candidate, ...]
+    """Strongest first."""
+    warnings: tuple[str, ...]
+    example: Example | None = None

@@ -1,0 +1,1 @@
+"""Pupil, image model and its adjoint, turbulence prior. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Phase retrieval: Gerchberg-Saxton, the MAP fit and its goodness."""

@@ -1,0 +1,1 @@
+"""Shack-Hartmann sensing: lenslet geometry, spots to slopes, slopes to phase."""

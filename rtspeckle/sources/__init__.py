@@ -1,0 +1,1 @@
+"""Frames in: recordings, cameras and pairing."""

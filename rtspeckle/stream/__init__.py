@@ -1,0 +1,1 @@
+"""The processes of a run and their messages. The only package that uses ZeroMQ."""
