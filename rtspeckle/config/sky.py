@@ -1,5 +1,9 @@
 """The section that ties the detector to the sky."""
 
+from typing import Self
+
+from pydantic import Field, model_validator
+
 from rtspeckle.config.section import Section
 
 
@@ -9,10 +13,31 @@ class Sky(Section):
     target: str = ""
     """The target's name, for headers and the report."""
     north_angle_deg: float = 90.0
-    """The direction of north at sky angle 0, from +x towards +y."""
+    """The direction of north at sky angle 0, from +x towards +y. With parallactic angles, that is
+    the direction of the zenith."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
-    ra_deg: float | None = None
+    ra_deg: float | None = Field(None, ge=0, le=360)
     """The target's ICRS right ascension."""
-    dec_deg: float | None = None
+    dec_deg: float | None = Field(None, ge=-90, le=90)
     """The target's ICRS declination."""
+    latitude_deg: float | None = Field(None, ge=-90, le=90)
+    """The site's latitude. With the site and the target, each frame's time gives its sky angle,
+    for a camera that is fixed to the pupil of an alt-azimuth telescope."""
+    longitude_deg: float | None = Field(None, ge=-180, le=360)
+    """The site's longitude, positive to the east."""
+    angle_key: str | None = None
+    """A FITS header key or table column that holds the sky angle, from +x towards +y."""
+    parallactic_key: str | None = None
+    """A FITS header key or table column that holds the parallactic angle in degrees."""
+
+    @model_validator(mode="after")
+    def _one_whole_source_of_angles(self) -> Self:
+        site = self.latitude_deg is not None or self.longitude_deg is not None
+        needed = ("latitude_deg", "longitude_deg", "ra_deg", "dec_deg")
+        missing = [key for key in needed if getattr(self, key) is None]
+        if site and missing:
+            raise ValueError(f"angles from the site and the time also need {', '.join(missing)}")
+        if site + bool(self.angle_key) + bool(self.parallactic_key) > 1:
+            raise ValueError("give only one of angle_key, parallactic_key and the site")
+        return self

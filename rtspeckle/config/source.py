@@ -1,7 +1,115 @@
 """The [source] section."""
 
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
 from rtspeckle.config.section import Section
+
+Count = Annotated[int, Field(ge=0)]
+Length = Annotated[int, Field(ge=1)]
+
+
+class Feed(Section):
+    """Where one camera's frames come from. A path alone stands for `files`."""
+
+    kind: str | None = None
+    """In a live run, `micromanager`, `genicam` or `folder`, if not the same as `source.kind`."""
+    files: tuple[Path, ...] = ()
+    """The recording's files, folders or patterns; or the one folder or pattern to watch."""
+    dataset: str | None = None
+    """The HDF5 dataset, or the name of the FITS extensions, where a file has several."""
+    raw_shape: tuple[Length, Length] | None = None
+    """`[rows, columns]` of a headerless file's frames."""
+    raw_dtype: str | None = None
+    """A headerless file's pixel type, such as `uint16` (little-endian) or `>u2` (big-endian)."""
+    raw_offset_bytes: Count = 0
+    """Bytes to skip at the start of a headerless file."""
+    flip_x: bool = False
+    """Reverse each row. The camera's dark, flat, mask and reference are flipped with it."""
+    flip_y: bool = False
+    """Reverse the order of the rows, likewise."""
+    times: Path | None = None
+    """A text file with a row per recorded frame, which replaces the recording's own times."""
+    time_column: Length | None = None
+    """The column of `times`, counted from 1, that holds Unix seconds or an ISO 8601 date."""
+    counter_column: Length | None = None
+    """The column of `times` that holds the frame counter."""
+    driver: Path | None = None
+    """Micro-Manager's hardware configuration (.cfg), or the GenICam producer (.cti)."""
+    adapters: Path | None = None
+    """The folder of Micro-Manager's device adapters. By default, that of `driver`."""
+    device: str | None = None
+    """The camera's Micro-Manager label, or its GenICam serial number or id."""
+    exposure_ms: float | None = Field(None, gt=0)
+    """The exposure time. By default the camera keeps its own."""
+    region_px: tuple[Count, Count, Length, Length] | None = None
+    """The part of the detector to read, as `[x, y, width, height]`."""
+    trigger: str | None = None
+    """GenICam: `off`, or a trigger source such as `Line1`. Micro-Manager: a value of the
+    camera's trigger property."""
+    properties: dict[str, bool | int | float | str] = Field(default_factory=dict)
+    """Further camera properties by name, set in this order before exposure, region and trigger."""
+    stall_s: float = Field(5.0, gt=0)
+    """A live camera that sends nothing for this long gives a warning."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, value: Any) -> Any:
+        return {"files": value} if isinstance(value, str | Path | list | tuple) else value
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _one_file(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | Path) else value
+
+
+class Pairing(Section):
+    """How a science frame finds the sensor frame of the same moment."""
+
+    by: Literal["auto", "time", "counter", "order"] = "auto"
+    """`auto` takes times where both cameras have them, then counters, then the order."""
+    tolerance_s: float | None = Field(None, gt=0)
+    """The most that a pair's times may differ. By default, half the sensor's frame interval."""
+    clock_offset_s: float = 0.0
+    """The sensor's time minus the science camera's, for one and the same moment."""
+    counter_offset: int = 0
+    """The sensor's counter minus `counter_ratio` times the science camera's, for a pair."""
+    counter_ratio: int = Field(1, ge=1)
+    """Sensor frames per science frame."""
+    counter_bits: int | None = Field(None, ge=4, le=64)
+    """The width of the narrower counter. By default it is found when a counter wraps."""
 
 
 class Source(Section):
-    """Where a live run's frames come from."""
+    """Where the frames come from."""
+
+    kind: str = "simulated"
+    """`simulated`, `recording`, `micromanager`, `genicam`, `folder`, `publisher`, or a plug-in."""
+    science: Feed = Feed()
+    """The science camera."""
+    wfs: Feed | None = None
+    """The sensor's camera."""
+    pairing: Pairing = Pairing()
+    """How the two cameras' frames are paired."""
+    angles: Path | None = None
+    """A text file with one number per recorded science frame: how far the sky is turned."""
+    range: tuple[Count, Count] | tuple[Count] | None = None
+    """`[first, end]` or `[first]`: replay science frames first to end - 1, counted from 0."""
+    crop_px: int | None = Field(None, ge=16)
+    """Keep a square of this size around the star. Dark, flat and mask are cropped with it."""
+    crop_centre_px: tuple[Count, Count] | None = None
+    """`[x, y]` of the crop's centre. By default, the star's place in the first recorded frames."""
+    pace: bool = False
+    """Replay no faster than the frames were recorded."""
+    address: str | None = None
+    """Where the `publisher` source listens. By default, a local socket private to the user."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Settings for a plug-in."""
+
+    @model_validator(mode="after")
+    def _range_holds_frames(self) -> Self:
+        if self.range and len(self.range) == 2 and self.range[-1] <= self.range[0]:
+            raise ValueError(f"range = {list(self.range)} holds no frame; give [first, end]")
+        return self
