@@ -23,6 +23,7 @@ COMMANDS: dict[str, str] = {
     # Get a result.
     # Look at a run.
     # Prepare.
+    "simulate": "simulate:simulate",
     # Spread a run over hosts.
 }
 
