@@ -1,0 +1,121 @@
+"""What the readers of all formats share."""
+
+import abc
+import math
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from rtspeckle.errors import InputError
+from rtspeckle.frames import Array
+
+MAX_FRAME_PIXELS = 2**27
+
+
+class CutOffError(InputError):
+    """A file ends before its first whole frame."""
+
+
+class Stack(abc.ABC):
+    """The frames of one file. It holds a descriptor only between `read` and `close`."""
+
+    format: str
+    count: int
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        self.times_s: Array | None = None
+        self.counters: Array | None = None
+        self.key_values: Array | None = None
+        """For each frame, the value of the header key that was asked for."""
+        self.from_rtspeckle = False
+        self.is_cut = False
+
+    @abc.abstractmethod
+    def read(self, index: int) -> Array:
+        """A new array in native byte order."""
+
+    @abc.abstractmethod
+    def close(self) -> None:
+        """Release descriptors and caches. A later `read` opens the file again."""
+
+    def header(self) -> dict[str, Any]:
+        """The file's own metadata, by key."""
+        return {}
+
+    def keep_whole_frames(self, whole: int, claimed: int | None) -> None:
+        """Set the count to the frames that are there, and say so if the header differs."""
+        if whole <= 0:
+            raise CutOffError(f"{self.path} ends before its first whole frame")
+        self.count = whole
+        if claimed != whole:
+            self.is_cut = True
+            header = "" if claimed is None else f", where its header says {claimed}"
+            self.warnings.append(
+                f"{self.path.name} was cut off or not closed; it has {whole} whole frames{header}."
+            )
+
+
+class PackedStack(Stack):
+    """Uncompressed frames at equal steps in a file."""
+
+    def __init__(
+        self, path: Path, name: str, shape: tuple[int, int], stored: np.dtype[Any], offset: int
+    ) -> None:
+        super().__init__(path)
+        self.format = name
+        self.shape = checked_shape(path, shape)
+        self.stored = checked_dtype(path, stored)
+        self.dtype = stored.newbyteorder("=")
+        self.offset = offset
+        self.frame_bytes = self.stride = math.prod(shape) * stored.itemsize
+        self._stream: BinaryIO | None = None
+
+    def frames_in_file(self) -> int:
+        room = self.path.stat().st_size - self.offset
+        return max(0, (room + self.stride - self.frame_bytes) // self.stride)
+
+    def read(self, index: int) -> Array:
+        self._stream = self._stream or self.path.open("rb")
+        return read_pixels(self._stream, self.offset + index * self.stride, self.shape, self.stored)
+
+    def close(self) -> None:
+        if self._stream:
+            self._stream.close()
+        self._stream = None
+
+
+def read_pixels(stream: Any, offset: int, shape: tuple[int, int], stored: np.dtype[Any]) -> Array:
+    """One uncompressed frame, in native byte order."""
+    pixels = np.empty(shape, stored)
+    stream.seek(offset)
+    if stream.readinto(pixels.reshape(-1).view(np.uint8)) != pixels.nbytes:
+        raise EOFError("the file has become shorter")
+    return native(pixels)
+
+
+def native(pixels: Array) -> Array:
+    return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+
+
+def checked_shape(origin: object, shape: tuple[int, ...]) -> tuple[int, int]:
+    """(rows, columns) of a header's claim, which is refused if no camera could have made it."""
+    rows, columns = (int(length) for length in shape)
+    if rows <= 0 or columns <= 0:
+        raise InputError(f"{origin} holds no image: its frames are {rows} x {columns} pixels")
+    if rows * columns > MAX_FRAME_PIXELS:
+        raise InputError(
+            f"{origin} claims frames of {rows} x {columns} pixels; "
+            f"the limit is {MAX_FRAME_PIXELS:,} pixels"
+        )
+    return rows, columns
+
+
+def checked_dtype(origin: object, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind not in "buif":
+        raise InputError(f"{origin} holds no image: its values are {dtype}, not real numbers")
+    return dtype

@@ -1,0 +1,107 @@
+"""Which frames of a science recording and a sensor recording belong together."""
+
+import array
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rtspeckle.config.source import Pairing
+from rtspeckle.errors import InputError
+from rtspeckle.frames import Array
+from rtspeckle.sources.pairing import Pairer, wrap_modulus
+from rtspeckle.sources.sequence import FrameSequence
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Indices into the two recordings, of equal length."""
+
+    science: range | Array
+    sensor: range | Array
+    warnings: list[str] = field(default_factory=list)
+
+
+def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pairing) -> Pairs:
+    method = settings.by
+    if science.from_rtspeckle and sensor.from_rtspeckle:  # Paired before they were written.
+        ends = science.ends_early or sensor.ends_early or abs(science.count - sensor.count) <= 1
+        if ends:
+            return _in_order(min(science.count, sensor.count))
+    has_times = _rises(science.times_s) and _rises(sensor.times_s)
+    has_counters = _changes(science.counters) and _changes(sensor.counters)
+    if method == "auto":
+        method = "time" if has_times else "counter" if has_counters else "order"
+    counts = f"{science.name} has {science.count} frames and {sensor.name} has {sensor.count}"
+    if method == "order":
+        if science.count != sensor.count and settings.by == "auto":
+            raise InputError(
+                f"{counts}, and there are no times to pair them by; give source.science.times and "
+                "source.wfs.times, or --set source.pairing.by=order if they start together and "
+                "neither lost a frame"
+            )
+        return _in_order(min(science.count, sensor.count))
+    if not (has_times if method == "time" else has_counters):
+        raise InputError(
+            f"source.pairing.by = '{method}' needs a rising {method} for each frame of both "
+            "recordings; give source.science.times and source.wfs.times"
+        )
+    stamps = [part.times_s if method == "time" else part.counters for part in (science, sensor)]
+    assert stamps[0] is not None and stamps[1] is not None
+    pairs = pair_stamps(stamps[0], stamps[1], settings, by_time=method == "time")
+    if len(pairs.science):
+        return pairs
+    key = "clock_offset_s" if method == "time" else "counter_offset"
+    fault = (
+        f"no {method} of the sensor matches one of the science camera "
+        f"(the sensor's first is {stamps[1][0] - stamps[0][0]:+.6g} from the camera's)"
+    )
+    if settings == Pairing() and science.count == sensor.count:
+        return _in_order(science.count, f"The frames are paired in order, because {fault}.")
+    raise InputError(f"{counts}, but {fault}; set source.pairing.{key}")
+
+
+def pair_stamps(science: Array, sensor: Array, settings: Pairing, by_time: bool) -> Pairs:
+    """Pair two whole lists of times or counters, by the same rule as live cameras."""
+    if by_time and settings.tolerance_s is None and len(sensor) > 1:
+        half_interval_s = float(np.quantile(np.diff(sensor), 0.5, method="lower")) / 2
+        settings = settings.model_copy(update={"tolerance_s": half_interval_s})
+    pairer: Pairer[int] = Pairer(settings, by_time)
+    if not by_time:
+        science, sensor = science.astype(np.int64), sensor.astype(np.int64)
+        pairer.modulus = _modulus(sensor, _modulus(science, pairer.modulus))
+    found, added, taken = array.array("q"), 0, 0
+    while added < len(science) or not pairer.wants_science:
+        if pairer.wants_science:
+            pairer.add_science(science[added].item(), added)
+            added += 1
+        else:
+            pairer.add_sensor(sensor[taken].item(), taken)
+            taken += 1
+        for pair in pairer.pairs(final=taken == len(sensor)):
+            found.extend(pair)
+    indices = np.array(found).reshape(-1, 2)
+    return Pairs(indices[:, 0], indices[:, 1])
+
+
+def _modulus(counters: Array, modulus: int | None) -> int | None:
+    for index in np.flatnonzero(np.diff(counters) < 0):
+        before, after = counters[index : index + 2].tolist()
+        modulus = wrap_modulus(before, after, modulus)
+        if modulus is None:
+            raise InputError(
+                f"a frame counter falls from {before} to {after} at frame {index + 1}, which is "
+                "no wrap; replay each part alone, or pair by time"
+            )
+    return modulus
+
+
+def _in_order(count: int, *warnings: str) -> Pairs:
+    return Pairs(range(count), range(count), list(warnings))
+
+
+def _rises(times_s: Array | None) -> bool:
+    return times_s is not None and bool((np.diff(times_s) > 0).all())
+
+
+def _changes(counters: Array | None) -> bool:
+    return counters is not None and bool((np.diff(counters) != 0).all())

@@ -1,0 +1,158 @@
+"""One camera's recording, in any number of files."""
+
+import bisect
+import hashlib
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rtspeckle.config.source import Feed
+from rtspeckle.errors import InputError
+from rtspeckle.frames import Array
+from rtspeckle.sources.files import expand
+from rtspeckle.sources.formats.detect import cause_of, open_stack
+from rtspeckle.sources.formats.stack import CutOffError, Stack
+from rtspeckle.sources.stamps import read_sidecar, read_times
+
+_MAX_WARNINGS = 5
+_DIGEST_BYTES = 2**28
+_DIGEST_BLOCK_BYTES = 2**16
+
+
+class DamagedFrameError(InputError):
+    """One frame cannot be decoded, though the file can be read."""
+
+
+class FrameSequence:
+    """Frames by index, with at most one file open. Flips are applied.
+
+    `times_s`, `counters`, `angles_deg` and `key_values` hold a value a frame, or are None.
+    """
+
+    def __init__(self, feed: Feed, key: str | None = None) -> None:
+        self.feed = feed
+        self.warnings: list[str] = []
+        self.stacks = self._open_all(expand(feed.files), key)
+        first = self._current = self.stacks[0]
+        self.name = first.path.name + (" and the files after it" if len(self.stacks) > 1 else "")
+        self.shape, self.dtype = first.shape, first.dtype
+        self.from_rtspeckle = all(stack.from_rtspeckle for stack in self.stacks)
+        self._starts = [0, *itertools.accumulate(stack.count for stack in self.stacks)]
+        self.count = self._starts[-1]
+        sidecars = [read_sidecar(stack.path, stack.count) for stack in self.stacks]
+        self.times_s = _joined(
+            [car[0] if car else s.times_s for car, s in zip(sidecars, self.stacks, strict=True)]
+        )
+        self.angles_deg = _joined([car[1] if car else None for car in sidecars])
+        self.counters = _joined([stack.counters for stack in self.stacks])
+        self.key_values = _joined([stack.key_values for stack in self.stacks])
+        if feed.times:
+            times_s, counters = read_times(feed.times, feed)
+            if times_s is not None:
+                self.times_s = self.per_frame(times_s, feed.times, "times")
+            if counters is not None:
+                self.counters = self.per_frame(counters, feed.times, "counters")
+
+    def read(self, index: int) -> Array:
+        number = bisect.bisect_right(self._starts, index) - 1
+        stack, index = self.stacks[number], index - self._starts[number]
+        if stack is not self._current:
+            self._current.close()
+            self._current = stack
+        try:
+            pixels = stack.read(index)
+        except Exception as error:  # The formats' libraries raise all kinds on damaged data.
+            is_lost = isinstance(error, EOFError) or getattr(error, "errno", None)
+            kind = InputError if is_lost or "imagecodecs" in str(error) else DamagedFrameError
+            raise kind(f"cannot read frame {index} of {stack.path}: {cause_of(error)}") from None
+        pixels = pixels.view(np.uint8) if pixels.dtype == bool else pixels
+        return pixels if stack.from_rtspeckle else flipped(pixels, self.feed)
+
+    def mean(self, first: int = 0, count: int | None = None) -> Array:
+        """The mean of consecutive frames, in float64. A pixel is NaN only if it is so in all."""
+        total, weight = np.zeros(self.shape), np.zeros(self.shape, np.int32)
+        for index in range(first, min(self.count, first + (count or self.count))):
+            pixels = self.read(index)
+            known = np.isfinite(pixels)
+            np.add(total, pixels, out=total, where=known)
+            weight += known
+        return np.divide(total, weight, out=np.full(self.shape, np.nan), where=weight > 0)
+
+    def per_frame(self, values: Array, origin: Path, noun: str) -> Array:
+        """`values` if they are one a frame. A recording that was cut off may have fewer frames."""
+        if len(values) == self.count or (len(values) > self.count and self.ends_early):
+            return values[: self.count]
+        raise InputError(
+            f"{origin} has {len(values)} {noun}, but {self.name} has {self.count} frames"
+        )
+
+    def close(self) -> None:
+        self._current.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def _open_all(self, paths: list[Path], key: str | None) -> list[Stack]:
+        stacks: list[Stack] = []
+        for path in paths:
+            try:
+                stacks.append(open_stack(path, self.feed, key))
+            except CutOffError as error:
+                if not stacks or path != paths[-1]:
+                    raise
+                self.warnings.append(f"{error}, and is left out.")
+                break
+            if stacks[-1].shape != stacks[0].shape:
+                raise InputError(
+                    "{} has frames of {} x {} pixels, but {} has {} x {}; name one camera's files "
+                    "with a quoted pattern".format(
+                        path, *stacks[-1].shape, paths[0].name, *stacks[0].shape
+                    )
+                )
+        cut = [stack for stack in stacks if stack.is_cut]
+        self.ends_early = cut in ([], stacks[-1:]) and bool(cut or len(stacks) < len(paths))
+        found = [warning for stack in stacks for warning in stack.warnings]
+        self.warnings[:0] = found[:_MAX_WARNINGS]
+        if len(found) > _MAX_WARNINGS:
+            self.warnings.append(f"The files gave {len(found) - _MAX_WARNINGS} more such warnings.")
+        return stacks
+
+
+def flipped(pixels: Array, feed: Feed) -> Array:
+    if not (feed.flip_x or feed.flip_y):
+        return pixels
+    return pixels[:: -1 if feed.flip_y else 1, :: -1 if feed.flip_x else 1].copy()
+
+
+def digest(paths: Sequence[Path]) -> str:
+    """A hash of the files' sizes and contents; beyond 256 MB, of blocks spread over them."""
+    sizes = [path.stat().st_size for path in paths]
+    step = _DIGEST_BLOCK_BYTES * max(1, -(-sum(sizes) // _DIGEST_BYTES))
+    hashed, place = hashlib.sha256(repr(sizes).encode()), 0
+    for path, size in zip(paths, sizes, strict=True):
+        if place < size:
+            with path.open("rb") as stream:
+                while place < size:
+                    stream.seek(place)
+                    hashed.update(block := stream.read(_DIGEST_BLOCK_BYTES))
+                    place += step - _DIGEST_BLOCK_BYTES + max(len(block), 1)
+        place -= size
+    return hashed.hexdigest()[:32]
+
+
+def digest_of_arrays(arrays: Sequence[Array | None]) -> str:
+    data = b"".join(values.tobytes() for values in arrays if values is not None)
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def _joined(parts: list[Any]) -> Array | None:
+    if any(part is None for part in parts):
+        return None
+    joined = np.concatenate(parts)
+    return joined if np.isfinite(joined).any() else None
