@@ -18,7 +18,9 @@ SPACING = 1 / 1.5
 _REACH = 1.08
 _CELL_SAMPLES = 8
 _LEAST_LIT = 0.04
-SHRINK = 1.0
+_SENSED = 0.6
+"""The middle part of a lenslet whose mean gradient stands for its slope. A windowed centroid weighs
+the rim little, and bilinear interpolation spreads the samples further."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def lay_out(lenslets: Lenslets, settings: Sensor, telescope: Telescope) -> Geome
         )
     size = int(np.ceil(2 * max(_REACH * radius + SPACING, radius + 2 * SPACING) / SPACING)) + 1
     centres, light = centres[used], light[used]
-    response = _mean_gradient(centres[:, None] + SHRINK * cell, light, size)
+    response = _mean_gradient(centres[:, None] + _SENSED * cell, light, size)
     return Geometry(used, centres, light.mean(1), to_camera, radius, size, response)
 
 
@@ -73,7 +75,7 @@ def interpolation(points: Array, size: int) -> sparse.csr_array:
 
 
 def _cell(basis: Array) -> Array:
-    """(m, 2) points that cover one lenslet evenly: a parallelogram folded about the nearest site."""
+    """(m, 2) points that cover one lenslet evenly: a parallelogram, folded about its corners."""
     steps = (np.arange(_CELL_SAMPLES) + 0.5) / _CELL_SAMPLES
     points = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 1, 2) @ basis
     offsets = points - np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) @ basis

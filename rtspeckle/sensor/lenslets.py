@@ -9,7 +9,7 @@ from scipy import fft, ndimage, optimize
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sensor import kernels
-from rtspeckle.sensor.spots import HOT_SHARPNESS, Spots, SpotTracker
+from rtspeckle.sensor.spots import HOT_SHARPNESS, SpotTracker, pairs_within
 
 FEWEST_SPOTS = 7
 _SMALLEST_PITCH_PX = 3.75
@@ -87,8 +87,17 @@ def find_lenslets(image: Array) -> Lenslets:
     stray = np.hypot(*(positions - centres).T) / pitch
     if np.median(stray[good]) > 0.15 or _grid_of(basis) != grid:
         raise _unusable("the bright places lie on no square or hexagonal lattice")
-    _check_contrast(light, positions, spots, good, tracker.width)
-    found = (brightness > _FAINTEST) & (good | (stray < 0.25))
+    counts = ndimage.uniform_filter(light, tracker.width)[_pixels(sites)] * tracker.width**2
+    contrast = spots.strength / np.maximum(counts, spots.strength + 1e-30)
+    if np.median(contrast[good]) < _LEAST_CONTRAST:
+        raise _unusable("the light fills the lenslets' cells, as from the sky or far out of focus")
+    compact = contrast > 0.5 * np.median(contrast[good])
+    found = (brightness > _FAINTEST) & (good | (compact & (stray < 0.25)))
+    found &= _neighbours(centres, pitch, good) >= 1
+    found &= _neighbours(centres, pitch, found) >= 2
+    good &= found
+    if good.sum() < FEWEST_SPOTS:
+        raise _unusable(f"only {good.sum()} have neighbours")
     centre, diameter = _outline(centres, np.where(found, brightness, 0), pitch)
     resolved = not undersampled and _spot_area(light, positions[good], tracker.width) > 6
     return Lenslets(
@@ -184,10 +193,10 @@ def _well_lit(strength: Array) -> float:
     return max(float(ranked[np.searchsorted(ranked.cumsum(), ranked.sum() / 2)]), 1e-30)
 
 
-def _check_contrast(light: Array, positions: Array, spots: Spots, good: Array, width: int) -> None:
-    counts = ndimage.uniform_filter(light, width)[_pixels(positions[good])] * width**2
-    if np.median(spots.strength[good]) < _LEAST_CONTRAST * np.median(counts):
-        raise _unusable("the light fills the lenslets' cells, as from the sky or far out of focus")
+def _neighbours(centres: Array, pitch: float, counted: Array) -> Array:
+    """How many of each site's neighbours are `counted`. A lone spot is a defect or a ghost."""
+    pairs = pairs_within(centres, 1.55 * pitch)
+    return np.bincount(pairs.ravel(), counted[pairs[:, ::-1]].ravel(), len(centres))
 
 
 def _spot_area(light: Array, positions: Array, width: int) -> float:

@@ -18,7 +18,6 @@ KOLMOGOROV = 0.0229
 _MODEL_VARIANCE = 0.3
 """What the grid and the geometric model miss of a fully lit lenslet's slope."""
 _NOISE_STEP = 2.0
-EDGE = 2.0
 
 
 class Reconstructor:
@@ -37,13 +36,14 @@ class Reconstructor:
         x, y = np.meshgrid(axis, axis)
         self._planes = np.array([x.ravel(), y.ravel()], np.float32)
         disc = np.hypot(x, y).ravel() <= geometry.radius
-        self._piston = (disc / disc.sum()).astype(np.float32)
+        self.piston = (disc / disc.sum()).astype(np.float32)
+        """(size^2,) the weights of the mean over the pupil."""
         self._system = functools.lru_cache(maxsize=6)(self._factorise)
 
     def weights(self, noise: float, lost: Array) -> Array:
         """(n,) inverse variances, given a fully lit lenslet's `noise` variance. Zero at `lost`."""
         light = np.minimum(self._brightness, 1)
-        weights = 1 / (_MODEL_VARIANCE / light**EDGE + noise / self._brightness**1.5)
+        weights = 1 / (_MODEL_VARIANCE / light**1.5 + noise / self._brightness**1.5)
         weights[lost] = 0
         return weights
 
@@ -58,14 +58,17 @@ class Reconstructor:
         phase[:] = adjoint @ (slopes - tilt).ravel()
         kernels.solve_banded(factor, values)
         phase += tilt.astype(np.float32) @ self._planes
-        phase -= self._piston @ phase
+        phase -= self.piston @ phase
         return phase.reshape(self._geometry.size, -1)
 
     def _factorise(self, level: int, lost: tuple[int, ...]) -> tuple[Array, sparse.sparray, Array]:
         weights = self.weights(_MODEL_VARIANCE * (_NOISE_STEP**level - 1), np.array(lost, int))
         response = self._geometry.response
         adjoint = response.T @ sparse.diags_array(np.repeat(weights, 2))
-        factor = banded_cholesky(adjoint @ response + self.precision).T
+        # Nothing measures the piston; holding one sample fixes it and leaves the shape alone.
+        middle = self._geometry.size // 2 * (self._geometry.size + 1)
+        anchor = sparse.coo_array(([1.0], ([middle], [middle])), self.precision.shape)
+        factor = banded_cholesky(adjoint @ response + self.precision + anchor).T
         factor[:, 0] = 1 / factor[:, 0]
         factor[np.abs(factor) < 1e-12] = 0  # Denormal products are slow.
         return np.ascontiguousarray(factor, np.float32), adjoint, weights / weights.sum()
@@ -74,7 +77,7 @@ class Reconstructor:
 def banded_cholesky(matrix: sparse.sparray) -> Array:
     """The lower factor of a symmetric banded matrix, in LAPACK's layout.
 
-    The band is filled up to a multiple of 32 below the diagonal, which suits vector instructions.
+    The band is filled up to a multiple of 16 below the diagonal, which suits vector instructions.
     """
     lower = sparse.tril(matrix, format="coo")
     depth = lower.row - lower.col
@@ -106,7 +109,4 @@ def kolmogorov_precision(size: int) -> sparse.csr_array:
     steps, bends = step.T @ step, bend.T @ bend
     line_energy = a * steps + b * bends
     energy = sparse.kron(same, line_energy) + sparse.kron(line_energy, same)
-    energy += 2 * b * sparse.kron(steps, steps)
-    # Nothing measures the piston; holding one sample fixes it and leaves the shape alone.
-    middle = size // 2 * (size + 1)
-    return sparse.csr_array(energy + sparse.coo_array(([b], ([middle], [middle])), energy.shape))
+    return sparse.csr_array(energy + 2 * b * sparse.kron(steps, steps))

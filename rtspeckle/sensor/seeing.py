@@ -7,9 +7,7 @@ from rtspeckle.frames import Array
 from rtspeckle.sensor.reconstruction import KOLMOGOROV
 from rtspeckle.sensor.spots import pairs_within
 
-_PAIRS_PER_LENSLET = 3
-NEAR, FAR = 1.6, 2.1
-WIDTH = 1.0
+_NEAREST, _FARTHEST = 1.6, 2.1
 
 
 class SeeingMonitor:
@@ -18,15 +16,17 @@ class SeeingMonitor:
 
     def __init__(self, centres: Array, brightness: Array, cell_area: float) -> None:
         """`centres` (n, 2) and `cell_area` are in pitches. Only well-lit lenslets take part."""
-        pairs = pairs_within(centres, FAR)
+        pairs = pairs_within(centres, _FARTHEST)
         distance = np.hypot(*(centres[pairs[:, 0]] - centres[pairs[:, 1]]).T)
         light = brightness[pairs].min(1)
-        chosen = (distance > NEAR) & (light >= min(0.7, np.median(light)))
+        chosen = (distance > _NEAREST) & (light >= min(0.7, np.median(light)))
         if chosen.sum() < 6:  # A very small array.
             chosen = light >= np.median(light)
         self._first, self._second = np.ascontiguousarray(pairs[chosen].T)
         lengths, which = np.unique(distance[chosen].round(2), return_inverse=True)
         self._expected = differential_variance(lengths, cell_area)[which]
+        self.unit_variance = float(self._expected.mean() / 2)
+        """Of a pair's difference in slope along one axis, at unit strength."""
 
     def strength(self, slopes: Array, variance: Array, found: Array) -> float:
         """(pitch / r0)^(5/3), from `slopes` (n, 2) in radians per pitch, whose noise has `variance`
@@ -43,10 +43,11 @@ def differential_variance(distance: Array, cell_area: float) -> Array:
     """The mean squared difference of two lenslets' slopes, both axes summed, at unit strength.
 
     It is the integral over the plane of spectrum x (2 pi f)^2 x aperture filter x
-    2 (1 - J0(2 pi f distance)), for a round lenslet of the cell's area.
+    2 (1 - J0(2 pi f distance)), for a round lenslet of the cell's area. A windowed centroid follows
+    the plane that fits the lenslet's phase best, so the filter is that of the Zernike tilt.
     """
     frequency, step = np.linspace(0.002, 8, 2000, retstep=True)
-    rim = 2 * np.pi * frequency * np.sqrt(cell_area / np.pi) * WIDTH
-    spectrum = KOLMOGOROV * frequency ** (-11 / 3) * (2 * special.j1(rim) / rim) ** 2
+    rim = 2 * np.pi * frequency * np.sqrt(cell_area / np.pi)
+    spectrum = KOLMOGOROV * frequency ** (-11 / 3) * (8 * special.jv(2, rim) / rim**2) ** 2
     difference = 2 * (1 - special.j0(2 * np.pi * frequency * distance[:, None]))
     return difference @ (spectrum * (2 * np.pi * frequency) ** 3) * step

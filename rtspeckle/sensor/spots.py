@@ -11,7 +11,8 @@ from rtspeckle.sensor import kernels
 
 HOT_SHARPNESS = 1.5
 """A pixel this many times its four neighbours' sum is not light. A spot two pixels wide has 0.6."""
-TAPER = 0.0
+_TAPER = 0.75
+"""How far the window falls towards its sides, where noise outweighs the spot."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Spots:
     shift_px: Array
     """(n, 2) from the site, (x, y). A lost spot has its neighbours' shift."""
     strength: Array
-    """(n,) modulus of the first Fourier coefficient, a little under the spot's counts; 0 if lost."""
+    """(n,) modulus of the first Fourier coefficient, somewhat under the counts; 0 if lost."""
     spread: Array
     """(n,) the variance that photon noise gives that coefficient across its direction."""
 
@@ -38,7 +39,7 @@ class SpotTracker:
         self.sites_px = np.ascontiguousarray(sites_px, np.float64)
         self.width = int(pitch_px + 0.25)
         angle = 2 * np.pi * (np.arange(self.width) - (self.width - 1) / 2) / self.width
-        taper = 1 - TAPER * np.sin(angle / 2) ** 2
+        taper = 1 - _TAPER * np.sin(angle / 2) ** 2
         self._window = np.array([np.cos(angle), np.sin(angle), taper], np.float32)
         self.read_noise_gain = float(np.sqrt(self.width / 2 * np.sum(taper**2)))
         """The noise of a spot's strength for a unit of noise in each pixel."""
@@ -55,6 +56,23 @@ class SpotTracker:
             image, self.sites_px, self._order, self._guides, start, floor, self._window, out
         )
         return Spots(out[:, :2], out[:, 2], out[:, 3])
+
+    def realign(self, image: Array, floor: Array, spots: Spots, basis_px: Array) -> Spots:
+        """Move the whole pattern of `spots` by lattice vectors until it holds the most light.
+
+        Spots look alike, so only the pupil's outline shows a tilt of more than half a pitch.
+        """
+        steps = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, -1], [-1, 1]]) @ basis_px
+        # A true step wins about 0.5 / sqrt(n) of the light. Noise must not take one.
+        margin = 1 + 0.15 / np.sqrt(len(self.sites_px))
+        while True:
+            first = self._order[np.argmax(spots.strength[self._order] > 0.3 * spots.strength.max())]
+            starts = spots.shift_px[first] + steps
+            trials = [self.track(image, floor, start) for start in starts]
+            best = max(trials, key=lambda trial: trial.strength.sum())
+            if best.strength.sum() <= margin * spots.strength.sum():
+                return spots
+            spots = best
 
 
 def pairs_within(points: Array, distance: float) -> Array:
