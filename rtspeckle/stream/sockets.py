@@ -14,7 +14,6 @@ from zmq.utils.monitor import parse_monitor_message
 
 from rtspeckle.errors import InputError
 from rtspeckle.stream import messages, security
-from rtspeckle.stream.messages import Message
 
 PEER_TIMEOUT_S = 10.0
 _QUEUED_MESSAGES = 1024
@@ -36,14 +35,9 @@ class Peer(NamedTuple):
 
 
 class Listener:
-    """Bound sockets, which hand each message to `handle` and each closed connection to `lose`.
+    """Bound sockets, which hand each message to `handle` and each closed connection to `lose`."""
 
-    A handler that raises ValueError, TypeError or LookupError declares the message malformed.
-    """
-
-    def __init__(
-        self, handle: Callable[[Peer, Message], None], lose: Callable[[Peer], None]
-    ) -> None:
+    def __init__(self, handle: Callable[[Peer, Any], None], lose: Callable[[Peer], None]) -> None:
         self.bad_messages = 0
         """Malformed messages, and connections that closed without a valid one: ZeroMQ cuts off
         whoever sends too much or has no accepted key."""
@@ -82,8 +76,9 @@ class Listener:
         for item, _ in zmq.zmq_poll(items, int(1000 * timeout_s)):
             self._readers[item]()
 
-    def send(self, peer: Peer, parts: list[Any]) -> None:
-        """Send without copying the arrays, which must not change afterwards."""
+    def send(self, peer: Peer, message: Any) -> None:
+        """Send a message, or its encoded parts. Its arrays are not copied, so must not change."""
+        parts = message if isinstance(message, list) else messages.encode(message)
         _send(peer.socket, [peer.identity, *parts], copy=False)
 
     def close(self) -> None:
@@ -95,12 +90,14 @@ class Listener:
         for identity, *parts in _arrived(socket):
             peer = self._peers.get((socket, identity.bytes)) or self._meet(socket, identity, parts)
             try:
-                self._handle(peer, messages.decode(parts, messages.MAX_REQUEST_BYTES))
+                message = messages.decode(parts, messages.MAX_REQUEST_BYTES)
             except messages.ProtocolError as error:
-                self.send(peer, messages.encode("refused", reason=str(error)))
-                self._count_bad(str(error))
-            except (ValueError, TypeError, LookupError, OverflowError) as error:
-                self._count_bad(repr(error))
+                self.send(peer, messages.Refused(str(error)))
+                self.count_bad(str(error))
+            except ValueError as error:
+                self.count_bad(str(error))
+            else:
+                self._handle(peer, message)
 
     def _meet(self, socket: zmq.Socket, identity: zmq.Frame, parts: list[zmq.Frame]) -> Peer:
         first = parts[0] if parts else identity
@@ -119,7 +116,7 @@ class Listener:
             descriptor = parse_monitor_message([part.bytes for part in parts])["value"]
             self._read(socket, None)  # The connection's last words come first.
             if not self._forget(descriptor):
-                self._count_bad("a connection closed without a valid message")
+                self.count_bad("a connection closed without a valid message")
 
     def _forget(self, descriptor: int) -> bool:
         peer = self._by_descriptor.pop(descriptor, None)
@@ -128,7 +125,8 @@ class Listener:
             self._lose(peer)
         return peer is not None
 
-    def _count_bad(self, reason: str) -> None:
+    def count_bad(self, reason: str) -> None:
+        """Note a message that makes no sense."""
         self.bad_messages += 1
         if self.bad_messages & (self.bad_messages - 1) == 0:  # The log stays short in a flood.
             log.warning("bad message %d: %.200s", self.bad_messages, reason)
@@ -142,20 +140,23 @@ class Link:
         self.socket = _open(context, zmq.DEALER, address, messages.MAX_MESSAGE_BYTES)
         self.socket.reconnect_ivl = 20
         self.socket.reconnect_ivl_max = 500
+        self._events = self.socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+        )
         security.present_key(self.socket, key)
         try:
             self.socket.connect(address)
         except zmq.ZMQError as error:
-            self.socket.close(0)
+            self.close(flush=False)
             raise InputError(
                 f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}"
             ) from error
 
-    def send(self, kind: str, **body: Any) -> bool:
+    def send(self, message: Any) -> bool:
         """Queue a copy of a message. False if the queue is full."""
-        return _send(self.socket, messages.encode(kind, **body), copy=True)
+        return _send(self.socket, messages.encode(message), copy=True)
 
-    def receive(self, timeout_s: float = 0.0) -> Iterator[Message]:
+    def receive(self, timeout_s: float = 0.0) -> Iterator[Any]:
         """What has arrived, after waiting at most this long for it. A refusal raises InputError."""
         if timeout_s > 0:
             wait([self], timeout_s)
@@ -167,12 +168,22 @@ class Link:
             except ValueError as error:
                 log.warning("bad message from %s: %.200s", self.address, error)
                 continue
-            if message["kind"] == "refused":
-                raise InputError(f"{self.address} refused: {message.get('reason')}")
+            if isinstance(message, messages.Refused):
+                raise InputError(f"{self.address} refused: {message.reason}")
             yield message
+
+    def check_key(self) -> None:
+        """Raise InputError if the listener has turned this side's key away."""
+        for parts in _arrived(self._events):
+            event = parse_monitor_message([part.bytes for part in parts])["event"]
+            if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                raise InputError(f"{self.address} refused this key: it is not on the allow-list")
+            raise InputError(f"{self.address} and this side do not agree on the use of keys")
 
     def close(self, flush: bool = True) -> None:
         """Close, after a moment for the last messages to leave unless `flush` is off."""
+        self.socket.disable_monitor()
+        self._events.close(0)
         self.socket.close(None if flush else 0)
 
 

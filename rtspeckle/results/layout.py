@@ -1,0 +1,109 @@
+"""The files of a run folder, and the lock that keeps a folder to one run."""
+
+import fcntl
+import json
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtspeckle.errors import InputError
+
+SUMMARY = "summary.json"
+MAPS = "result.fits"
+CONTRAST = "contrast.ecsv"
+FRAMES = "frames.ecsv"
+PROCESSES = "processes.json"
+CONFIG = "config.toml"
+LOG = "run.log"
+CHECKPOINT = "checkpoint.npz"
+RESULT = "result.npz"
+STATUS = "status.npz"
+ADDRESS = "address.json"
+JOURNAL = "frames.journal"
+RECORD = "record"
+TARGETS = "targets"
+LOCK = ".lock"
+
+RESULT_FILES = (MAPS, CONTRAST, FRAMES, RESULT, "report.html", "plots")
+"""What a finished accumulation leaves, beside its summary and checkpoint."""
+ACCUMULATION_FILES = (*RESULT_FILES, RECORD, JOURNAL, SUMMARY, CHECKPOINT)
+_RUN_FILES = (*ACCUMULATION_FILES, PROCESSES, CONFIG, LOG, STATUS, ADDRESS)
+_LOCK_WAIT_S = 3.0  # The children of a run that was just killed need a moment to exit.
+
+
+@contextmanager
+def claim(folder: Path, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
+    """Hold a folder for one run. Nothing in it is removed, unless `overwrite` says so."""
+    if resume and overwrite:
+        raise InputError("give either --resume or --overwrite, not both")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; --out takes a folder")
+    is_run = (folder / LOCK).exists() or (folder / CHECKPOINT).exists()
+    if resume and not is_run:
+        raise InputError(f"{folder} holds no run to resume; give that run's folder with --out")
+    if not is_run and folder.exists() and any(folder.iterdir()):
+        raise InputError(f"{folder} holds other files; give a new or empty folder with --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / LOCK).open("ab") as lock:
+        deadline = time.monotonic() + _LOCK_WAIT_S
+        while not _take(lock.fileno(), fcntl.LOCK_EX):
+            if time.monotonic() > deadline:
+                raise InputError(f"{folder} is in use by another run")
+            time.sleep(0.05)
+        if not resume:
+            _make_room(folder, overwrite)
+        yield
+
+
+def is_claimed(folder: Path) -> bool:
+    """Whether a run holds the folder now."""
+    try:
+        with (folder / LOCK).open("rb") as lock:
+            return not _take(lock.fileno(), fcntl.LOCK_SH)
+    except OSError:
+        return False
+
+
+def holds_frames(folder: Path) -> bool:
+    """Whether a run has left anything here that it would hurt to lose."""
+    if (folder / TARGETS).exists() or any((folder / RECORD).glob("*")):
+        return True
+    try:
+        frames = json.loads((folder / SUMMARY).read_bytes())["frames"]
+        return bool(frames["used"] or frames["rejected"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return (folder / CHECKPOINT).exists()
+
+
+def remove(folder: Path, names: tuple[str, ...] = _RUN_FILES) -> None:
+    """Remove a run's own files, and no others."""
+    for name in names:
+        if (folder / name).is_dir():
+            shutil.rmtree(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)
+        (folder / f".{name}.partial").unlink(missing_ok=True)
+
+
+def _make_room(folder: Path, overwrite: bool) -> None:
+    if any(next(folder.glob(f"{place}{RECORD}/*"), None) for place in ("", f"{TARGETS}/*/")):
+        raise InputError(
+            f"{folder} holds recorded frames, which are never overwritten; give another --out, "
+            "or continue the run with --resume"
+        )
+    if holds_frames(folder) and not overwrite:
+        raise InputError(
+            f"{folder} already holds a run; give another --out, continue it with --resume, or "
+            "replace it with --overwrite"
+        )
+    remove(folder, (*_RUN_FILES, TARGETS))
+
+
+def _take(descriptor: int, mode: int) -> bool:
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

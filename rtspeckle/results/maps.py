@@ -1,0 +1,128 @@
+"""result.fits and contrast.ecsv."""
+
+import io
+import math
+import unicodedata
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from rtspeckle.config.schema import Config
+from rtspeckle.config.sky import Sky
+from rtspeckle.detection.result import Result
+from rtspeckle.results.files import FORMAT_VERSION, replacing, write_text
+from rtspeckle.results.summary import own_version
+
+_MAS_PER_DEG = 3.6e6
+_MAPS = {
+    "snr": "S/N, standard normal on empty sky",
+    "flux_ratio": "Flux ratio of a companion at this place",
+    "limit": "Flux ratio that gives S/N 5",
+    "statistic": "The statistic, summed over the frames",
+    "bias": "The statistic's bias, from the bootstrap",
+    "variance": "The statistic's variance for a known wavefront",
+}
+
+
+def write_maps(path: Path, result: Result, config: Config) -> None:
+    """Write the maps as FITS image extensions, each with a WCS."""
+    primary = fits.PrimaryHDU()
+    primary.header.extend(
+        [
+            ("CREATOR", f"rtspeckle {own_version()}"),
+            ("RTSFORMT", FORMAT_VERSION, "Version of this file's layout"),
+            ("DATE", f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}", "UTC"),
+            *_target_cards(config.sky.target),
+            ("NFRAMES", result.frames_used, "Frames used"),
+            ("PHOTONS", result.photons, "The star's photons in those frames"),
+            ("WAVELEN", config.camera.wavelength_nm, "[nm] Centre of the band"),
+            ("BANDWID", config.camera.bandwidth_nm, "[nm] Full width of the band"),
+            ("PIXSCALE", result.pixel_scale_mas, "[mas] Pixel scale, as learned"),
+            ("RESOLUT", result.resolution_px, "[pixel] lambda/D"),
+        ]
+    )
+    hdus = fits.HDUList([primary])
+    for name, meaning in _MAPS.items():
+        hdu = fits.ImageHDU(np.array(getattr(result, name)), name=name.upper())
+        hdu.header.comments["EXTNAME"] = meaning
+        hdu.header.extend(_target_cards(config.sky.target))
+        hdu.header.extend(_wcs_cards(result.snr.shape, result.pixel_scale_mas, config.sky))
+        hdus.append(hdu)
+    content = io.BytesIO()  # astropy hides the cause when a write to a file fails.
+    hdus.writeto(content)
+    with replacing(path) as file:
+        file.write(content.getbuffer())
+
+
+def write_contrast(path: Path, result: Result) -> None:
+    """Write the 5 sigma limit against separation."""
+    from astropy.table import Column, Table  # Slow to import, and needed late.
+
+    curve = result.contrast
+    columns = [
+        ("separation_mas", "mas", "Separation from the star"),
+        ("separation_px", "pix", "The same in science pixels"),
+        ("limit", "", "Flux ratio that gives S/N 5: the median around the star"),
+        ("photon_limit", "", "The same if the wavefront were known exactly"),
+        ("throughput", "", "Share of a companion's statistic that the analysis leaves"),
+    ]
+    table = Table(
+        [
+            Column(getattr(curve, name), name, unit=unit or None, description=meaning)
+            for name, unit, meaning in columns
+        ],
+        meta={"format_version": FORMAT_VERSION, "frames_used": int(result.frames_used)},
+    )
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    write_text(path, text.getvalue())
+
+
+def header_text(text: str) -> str:
+    """The nearest printable ASCII, which is all that a FITS header can hold."""
+    letters = []
+    for letter in unicodedata.normalize("NFKD", text):
+        name = unicodedata.name(letter, "")
+        if name.startswith(("GREEK SMALL LETTER ", "GREEK CAPITAL LETTER ")):
+            letters.append(name.split()[-1].lower().replace("lamda", "lambda"))
+        elif not unicodedata.combining(letter):
+            letters.append(letter if " " <= letter <= "~" else ascii(letter)[1:-1])
+    return "".join(letters)
+
+
+def _target_cards(target: str) -> list[tuple[str, str]]:
+    cards = [("OBJECT", header_text(target))] if target else []
+    if header_text(target) != target:
+        cards.append(("OBJEXACT", target.encode("unicode_escape").decode()))
+    return cards
+
+
+def _wcs_cards(shape: tuple[int, ...], pixel_scale_mas: float, sky: Sky) -> list[tuple]:
+    """A tangent projection about the star, and as alternative A the offsets from it in mas."""
+    north = math.radians(sky.north_angle_deg)
+    east = north + (-math.pi / 2 if sky.mirror else math.pi / 2)
+    known = sky.ra_deg is not None and sky.dec_deg is not None
+    place = (sky.ra_deg, sky.dec_deg) if known else (0.0, 0.0)
+    cards: list[tuple] = []
+    for suffix, name, types, values, unit, scale in (
+        ("", "SKY", ("RA---TAN", "DEC--TAN"), place, "deg", pixel_scale_mas / _MAS_PER_DEG),
+        ("A", "OFFSET", ("EAST", "NORTH"), (0.0, 0.0), "mas", pixel_scale_mas),
+    ):
+        cards.append((f"WCSNAME{suffix}", name))
+        for axis, direction in ((1, east), (2, north)):
+            cards += [
+                (f"CTYPE{axis}{suffix}", types[axis - 1]),
+                (f"CUNIT{axis}{suffix}", unit),
+                (f"CRPIX{axis}{suffix}", (shape[-axis] + 1) / 2, "The star"),
+                (f"CRVAL{axis}{suffix}", values[axis - 1]),
+                (f"CD{axis}_1{suffix}", scale * round(math.cos(direction), 15)),
+                (f"CD{axis}_2{suffix}", scale * round(math.sin(direction), 15)),
+            ]
+    cards += [("RADESYS", "ICRS"), ("LONPOLE", 180.0)]
+    if not known:
+        cards.append(
+            ("COMMENT", "The star's place was not given: coordinates are offsets from it.")
+        )
+    return cards

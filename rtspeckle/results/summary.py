@@ -1,0 +1,103 @@
+"""summary.json."""
+
+import dataclasses
+import functools
+import math
+import platform
+import time
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from rtspeckle.config.schema import Config
+from rtspeckle.detection.result import Candidate, Result
+from rtspeckle.results.files import FORMAT_VERSION
+from rtspeckle.results.ledger import Ledger
+
+_LIBRARIES = ("numpy", "scipy", "numba", "pyfftw", "astropy", "pyzmq")
+
+
+@functools.cache
+def own_version() -> str:
+    """The version of rtspeckle."""
+    return metadata.version("rtspeckle")
+
+
+def candidate_fields(candidate: Candidate) -> dict[str, Any]:
+    """A candidate as JSON has it, with null for what is not finite."""
+    return _finite(dataclasses.asdict(candidate))
+
+
+def quoted_limit(result: Result, config: Config) -> tuple[float, float]:
+    """The separation in mas at which the run states its depth, and the 5 sigma limit there."""
+    separation_mas = config.run.limit_separation_mas or result.depth.separation_mas
+    curve = result.contrast
+    finite = np.isfinite(curve.limit)
+    if not finite.any():
+        return separation_mas, math.inf
+    limit = np.interp(
+        separation_mas, curve.separation_mas[finite], curve.limit[finite], math.inf, math.inf
+    )
+    return separation_mas, float(limit)
+
+
+def make_summary(
+    config: Config,
+    ledger: Ledger | None,
+    result: Result | None,
+    warnings: list[str],
+    state: str,
+    started_s: float,
+    elapsed_s: float,
+    detail: str = "",
+    unpaired: int = 0,
+    bad_messages: int = 0,
+) -> dict[str, Any]:
+    """The content of summary.json."""
+    limit = None
+    if result is not None:
+        limit = dict(
+            zip(("separation_mas", "flux_ratio"), quoted_limit(result, config), strict=True)
+        )
+    no_frames = dict.fromkeys(("received", "used", "rejected", "dropped"), 0)
+    return {
+        "format_version": FORMAT_VERSION,
+        "state": state,
+        "detail": detail,
+        "target": config.sky.target,
+        "started": _iso(started_s),
+        "updated": _iso(time.time()),
+        "elapsed_s": round(elapsed_s, 2),
+        "frames": ledger.counts() if ledger else no_frames,
+        "rejected_reasons": dict(ledger.rejected.most_common()) if ledger else {},
+        "dropped_reasons": dict(ledger.dropped.most_common()) if ledger else {},
+        "unpaired": unpaired,
+        "bad_messages": bad_messages,
+        "photons": _finite(result.photons) if result else 0.0,
+        "limit": _finite(limit),
+        "candidates": [candidate_fields(each) for each in result.candidates] if result else [],
+        "warnings": warnings,
+        "versions": _versions(),
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"rtspeckle": own_version(), "python": platform.python_version(), **libraries}
+
+
+def _iso(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="seconds")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
