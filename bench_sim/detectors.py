@@ -4,7 +4,7 @@ import numpy as np
 
 from bench_sim.draws import Stream, generator
 from bench_sim.files import read_map
-from bench_sim.kernels import poisson
+from bench_sim.kernels import normal, poisson
 from rtspeckle.config.instrument import Detector
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError
@@ -32,9 +32,7 @@ class Readout:
 
     def read(self, electrons: Array, rng: np.random.Generator) -> Array:
         """Whole ADU, as uint16 where that holds them and else as float32."""
-        adu = rng.standard_normal(electrons.shape)
-        adu *= self._detector.read_noise_e
-        adu += electrons
+        adu = electrons + self._detector.read_noise_e * normal(electrons.shape, rng)
         adu *= 1 / self._detector.gain_e_per_adu
         adu += self.level_adu
         return np.rint(adu, out=adu).clip(*self._range_adu, out=adu).astype(self._dtype)

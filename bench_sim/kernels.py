@@ -1,14 +1,21 @@
-"""The two loops that NumPy runs too slowly: complex exponentials, and photon noise."""
+"""What NumPy does too slowly: complex exponentials, and random draws for every pixel."""
 
 import math
 
 import numpy as np
 from numba import njit
+from scipy.special import ndtri
 
 from rtspeckle.frames import Array
 
 # From this mean on, the expansion of the Poisson quantile replaces its summation.
-EXPANSION_FROM = 8.0
+EXPANSION_FROM = 6.0
+# Below that mean, larger counts are rarer than the step of a float32 uniform draw.
+_LARGEST_INVERTED = 24
+_BLOCK = 512
+_QUANTILES = ndtri((np.arange(2**16) + 0.5) / 2**16).astype(np.float32)
+_TAILS_FROM = 3.5
+_EXPONENTIAL = tuple(1 / math.factorial(n) for n in reversed(range(10)))
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(8)))
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in reversed(range(8)))
 
@@ -37,37 +44,57 @@ def _phasor(amplitude: Array, phase_rad: Array, parts: Array) -> None:
         parts[2 * i + 1] = amplitude[i] * 2 * sine * cosine
 
 
-def poisson(mean: Array, rng: np.random.Generator) -> Array:
-    """Poisson counts as float64.
+def normal(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Standard normal draws as float32: 16 random bits choose one of as many equally likely bins.
 
-    Small means are drawn exactly, by inversion. Larger ones take the Cornish-Fisher expansion of
-    the quantile about a normal draw w, to the term in 1 / mean.
+    A bin's middle stands for it, but for the wide bins of the tails, where the draw is exact.
     """
-    faint = np.count_nonzero(mean < EXPANSION_FROM)
+    size = math.prod(shape)
+    bins = rng.bit_generator.random_raw(size // 4 + 1).view(np.uint16)[:size]
+    draws = _QUANTILES.take(bins)
+    tails = np.flatnonzero(np.abs(draws) > _TAILS_FROM)
+    draws[tails] = ndtri((bins[tails] + rng.random(tails.size)) / _QUANTILES.size)
+    return draws.reshape(shape)
+
+
+def poisson(mean: Array, rng: np.random.Generator) -> Array:
+    """Poisson counts as float64, for float64 means that are not negative.
+
+    Small means are drawn by inversion. Larger ones take the Cornish-Fisher expansion of the
+    quantile about a normal draw w, to the term in 1 / mean.
+    """
     counts = np.empty(mean.shape)
-    normals = rng.standard_normal(mean.size - faint)
-    _poisson(mean.ravel(), rng.random(faint), normals, counts.reshape(-1))
+    uniforms = rng.random(mean.size, np.float32)
+    _poisson(mean.ravel(), uniforms, normal((mean.size,), rng), counts.reshape(-1))
     return counts
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"contract"})
 def _poisson(means: Array, uniforms: Array, normals: Array, counts: Array) -> None:
-    faint = 0
-    for i in range(means.size):
-        mean = means[i]
-        if mean < EXPANSION_FROM:
-            term = math.exp(-mean)
-            left = uniforms[faint] - term
-            faint += 1
-            count = 0.0
-            while left > 0 and term > 0:
-                count += 1
-                term *= mean / count
-                left -= term
-            counts[i] = count
-        else:
-            w = normals[i - faint]
-            square, root = w * w, math.sqrt(mean)
-            second = (-8 / 405 + square * (7 / 810 + square * (1 / 270))) / root
-            first = (second - w * (1 / 36 + square * (1 / 72))) / root
-            counts[i] = max(np.floor(mean + root * w + 1 / 3 + square * (1 / 6) + first), 0.0)
+    # Both draws are made for every pixel, since loops without branches vectorise.
+    terms, lefts = np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(0, means.size, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        mean, uniform, w, count = means[block], uniforms[block], normals[block], counts[block]
+        for i in range(mean.size):
+            term = 0.0
+            for n in range(10):
+                term = term * (mean[i] * (-1 / 16)) + _EXPONENTIAL[n]
+            terms[i] = term**16
+            lefts[i] = uniform[i] - terms[i]
+            count[i] = 0.0
+        for k in range(1, _LARGEST_INVERTED, 4):
+            for i in range(mean.size):
+                term, left, passed = terms[i], lefts[i], count[i]
+                for step in range(4):
+                    passed += 1.0 if left > 0 else 0.0
+                    term *= mean[i] * (1 / (k + step))
+                    left -= term
+                terms[i], lefts[i], count[i] = term, left, passed
+        for i in range(mean.size):
+            root, square = math.sqrt(mean[i]), w[i] * w[i]
+            inverse = 1 / root
+            second = (-8 / 405 + square * (7 / 810 + square * (1 / 270))) * inverse
+            first = (second - w[i] * (1 / 36 + square * (1 / 72))) * inverse
+            expanded = np.floor(mean[i] + root * w[i] + 1 / 3 + square * (1 / 6) + first)
+            count[i] = count[i] if mean[i] < EXPANSION_FROM else max(expanded, 0.0)

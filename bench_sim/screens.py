@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from bench_sim.draws import Stream, generator
-from bench_sim.kernels import phasor
+from bench_sim.kernels import normal, phasor
 from rtspeckle.frames import Array
 
 Spectrum = Callable[[Array], Array]
@@ -59,8 +59,8 @@ class Screens:
 
     def independent(self, index: int) -> Array:
         """A screen that has nothing in common with those of other indices."""
-        weights = generator(self._seed, self._stream, index).standard_normal(self._amplitude.shape)
-        weights *= self._amplitude
+        rng = generator(self._seed, self._stream, index)
+        weights = self._amplitude * normal(self._amplitude.shape, rng)
         return self._modes @ weights @ self._modes.T
 
     def frozen(self, shift_m: float) -> Array:
