@@ -22,6 +22,9 @@ from rtspeckle.text import printable
 COMMANDS: dict[str, str] = {
     # Get a result.
     # Look at a run.
+    "monitor": "monitor:monitor",
+    "control": "monitor:control",
+    "report": "report:report",
     # Prepare.
     "simulate": "simulate:simulate",
     # Spread a run over hosts.

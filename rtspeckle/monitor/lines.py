@@ -1,0 +1,76 @@
+"""The status as plain lines, for a pipe or a service log."""
+
+import math
+import re
+import time
+
+from rtspeckle.monitor import phrases
+from rtspeckle.results.report import wording
+from rtspeckle.stream.status import Status
+from rtspeckle.text import printable
+
+
+def describe(status: Status) -> list[str]:
+    """The whole state, a fact a line."""
+    frames, notice = status.frames, phrases.notice(status)
+    state = f"{printable(status.state)} after {wording.duration(status.elapsed_s)}"
+    facts = [
+        ("Target", printable(status.target)),
+        ("State", f"{state}: {notice}" if notice else state),
+        ("Progress", phrases.progress(status) if status.total_frames and not status.ended else ""),
+        ("Frames", f"{frames.received:,} received, {frames.used:,} used, {phrases.losses(status)}"),
+        ("Reasons", "; ".join(phrases.reasons(status))),
+        ("Rate", phrases.rate(status)),
+        ("Latency", phrases.latency(status)),
+        ("Workers", phrases.worker_states(status)),
+        *(("Worker", phrases.worker(worker)) for worker in phrases.workers(status)),
+        *((name, value) for name, value, _ in phrases.conditions(status)),
+        ("Limit", phrases.limit(status)),
+        ("Verdict", phrases.verdict(status).sentence),
+    ]
+    for number, c in enumerate(phrases.candidates(status), 1):
+        suspicion = wording.suspicion(c)
+        text = (
+            f"S/N {c.snr:.1f}, flux ratio {wording.with_error(c.flux_ratio, c.flux_ratio_error)}, "
+            f"at ({c.dx_px:+.1f}, {c.dy_px:+.1f}) px, {c.separation_mas:.1f} mas, "
+            f"PA {c.position_angle_deg:.1f} deg{f'; {suspicion}' if suspicion else ''}"
+        )
+        facts.append((f"Candidate {number}", text))
+    facts += [("Warning", printable(warning)) for warning in status.warnings]
+    return [f"{name}: {value}" for name, value in facts + phrases.files(status) if value]
+
+
+def brief(status: Status) -> str:
+    """The state in one line."""
+    best, limit = phrases.candidates(status)[:1], phrases.limit(status)
+    parts = [
+        phrases.notice(status),
+        phrases.progress(status),
+        phrases.losses(status) if phrases.counted(status) > status.frames.used else "",
+        phrases.rate(status) if status.frames.received else "",
+        limit and f"limit {limit}",
+        *(f"best S/N {c.snr:.1f} at ({c.dx_px:+.1f}, {c.dy_px:+.1f}) px" for c in best),
+    ]
+    clock = time.strftime("%H:%M:%S")
+    return f"{clock} {printable(status.state)}: {'; '.join(part for part in parts if part)}"
+
+
+class Log:
+    """Chooses the lines: the whole state first and last, and between them only what is news."""
+
+    def __init__(self, every_s: float) -> None:
+        self._every_s = every_s
+        self._last_s = -math.inf
+        self._state: str | None = None
+        self._warned: set[str] = set()
+
+    def lines(self, status: Status, now_s: float) -> list[str]:
+        whole = status.ended or (self._state is None and status.frames.received > 0)
+        # A warning whose numbers change is still the same warning.
+        warnings = {re.sub(r"\d[\d.,]*", "", text): text for text in status.warnings}
+        news = [f"Warning: {printable(warnings[w])}" for w in warnings if w not in self._warned]
+        self._warned = set(warnings)
+        if whole or status.state != self._state or now_s - self._last_s >= self._every_s:
+            self._state, self._last_s = status.state, now_s
+            return describe(status) if whole else [brief(status), *news]
+        return news
