@@ -22,7 +22,7 @@ def record(bench: Bench, frames: Iterable[Frame], folder: Path) -> Iterator[int]
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is not an empty folder; choose another or remove it")
     folder.mkdir(parents=True, exist_ok=True)
-    count, photons = 0, 0.0
+    count, photons, angles_end = 0, 0.0, 0
     cubes = [_Cube(folder / "science.fits"), _Cube(folder / "wfs.fits")]
     # Opening this exclusively claims the folder, should two commands have found it empty.
     with (folder / "angles.txt").open("x", buffering=1) as angles:
@@ -33,9 +33,11 @@ def record(bench: Bench, frames: Iterable[Frame], folder: Path) -> Iterator[int]
                     if image is not None:
                         cube.append(image)
                 angles.write(f"{frame.angle_deg:.6f}\n")
-                count, photons = count + 1, photons + bench.photons(frame.id)
+                photons += bench.photons(frame.id)
+                count, angles_end = count + 1, angles.tell()
                 yield count
         finally:
+            angles.truncate(angles_end)
             for cube in cubes:
                 cube.finish(count)
             _write_truth(bench, folder, count, photons)
