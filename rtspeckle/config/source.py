@@ -53,6 +53,8 @@ class Feed(Section):
     """Further camera properties by name, set in this order before exposure, region and trigger."""
     stall_s: float = Field(5.0, gt=0)
     """A live camera that sends nothing for this long gives a warning."""
+    settle_s: float = Field(0.5, ge=0)
+    """A watched folder's file is read once it has not changed for this long."""
 
     @model_validator(mode="before")
     @classmethod
@@ -105,6 +107,9 @@ class Source(Section):
     """Replay no faster than the frames were recorded."""
     address: str | None = None
     """Where the `publisher` source listens. By default, a local socket private to the user."""
+    wait: bool | None = None
+    """Whether a watched folder or a publisher waits for the workers, so that no frame is dropped.
+    By default a folder does, and a publisher does not."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Settings for a plug-in."""
 

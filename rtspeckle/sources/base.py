@@ -11,6 +11,8 @@ class FrameSource(Protocol):
     """Frames from a camera, a recording or a simulation. Use it as a context manager.
 
     A plug-in is a callable `(Config) -> FrameSource` in the entry point group `rtspeckle.sources`.
+    A live source may also have `can_wait = True`: it cannot seek, but loses nothing by being read
+    later, so the run stops reading it when its queue is full and drops no frame.
     """
 
     live: bool

@@ -1,0 +1,1 @@
+"""Live cameras: Micro-Manager, GenICam and a watched folder."""

@@ -1,0 +1,262 @@
+"""What all live sources share: pairing, counting what is lost, and noticing a stall."""
+
+import abc
+import contextlib
+import itertools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rtspeckle.config.schema import Config
+from rtspeckle.config.source import Feed
+from rtspeckle.frames import Array, Frame
+from rtspeckle.sources.crop import stated_window
+from rtspeckle.sources.pairing import Pairer, wrap_modulus
+from rtspeckle.sources.sequence import flipped
+from rtspeckle.sources.sky_angles import SkyAngles
+
+_POLL_S = 0.1
+_WAITING_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One camera's frame. It owns its pixels."""
+
+    pixels: Array
+    time_s: float
+    is_timed: bool = True
+    """False if `time_s` only says when the frame was fetched or its file written."""
+    counter: int | None = None
+    angle_deg: float | None = None
+
+
+Arrival = tuple[Exposure | None, Exposure | None]
+"""(science, sensor). If both are there, they are a pair."""
+
+
+class LiveSource(abc.ABC):
+    """A subclass opens its devices in `open` and hands over what has come in `receive`."""
+
+    live = True
+    can_wait = False
+    length: int | None = None
+    wfs_reference: Array | None = None
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.shape: tuple[int, int] | None = None
+        self.warnings: list[str] = []
+        self.unpaired = 0
+        self.has_ended = False
+        self._notes: dict[str, str] = {}
+        self._sky = SkyAngles(config.sky)
+        self._science = _Watch(self, "science camera", config.source.science)
+        self._sensor = _Watch(self, "sensor", config.source.wfs or Feed()) if config.wfs else None
+        self._method = config.source.pairing.by
+        self._pairer: Pairer[Exposure] | None = None
+        self._early: list[Arrival] = []
+        self._discarded = 0
+        self._devices = contextlib.ExitStack()
+
+    @abc.abstractmethod
+    def open(self, devices: contextlib.ExitStack) -> None:
+        """Open the devices, and push their closing onto `devices`."""
+
+    @abc.abstractmethod
+    def receive(self) -> list[Arrival]:
+        """What has come, after a short wait if nothing has. It may set `has_ended`."""
+
+    def needs(self, science: bool) -> bool:
+        """Whether pairing can use a frame of this camera now; for cameras whose frames can wait."""
+        if self._sensor is None:
+            return science
+        if self._pairer is None:
+            return not any(arrival[0 if science else 1] for arrival in self._early)
+        return self._pairer.wants_science == science
+
+    def note(self, topic: str, sentence: str | None) -> None:
+        """Set, replace or remove the warning on one topic."""
+        if self._notes.get(topic) != sentence:
+            if sentence is None:
+                del self._notes[topic]
+            else:
+                self._notes[topic] = sentence
+            self.warnings[:] = self._notes.values()
+
+    def frames(self, start: int = 0) -> Iterator[Frame | None]:
+        ids, last_yield = itertools.count(start), time.monotonic()
+        watches = [watch for watch in (self._science, self._sensor) if watch]
+        while not self.has_ended:
+            pairs = [pair for arrival in self.receive() for pair in self._pairs(arrival)]
+            for watch in watches:
+                watch.check_stall(not self.can_wait or self.needs(watch is self._science))
+            if self._pairer:
+                gives_up = watches[-1].is_stalled and not self.can_wait
+                pairs += self._pairer.pairs(final=self.has_ended or gives_up)
+            self._count_unpaired()
+            for science, sensor in pairs:
+                yield self._frame(next(ids), science, sensor)
+            if pairs or time.monotonic() - last_yield > _POLL_S:
+                if not pairs:
+                    yield None
+                last_yield = time.monotonic()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as devices:
+            self.open(devices)
+            self._devices = devices.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.has_ended = True
+        if self._pairer:
+            self._pairer.abandon()
+        self._count_unpaired()
+        self._devices.close()
+
+    def _pairs(self, arrival: Arrival) -> list[tuple[Exposure, Exposure | None]]:
+        """The arrival, if it needs no partner; otherwise it is left with the pairer."""
+        science = arrival[0] and self._science.accept(arrival[0])
+        if self._sensor is None:
+            if arrival[1]:
+                self.note("no sensor", "Sensor frames are ignored: there is no [wfs] section.")
+            return [(science, None)] if science else []
+        sensor = arrival[1] and self._sensor.accept(arrival[1])
+        if science and sensor:
+            return [(science, sensor)]
+        if arrival[0] and arrival[1]:
+            self._discarded += science is not None
+        elif science or sensor:
+            self._early.append((science, sensor))
+            self._feed_pairer()
+        return []
+
+    def _feed_pairer(self) -> None:
+        if self._pairer is None:
+            firsts = self._science.last, self._sensor and self._sensor.last
+            size = max(first.pixels.nbytes for first in firsts if first)
+            room = max(16, _WAITING_BYTES // max(size, 2**14))
+            if not (firsts[0] and firsts[1]):
+                if len(self._early) > room:
+                    self._discarded += self._early.pop(0)[0] is not None
+                return
+            self._choose_method(firsts[0], firsts[1])
+            self._pairer = Pairer(self.config.source.pairing, self._method == "time", room + 1)
+        assert self._sensor is not None
+        for science, sensor in self._early:
+            if science and (stamp := self._science.stamp(science, self._method)) is not None:
+                self._pairer.add_science(stamp, science)
+            elif sensor and (stamp := self._sensor.stamp(sensor, self._method)) is not None:
+                self._pairer.add_sensor(stamp, sensor)
+            else:
+                self._discarded += science is not None
+                self.note("counter", "Frames come without the counter by which they are paired.")
+        self._early.clear()
+
+    def _choose_method(self, science: Exposure, sensor: Exposure) -> None:
+        if self._method != "auto":
+            return
+        if science.is_timed and sensor.is_timed:
+            self._method = "time"
+            return
+        counted = science.counter is not None and sensor.counter is not None
+        self._method = "counter" if counted else "order"
+        self.note(
+            "method",
+            f"The frames carry no times and are paired by {self._method}, which is right only if "
+            "one trigger drives both cameras"
+            + ("" if counted else " and neither loses a frame")
+            + f'; source.pairing.by = "{self._method}" confirms that.',
+        )
+
+    def _count_unpaired(self) -> None:
+        pairer = self._pairer
+        left = sum(science is not None for science, _ in self._early) if self.has_ended else 0
+        self.unpaired = self._discarded + left + (pairer.unpaired if pairer else 0)
+        if self.unpaired:
+            most = self.unpaired > self._science.received / 2
+            self.note(
+                "unpaired",
+                f"{self.unpaired} science frames had no sensor frame of the same moment and were "
+                f"left out, as were {pairer.unused if pairer else 0} sensor frames"
+                + ("; check the sensor and [source.pairing]." if most else "."),
+            )
+        if pairer and pairer.restarts:
+            self.note("restart", f"A camera's {self._method} went back {pairer.restarts} times.")
+
+    def _frame(self, frame_id: int, science: Exposure, sensor: Exposure | None) -> Frame:
+        pixels, angle_deg = science.pixels, science.angle_deg
+        if window := stated_window(self.config.source, pixels.shape):
+            pixels = pixels[window].copy()
+        self.shape = pixels.shape
+        if self._sky.from_time:
+            angle_deg = self._sky.at_time(science.time_s)
+        elif angle_deg is None and (self._sky.key or self.config.source.angles):
+            self.note(
+                "angle",
+                "Frames come without a sky angle, and 0 is used; live, it can come from a watched "
+                "file's header, the publisher, or the site in [sky].",
+            )
+        wfs = sensor.pixels if sensor else None
+        return Frame(frame_id, pixels, wfs, science.time_s, angle_deg or 0.0)
+
+
+class _Watch:
+    """The health of one camera."""
+
+    def __init__(self, source: LiveSource, name: str, feed: Feed) -> None:
+        self._source, self._name, self._feed = source, name, feed
+        self.last: Exposure | None = None
+        self.received = 0
+        self.is_stalled = False
+        self._heard: float | None = None
+        self._order = itertools.count()
+        self._lost = self._repeats = self._misfits = self._stalls = 0
+
+    def accept(self, exposure: Exposure) -> Exposure | None:
+        """The exposure, flipped; or None if it is the last one again or of another shape."""
+        last, exposure = self.last, replace(exposure, pixels=flipped(exposure.pixels, self._feed))
+        if last and exposure.pixels.shape != last.pixels.shape:
+            self._misfits += 1
+            self._note("shape", f"sent {self._misfits} frames of another size; they were left out")
+            return None
+        if last and last.counter is not None and exposure.counter is not None:
+            step = exposure.counter - last.counter
+            if step == 0 and np.array_equal(exposure.pixels, last.pixels):
+                self._repeats += 1
+                self._note("repeat", f"repeated a frame {self._repeats} times; it counted once")
+                return None
+            if step < 0 and (modulus := wrap_modulus(last.counter, exposure.counter, None)):
+                # GigE Vision's counter leaves out 0.
+                step = step % modulus - (modulus == 2**16 and exposure.counter > 0)
+            if step > 1:
+                self._lost += step - 1
+                self._note("lost", f"lost {self._lost} frames on their way here, by its counter")
+        self.last, self._heard = exposure, time.monotonic()
+        self.received += 1
+        if self.is_stalled:
+            self.is_stalled = False
+            self._stalls += last is not None
+            self._note("stall", f"stalled {self._stalls} times" if self._stalls else None)
+        return exposure
+
+    def stamp(self, exposure: Exposure, method: str) -> float | None:
+        if method == "order":
+            return next(self._order)
+        return exposure.time_s if method == "time" else exposure.counter
+
+    def check_stall(self, is_awaited: bool) -> None:
+        now = time.monotonic()
+        if self._heard is None or not is_awaited:
+            self._heard = now
+        if not self.is_stalled and now - self._heard > self._feed.stall_s:
+            self.is_stalled = True
+            state = "has stalled: it has sent nothing" if self.last else "has sent no frame"
+            self._note("stall", f"{state} for over {self._feed.stall_s:g} s")
+
+    def _note(self, topic: str, words: str | None) -> None:
+        self._source.note(f"{self._name} {topic}", words and f"The {self._name} {words}.")
