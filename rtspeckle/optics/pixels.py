@@ -1,0 +1,69 @@
+"""The detector's response and sub-pixel shifts, as short separable stencils."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.kernels import correlate
+
+TOLERANCE = 1e-4
+"""A stencil's rms error, as a fraction of the star's speckles. 3e-3 would bias the statistic."""
+MAX_TAPS = 32
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A separable filter on a square image, with zeros beyond its edges."""
+
+    taps: Array
+    """(2, count) float32, for y and for x."""
+    start_y: int
+    start_x: int
+
+    def apply(self, source: Array, target: Array, overwrite: bool = True) -> None:
+        """Filter `source` into `target`, or add to it."""
+        correlate(source, self.taps, self.start_y, self.start_x, overwrite, target)
+
+    def adjoint(self) -> "Stencil":
+        last = 1 - self.taps.shape[1]
+        return Stencil(self.taps[:, ::-1].copy(), last - self.start_y, last - self.start_x)
+
+
+def design_stencil(
+    cutoff: float,
+    shift_x: float = 0.0,
+    shift_y: float = 0.0,
+    gain: float = 1.0,
+    box: float = 0.0,
+    blur_variance: float = 0.0,
+) -> Stencil:
+    """The shortest stencil that shifts, scales, integrates over a box and blurs an image.
+
+    Lengths are in samples. The image holds no frequency above `cutoff` cycles a sample, which is
+    what lets a few taps, fitted by least squares, stand in for the exact response.
+    """
+    for count in range(4, MAX_TAPS + 1, 4):
+        (taps_y, start_y, error_y), (taps_x, start_x, error_x) = (
+            _fit_taps(cutoff, shift, box, blur_variance, count) for shift in (shift_y, shift_x)
+        )
+        if abs(gain) * max(error_x, error_y) < TOLERANCE:
+            break
+    return Stencil(np.array([taps_y * gain, taps_x], np.float32), start_y, start_x)
+
+
+@functools.lru_cache(maxsize=256)
+def _fit_taps(
+    cutoff: float, shift: float, box: float, blur_variance: float, count: int
+) -> tuple[Array, int, float]:
+    start = int(np.floor(-shift)) + 1 - count // 2
+    frequency = np.linspace(-1, 1, 97) * min(cutoff, 0.5)
+    # The amplitude of speckles falls towards the cutoff; the total flux must be exact.
+    weight = 1.02 - np.abs(frequency) / cutoff + 30 * (frequency == 0)
+    wanted = np.sinc(box * frequency) * np.exp(-2 * np.pi**2 * blur_variance * frequency**2)
+    design = np.exp(2j * np.pi * np.outer(frequency, start + shift + np.arange(count)))
+    design = np.concatenate([design.real, design.imag]) * np.tile(weight, 2)[:, None]
+    wanted = np.concatenate([wanted * weight, np.zeros_like(wanted)])
+    taps = np.linalg.lstsq(design, wanted, rcond=1e-7)[0]
+    return taps, start, float(np.linalg.norm(design @ taps - wanted) / np.sqrt(len(frequency) / 3))

@@ -1,0 +1,51 @@
+"""The choice of the image model's grids from the seeing, the flux and the frame."""
+
+import numpy as np
+
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.image import Sampling
+from rtspeckle.optics.turbulence import kolmogorov_spectrum
+
+SCALE_ROOM = 1.035
+"""The pupil grid has room for a pixel scale that is stated this much too small."""
+FAINTEST_HALO_PHOTONS = 60.0
+"""In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
+ALIAS_ROOM = 1.33
+"""The model repeats at this multiple of the window, so that no bright halo wraps into it."""
+MIN_SAMPLES_PER_RESOLUTION = 2.45
+
+
+def choose_sampling(
+    resolution_px: float,
+    d_over_r0: float,
+    flux: float,
+    search_px: float,
+    frame_reach_px: float,
+    band: Band,
+) -> Sampling:
+    """Grids that are just fine enough for photon-limited fits.
+
+    `resolution_px` is lambda/D, `search_px` how far from the star companions are sought, and
+    `frame_reach_px` the distance from the star to the frame's farthest side.
+    """
+    # Radii are in lambda/D.
+    halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0)) / FAINTEST_HALO_PHOTONS
+    halo = min(halo ** (3 / 11), 4 * d_over_r0 + 8)
+    wanted = max(halo, search_px / resolution_px + 0.75 * d_over_r0 + 2)
+    window_px = 8 * int(np.ceil(min(wanted * resolution_px, frame_reach_px + 2) / 4))
+    radius = window_px / 2 / resolution_px
+    diameter = 2 * max(ALIAS_ROOM * radius, radius + 5, 1.1 * halo) / band.shortest
+    pupil_size = 8 * max(4, round((diameter * SCALE_ROOM + 3) / 8 + 0.25))
+    return Sampling(
+        window_px=window_px,
+        pupil_size=pupil_size,
+        period_px=(pupil_size - 3) / SCALE_ROOM * resolution_px,
+        oversampling=int(np.ceil(MIN_SAMPLES_PER_RESOLUTION / (resolution_px * band.shortest))),
+        wavelengths=count_wavelengths(band, min(radius, max(halo, 1.5 * d_over_r0 + 4))),
+    )
+
+
+def count_wavelengths(band: Band, radius: float) -> int:
+    """The Gauss nodes that integrate the speckles' radial streaks out to `radius` lambda/D."""
+    streak = radius * band.width
+    return 1 if streak < 0.05 else int(np.ceil(1.3 + 1.3 * streak))
