@@ -28,14 +28,16 @@ class Readout:
         clear = np.min(self.level_adu) * detector.gain_e_per_adu >= 5 * detector.read_noise_e
         unsigned = clear and (saturation_adu or 0) <= 65535
         self._dtype = np.uint16 if unsigned else np.float32
-        self._range_adu = (0 if unsigned else None, saturation_adu or (65535 if unsigned else None))
+        self._lowest_adu, highest_adu = (0.0, 65535.0) if unsigned else (-np.inf, np.inf)
+        self._highest_adu = highest_adu if saturation_adu is None else saturation_adu
 
     def read(self, electrons: Array, rng: np.random.Generator) -> Array:
         """Whole ADU, as uint16 where that holds them and else as float32."""
         adu = electrons + self._detector.read_noise_e * normal(electrons.shape, rng)
         adu *= 1 / self._detector.gain_e_per_adu
         adu += self.level_adu
-        return np.rint(adu, out=adu).clip(*self._range_adu, out=adu).astype(self._dtype)
+        np.rint(adu, out=adu)
+        return adu.clip(self._lowest_adu, self._highest_adu, out=adu).astype(self._dtype)
 
 
 class ScienceDetector:

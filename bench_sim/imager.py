@@ -52,7 +52,7 @@ class Imager:
 
         # A speckle sweeps over reach x width of its own sizes across the band.
         width = np.ptp(wavelength_nm) / wavelength_nm.mean()
-        count = 3 + math.ceil(1.6 * width * max(reach, 2 * seeing))
+        count = 3 + math.ceil(1.3 * width * max(reach, 2 * seeing))
         self._colours = []
         for colour_nm, weight in zip(*gauss_rule(wavelength_nm, share, count), strict=True):
             period_px = colour_nm * 1e-9 / spacing_m / (self.pixel_scale_mas * MAS)

@@ -108,6 +108,14 @@ def test_each_shipped_bench_puts_its_light_in_the_frame_unsaturated(name):
     assert (frame.wfs is None) == (config.wfs is None)
 
 
+@pytest.mark.parametrize("name", ["demo", "paper", "rough", "small"])
+def test_each_shipped_sensor_has_spots_two_pixels_wide(name):
+    config = load_config(CONFIGS / f"{name}.toml")
+    lenslet_m = config.telescope.diameter_m / config.simulation.lenslets
+    spot_mas = np.degrees(config.camera.wavelength_nm * 1e-9 / lenslet_m) * 3600e3
+    assert spot_mas / config.wfs.pixel_scale_mas == pytest.approx(2, rel=0.01)
+
+
 def test_the_demo_ships_in_the_package():
     packaged = files("rtspeckle.config") / "demo.toml"
     assert packaged.read_bytes() == (CONFIGS / "demo.toml").read_bytes()
