@@ -37,7 +37,8 @@ class DetectorCorrection:
         good = np.ones(shape, bool) if bad_pixels is None else bad_pixels == 0
         if not good.any():
             raise InputError("camera.bad_pixels marks every pixel; it must be 0 at the good ones")
-        level, current_e, response = np.full(shape, camera.offset_adu), np.zeros(shape), 1.0
+        level: Array = np.full(shape, camera.offset_adu)
+        current_e, response = np.zeros(shape), np.ones(shape)
         if dark is not None:
             current_e = dark_current(dark) * gain
             good &= np.isfinite(dark) & ~hot_pixels(current_e)
@@ -94,7 +95,7 @@ def dark_current(dark: Array) -> Array:
 
 def hot_pixels(current_e: Array) -> Array:
     """Where the dark current is high and no part of a smooth glow."""
-    return (current_e > HOT_ELECTRONS) & (current_e > 3 * ndimage.uniform_filter(current_e, 7))
+    return (current_e > HOT_ELECTRONS) & (current_e > 5 * ndimage.uniform_filter(current_e, 7))
 
 
 def relative_response(flat: Array) -> Array:
@@ -117,7 +118,7 @@ def _convert(
     scale: Array,
     top: int,
     left: int,
-    saturation: float,
+    saturation: np.float32,
     electrons: Array,
     valid: Array,
 ) -> None:

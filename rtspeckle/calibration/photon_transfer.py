@@ -42,6 +42,8 @@ class _Stack:
     mean: Array
     """Without each pixel's outlying highest value, such as a cosmic ray."""
     variance: Array
+    scale: float
+    """The mean factor that brought the frames to one level of light."""
     highest: Array
     rounding: float
     ceiling: float
@@ -72,9 +74,8 @@ def photon_transfer(
         raise InputError("the flats have no pixel that is lit and not saturated")
 
     steady, read_variance = _ordinary(dark.variance, dark.count - 1, usable, dark.rounding)
-    per_signal = np.divide(
-        flat.variance - read_variance, signal, np.zeros(signal.shape), where=usable
-    )
+    shot_variance = flat.variance / flat.scale - read_variance * flat.scale
+    per_signal = np.divide(shot_variance, signal, np.zeros(signal.shape), where=usable)
     # Scaled to the median signal, every pixel's variance has the same distribution.
     level = float(np.median(signal[usable]))
     used, variance = _ordinary(per_signal * level + read_variance, flat.count - 1, steady, 0.0)
@@ -85,9 +86,8 @@ def photon_transfer(
         )
     gain = excess_noise_factor**2 * level / (variance - read_variance)
     scatter = np.hypot(variance / np.sqrt(flat.count - 1), read_variance / np.sqrt(dark.count - 1))
-    # One bright frame is a cosmic ray, and the dark's mean has lost it; flicker needs more.
     bad = ~usable | hot_pixels(dark_current(dark.mean) * gain)
-    if dark.count >= 8:
+    if dark.count >= 8:  # Fewer frames cannot tell flicker from cosmic rays.
         bad |= ~steady & (dark.variance > 10 * read_variance)
     return PhotonTransfer(
         gain_e_per_adu=gain,
@@ -106,7 +106,7 @@ def photon_transfer(
 def _reduce(frames: Iterable[Array], name: str, dark: Array | None) -> _Stack:
     """The moments of a stack. Given the `dark`, each frame is scaled to the first one's light."""
     count, shape = 0, None if dark is None else dark.shape
-    first_light = 0.0
+    first_light = scales = 0.0
     for frame in frames:
         shape = shape or frame.shape
         if frame.ndim != 2 or frame.shape != shape:
@@ -130,6 +130,7 @@ def _reduce(frames: Iterable[Array], name: str, dark: Array | None) -> _Stack:
                     f"{first_light:.4g}; the flats need one level of light, within 20 %"
                 )
             value = dark + (value - dark) * (first_light / light)
+            scales += first_light / light
         value -= start
         total += value
         squares += value**2
@@ -145,7 +146,9 @@ def _reduce(frames: Iterable[Array], name: str, dark: Array | None) -> _Stack:
         mean, variance = np.where(struck, rest, mean), np.where(struck, rest_variance, variance)
     whole = frame.dtype.kind in "iu"
     ceiling = float(np.iinfo(frame.dtype).max) if whole else np.inf
-    return _Stack(count, start + mean, variance, highest, whole / 12, ceiling)
+    return _Stack(
+        count, start + mean, variance, scales / count or 1.0, highest, whole / 12, ceiling
+    )
 
 
 def _ordinary(variance: Array, freedom: int, among: Array, least: float) -> tuple[Array, float]:

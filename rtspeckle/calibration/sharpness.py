@@ -14,7 +14,9 @@ COARSEST_PX = 1.15
 """With fewer pixels per lambda/D, a star can fall into one pixel, and nothing is too sharp."""
 _FALSE_ALARM = 1e-10
 """The chance that a pixel of a noiseless speckle pattern exceeds a limit."""
+_NEVER = 1e12
 _SIGMAS = 7.0
+_ABOVE_SURROUNDINGS = 10.0
 _TAIL_E = 15.0
 """Covers the tails of Poisson and multiplication noise at a few photons."""
 
@@ -25,7 +27,9 @@ def sharpness_limits(resolution_px: float) -> tuple[float, float]:
     The first finds lone pixels, and the second tracks. `resolution_px` is lambda/D.
     """
     # A band's blue end is sharper than its centre, and the pixel scale may be stated wrong.
-    return _limits(math.floor(0.9 * min(resolution_px, 10) * 20) / 20)
+    lone, track = _limits(math.floor(0.9 * min(resolution_px, 10) * 20) / 20)
+    # Below Nyquist sampling, a diffraction ring can be one pixel wide, just like a track.
+    return lone, track if resolution_px >= 2 else _NEVER
 
 
 @functools.lru_cache(maxsize=64)
@@ -83,7 +87,7 @@ def mask_defects(
 
 
 @njit(cache=True, fastmath=True)
-def _screen(electrons: Array, y: int, lone: float, track: float, suspect: Array) -> bool:
+def _screen(electrons: Array, y: int, lone: np.float32, track: np.float32, suspect: Array) -> bool:
     """A test of a row's inner pixels that vectorises, and passes all that `_is_defect` would."""
     above, row, below = electrons[y - 1], electrons[y], electrons[y + 1]
     found, zero = False, np.float32(0)
@@ -136,7 +140,10 @@ def _is_defect(
     eight = total + (8 - count) * 2 * first - 8 * lowest
     six = eight - first - second + 2 * lowest
     value = electrons[y, x] - lowest
-    return _exceeds(value, lone, eight, variance) or _exceeds(value, track, six, variance)
+    if not (_exceeds(value, lone, eight, variance) or _exceeds(value, track, six, variance)):
+        return False
+    # A diffraction ring has the shape of a track, but more rings lie beside it.
+    return bool(value > _ABOVE_SURROUNDINGS * (_surroundings(electrons, valid, y, x) - lowest))
 
 
 @njit(cache=True, inline="always")
@@ -147,10 +154,8 @@ def _exceeds(value: float, limit: float, around: float, variance: float) -> bool
 
 
 @njit(cache=True)
-def _spill(
-    electrons: Array, variance: float, valid: Array, y: int, x: int
-) -> list[tuple[int, int]]:
-    """The neighbours of a hit that stand out from its surroundings."""
+def _surroundings(electrons: Array, valid: Array, y: int, x: int) -> float:
+    """The 70th percentile of the valid pixels that are two steps away."""
     rows, columns = electrons.shape
     ring = [
         electrons[j, i]
@@ -158,8 +163,17 @@ def _spill(
         for i in range(max(x - 2, 0), min(x + 3, columns))
         if valid[j, i] and max(abs(j - y), abs(i - x)) == 2
     ]
-    level = max(sorted(ring)[len(ring) // 2], 0.0) if ring else 0.0
-    highest = 4 * level + 5 * math.sqrt(level + variance + 1)
+    return float(sorted(ring)[len(ring) * 7 // 10]) if ring else 0.0
+
+
+@njit(cache=True)
+def _spill(
+    electrons: Array, variance: float, valid: Array, y: int, x: int
+) -> list[tuple[int, int]]:
+    """The neighbours of a hit that stand out from its surroundings."""
+    rows, columns = electrons.shape
+    level = max(_surroundings(electrons, valid, y, x), 0.0)
+    highest = 3 * level + 5 * math.sqrt(level + variance + 1)
     return [
         (j, i)
         for j in range(max(y - 1, 0), min(y + 2, rows))

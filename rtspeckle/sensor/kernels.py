@@ -10,17 +10,18 @@ from rtspeckle.frames import Array
 # Sums may be reordered, but NaN stays NaN.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 _MOVES = 3
+_HINT = 1e-30
+"""The weight of a lost spot's guess: it counts only where no found spot does."""
 
 
 @njit(cache=True)
-def repair(image: Array, sharpness: float, margin: float) -> int:
+def repair(image: Array, sharpness: float, margin: float) -> None:
     """Replace, in place, the pixels that light did not make by their finite neighbours' mean.
 
     Those are NaN or infinite, or exceed `margin` plus `sharpness` times the sum of their four
-    neighbours. Returns the number of the latter kind.
+    neighbours.
     """
     rows, columns = image.shape
-    hot = 0
     for y in range(rows):
         above, below = image[abs(y - 1)], image[y + 1 if y + 1 < rows else y - 1]
         row = image[y]
@@ -33,16 +34,14 @@ def repair(image: Array, sharpness: float, margin: float) -> int:
                 if math.isfinite(value):
                     total, count = total + value, count + 1
             mean = total / max(count, 1)
-            if not math.isfinite(row[x]):
+            if not math.isfinite(row[x]) or row[x] > margin + 4 * sharpness * max(mean, 0.0):
                 row[x] = mean
-            elif row[x] > margin + 4 * sharpness * max(mean, 0.0):
-                row[x] = mean
-                hot += 1
-    return hot
 
 
 @njit(cache=True, inline="always")
-def _row_is_clean(above: Array, row: Array, below: Array, sharpness: float, margin: float) -> bool:
+def _row_is_clean(
+    above: Array, row: Array, below: Array, sharpness: np.float32, margin: np.float32
+) -> bool:
     clean = (abs(row[0]) <= margin) & (abs(row[-1]) <= margin)
     for x in range(len(row) - 2):
         around = above[x + 1] + below[x + 1] + row[x] + row[x + 2]
@@ -78,12 +77,12 @@ def track(
     across = np.empty(width, np.float32)
     cosine, sine, taper = window[0], window[1], window[2]
     for spot in order:
-        guess_x, guess_y, trust = 1e-9 * start[0], 1e-9 * start[1], 1e-9
+        guess_x, guess_y, trust = _HINT**2 * start[0], _HINT**2 * start[1], _HINT**2
         for k in range(guides.shape[1]):
             guide = guides[spot, k]
             if guide < 0:
                 break
-            weight = out[guide, 2] + 1e-5
+            weight = out[guide, 2] + _HINT
             guess_x += weight * out[guide, 0]
             guess_y += weight * out[guide, 1]
             trust += weight
@@ -109,14 +108,21 @@ def track(
                 imag_x += sine[i] * across[i]
                 squares += sine[i] * sine[i] * across[i]
             modulus = (math.sqrt(real_x**2 + imag_x**2) + math.sqrt(real_y**2 + imag_y**2)) / 2
-            spread = squares / 2
+            spread = float(squares) / 2
             off_x = pixels_per_radian * math.atan2(imag_x, real_x)
             off_y = pixels_per_radian * math.atan2(imag_y, real_y)
             x, y = left + half + off_x, top + half + off_y
             if not modulus > floor[spot] or max(abs(off_x), abs(off_y)) <= 0.6:
                 break
         shift_x, shift_y = x - sites[spot, 0], y - sites[spot, 1]
-        near = max(abs(shift_x - guess_x), abs(shift_y - guess_y)) < 0.5 * width
+        unguided = trust < 100 * _HINT
+        near = unguided or max(abs(shift_x - guess_x), abs(shift_y - guess_y)) < 0.5 * width
+        for k in range(guides.shape[1]):
+            guide = guides[spot, k]
+            if guide >= 0 and out[guide, 2] > 0:  # A dark lenslet must not take its neighbour's.
+                apart_x = sites[guide, 0] + out[guide, 0] - x
+                apart_y = sites[guide, 1] + out[guide, 1] - y
+                near &= apart_x**2 + apart_y**2 > (0.5 * width) ** 2
         inside = -0.3 * width < min(x - half, y - half, last_x + half - x, last_y + half - y)
         if modulus > floor[spot] and near and inside:
             out[spot, 0], out[spot, 1], out[spot, 2] = shift_x, shift_y, modulus

@@ -1,6 +1,7 @@
 """The lenslet array, as its image of a flat wavefront shows it."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -63,19 +64,36 @@ def find_lenslets(image: Array) -> Lenslets:
     """
     if image.ndim != 2 or min(image.shape) < 3 * _SMALLEST_PITCH_PX:
         raise _unusable(f"an image of shape {image.shape} cannot hold a lenslet array")
-    light, noise, undersampled = _without_background(image)
+    light, noise = _without_background(image)
+    cleaned = light.copy()
+    kernels.repair(cleaned, HOT_SHARPNESS, 8 * noise)
+    # Spots of about one pixel look hot. If cleaning took their peaks, do without it.
+    with contextlib.suppress(InputError):
+        lenslets = _find(cleaned, noise)
+        if ndimage.maximum_filter(cleaned < light, 3)[_pixels(lenslets.positions_px)].mean() < 0.1:
+            return lenslets
+    return replace(_find(light, noise), resolved=False)
+
+
+def _find(light: Array, noise: float) -> Lenslets:
     basis, grid = _lattice_vectors(light)
     pitch = _pitch(basis, grid)
     smooth = ndimage.gaussian_filter(light, pitch / 8, truncate=2.5, mode="constant")
-    origin = np.array(np.unravel_index(smooth.argmax(), smooth.shape))[::-1].astype(float)
+    # A spot, unlike a defect, has neighbours.
+    shifted = [np.roll(smooth, step, (1, 0)) for step in np.rint(basis).astype(int)]
+    best = np.minimum.reduce([smooth, *shifted]).argmax()
+    origin = np.array(np.unravel_index(best, smooth.shape))[::-1].astype(float)
 
     # The first round corrects the lattice, the second starts every window in the right place.
     for _ in range(2):
-        indices = _indices_within(image.shape, origin, basis)
+        indices = _indices_within(light.shape, origin, basis)
         sites = origin + indices @ basis
         nearby = ndimage.maximum_filter(smooth, int(pitch / 2))[_pixels(sites)].clip(0)
         tracker = SpotTracker(sites, pitch, nearby)
-        spots = tracker.track(light, np.full(len(sites), 6 * noise * tracker.read_noise_gain))
+        # A spot's counts are about its smoothed peak times the smoothing's area.
+        wings = 0.01 * _well_lit(nearby) * 2 * np.pi * (pitch / 8) ** 2
+        floor = max(6 * noise * tracker.read_noise_gain, wings)
+        spots = tracker.track(light, np.full(len(sites), floor))
         brightness = spots.strength / _well_lit(spots.strength)
         good = brightness > 0.3
         if good.sum() < FEWEST_SPOTS:
@@ -99,7 +117,7 @@ def find_lenslets(image: Array) -> Lenslets:
     if good.sum() < FEWEST_SPOTS:
         raise _unusable(f"only {good.sum()} have neighbours")
     centre, diameter = _outline(centres, np.where(found, brightness, 0), pitch)
-    resolved = not undersampled and _spot_area(light, positions[good], tracker.width) > 6
+    resolved = _spot_area(light, positions[good], tracker.width) > 6
     return Lenslets(
         positions[found], centres[found], brightness[found], basis, grid, centre, diameter, resolved
     )
@@ -119,19 +137,15 @@ def _pixels(points: Array) -> tuple[Array, Array]:
     return y, x
 
 
-def _without_background(image: Array) -> tuple[Array, float, bool]:
-    """The float32 light without hot pixels, a pixel's noise, and whether the spots look hot."""
+def _without_background(image: Array) -> tuple[Array, float]:
+    """The light as finite float32, and a pixel's noise."""
     finite = np.isfinite(image)
     if not finite.any() or np.ptp(image[finite]) == 0:
         raise _unusable("the image is blank")
     light = np.ascontiguousarray(image - np.percentile(image[finite], 20), np.float32)
-    kernels.repair(light, 0.0, np.finfo(np.float32).max)
+    kernels.repair(light, 0.0, 3e38)
     # The lower quartile of the steps between pixels, which the spots' flanks hardly reach.
-    noise = float(np.percentile(np.abs(np.diff(light)), 25)) / 0.451
-    cleaned = light.copy()
-    kernels.repair(cleaned, HOT_SHARPNESS, 8 * noise)
-    undersampled = cleaned[cleaned > 8 * noise].sum() < 0.6 * light[light > 8 * noise].sum()
-    return (light if undersampled else cleaned), noise, bool(undersampled)
+    return light, float(np.percentile(np.abs(np.diff(light)), 25)) / 0.451
 
 
 def _lattice_vectors(light: Array) -> tuple[Array, Literal["square", "hexagonal"]]:

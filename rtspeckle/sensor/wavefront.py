@@ -1,6 +1,6 @@
 """The Shack-Hartmann sensor: an image in, a phase and the seeing out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,9 @@ class WavefrontSensor:
         wavelength_nm: float,
         dark_adu: Array | None = None,
         design_matrix: DesignMatrix | None = None,
+        pupil_centre_px: tuple[float, float] | None = None,
     ) -> None:
+        """`pupil_centre_px` is (x, y) on the sensor image; by default, the middle of the spots."""
         self._shape = reference_adu.shape
         if dark_adu is not None and dark_adu.shape != self._shape:
             raise InputError(
@@ -62,6 +64,8 @@ class WavefrontSensor:
             lenslets = find_lenslets(reference_adu - self._dark)
         except InputError as error:
             raise InputError(f"wfs.reference has {error}") from None
+        if pupil_centre_px is not None:
+            lenslets = replace(lenslets, pupil_centre_px=pupil_centre_px)
         geometry = lay_out(lenslets, settings, telescope)
         self.size = geometry.size
         self.lenslet_pitch_m = telescope.diameter_m / (2 * geometry.radius)
