@@ -26,6 +26,8 @@ COMMANDS: dict[str, str] = {
     "control": "monitor:control",
     "report": "report:report",
     # Prepare.
+    "inspect": "inspect:inspect",
+    "init": "init:init",
     "simulate": "simulate:simulate",
     # Spread a run over hosts.
 }

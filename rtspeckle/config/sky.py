@@ -17,14 +17,14 @@ class Sky(Section):
     the direction of the zenith."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
-    ra_deg: float | None = Field(None, ge=0, le=360)
+    ra_deg: float | None = Field(default=None, ge=0, le=360)
     """The target's ICRS right ascension."""
-    dec_deg: float | None = Field(None, ge=-90, le=90)
+    dec_deg: float | None = Field(default=None, ge=-90, le=90)
     """The target's ICRS declination."""
-    latitude_deg: float | None = Field(None, ge=-90, le=90)
+    latitude_deg: float | None = Field(default=None, ge=-90, le=90)
     """The site's latitude. With the site and the target, each frame's time gives its sky angle,
     for a camera that is fixed to the pupil of an alt-azimuth telescope."""
-    longitude_deg: float | None = Field(None, ge=-180, le=360)
+    longitude_deg: float | None = Field(default=None, ge=-180, le=360)
     """The site's longitude, positive to the east."""
     angle_key: str | None = None
     """A FITS header key or table column that holds the sky angle, from +x towards +y."""

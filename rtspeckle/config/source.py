@@ -42,7 +42,7 @@ class Feed(Section):
     """The folder of Micro-Manager's device adapters. By default, that of `driver`."""
     device: str | None = None
     """The camera's Micro-Manager label, or its GenICam serial number or id."""
-    exposure_ms: float | None = Field(None, gt=0)
+    exposure_ms: float | None = Field(default=None, gt=0)
     """The exposure time. By default the camera keeps its own."""
     region_px: tuple[Count, Count, Length, Length] | None = None
     """The part of the detector to read, as `[x, y, width, height]`."""
@@ -51,9 +51,9 @@ class Feed(Section):
     camera's trigger property."""
     properties: dict[str, bool | int | float | str] = Field(default_factory=dict)
     """Further camera properties by name, set in this order before exposure, region and trigger."""
-    stall_s: float = Field(5.0, gt=0)
+    stall_s: float = Field(default=5.0, gt=0)
     """A live camera that sends nothing for this long gives a warning."""
-    settle_s: float = Field(0.5, ge=0)
+    settle_s: float = Field(default=0.5, ge=0)
     """A watched folder's file is read once it has not changed for this long."""
 
     @model_validator(mode="before")
@@ -72,15 +72,15 @@ class Pairing(Section):
 
     by: Literal["auto", "time", "counter", "order"] = "auto"
     """`auto` takes times where both cameras have them, then counters, then the order."""
-    tolerance_s: float | None = Field(None, gt=0)
+    tolerance_s: float | None = Field(default=None, gt=0)
     """The most that a pair's times may differ. By default, half the sensor's frame interval."""
     clock_offset_s: float = 0.0
     """The sensor's time minus the science camera's, for one and the same moment."""
     counter_offset: int = 0
     """The sensor's counter minus `counter_ratio` times the science camera's, for a pair."""
-    counter_ratio: int = Field(1, ge=1)
+    counter_ratio: int = Field(default=1, ge=1)
     """Sensor frames per science frame."""
-    counter_bits: int | None = Field(None, ge=4, le=64)
+    counter_bits: int | None = Field(default=None, ge=4, le=64)
     """The width of the narrower counter. By default it is found when a counter wraps."""
 
 
@@ -99,7 +99,7 @@ class Source(Section):
     """A text file with one number per recorded science frame: how far the sky is turned."""
     range: tuple[Count, Count] | tuple[Count] | None = None
     """`[first, end]` or `[first]`: replay science frames first to end - 1, counted from 0."""
-    crop_px: int | None = Field(None, ge=16)
+    crop_px: int | None = Field(default=None, ge=16)
     """Keep a square of this size around the star. Dark, flat and mask are cropped with it."""
     crop_centre_px: tuple[Count, Count] | None = None
     """`[x, y]` of the crop's centre. By default, the star's place in the first recorded frames."""

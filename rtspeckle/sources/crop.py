@@ -35,7 +35,7 @@ def recorded_window(source: Source, science: FrameSequence) -> Window | None:
     if source.crop_centre_px is not None:
         return stated_window(source, science.shape)
     first = min(source.range[0] if source.range else 0, science.count - 1)
-    star = _find_star(science.mean(first, _FRAMES_TO_FIND_STAR), size)
+    star = find_star(science.mean(first, _FRAMES_TO_FIND_STAR), size)
     top, left = (
         max(0, min(at - size // 2, length - size))
         for at, length in zip(star, science.shape, strict=True)
@@ -43,7 +43,7 @@ def recorded_window(source: Source, science: FrameSequence) -> Window | None:
     return slice(top, top + size), slice(left, left + size)
 
 
-def _find_star(image: Array, size: int) -> tuple[int, int]:
+def find_star(image: Array, size: int) -> tuple[int, int]:
     """(y, x) of the halo's peak. The median keeps hot pixels and bad columns from winning."""
     from scipy import ndimage  # Slow to import, and only a crop needs it.
 

@@ -89,7 +89,7 @@ class Publisher:
                 header[name] = float(number)
         if counter is not None:
             header["counter"] = int(counter)
-        images = []
+        images: list[Any] = []
         for name, image in ("science", science), ("wfs", wfs):
             if image is not None:
                 images.append(image := _sendable(name, image))

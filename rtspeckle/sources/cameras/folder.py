@@ -58,9 +58,8 @@ class WatchedFolder:
         if len(feed.files) != 1:
             raise InputError(f"{section}.files must name one folder, or one pattern, to watch")
         entry = feed.files[0]
-        self._folder, self._pattern = (
-            (entry, None) if entry.is_dir() else (entry.parent, entry.name)
-        )
+        self._folder = entry if entry.is_dir() else entry.parent
+        self._pattern = None if entry.is_dir() else entry.name
         is_pattern = re.search(r"[*?[]|\.\w+$", entry.name)
         if not self._folder.is_dir() or (self._pattern and not is_pattern):
             raise InputError(f"{section}.files: the folder of {entry} does not exist")

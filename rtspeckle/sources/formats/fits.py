@@ -129,7 +129,8 @@ class FitsStack(Stack):
         return self._stream
 
     def _scan(self, key: str | None) -> tuple[list[_Image], list[Unit], bool]:
-        images, tables = [], []
+        images: list[_Image] = []
+        tables: list[Unit] = []
         primary: Header | None = None
         with open_stream(self.path) as stream:
             for unit in walk(self.path, stream):

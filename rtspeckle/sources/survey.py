@@ -1,0 +1,90 @@
+"""What a recording holds, for `inspect` and `init`."""
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtspeckle.config.source import Feed
+from rtspeckle.frames import Array
+from rtspeckle.sources.recording import raw_layout, split_recording_folder
+from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
+
+_PIXELS_TO_SCAN = 2**30
+_FRAMES_TO_AVERAGE = 32
+
+
+def feed_of(
+    paths: Sequence[Path], dataset: str | None, raw_shape: str | None, raw_dtype: str | None
+) -> Feed:
+    """The science camera's settings that a command's arguments stand for."""
+    files = tuple(split_recording_folder(paths)[0])
+    return Feed(files=files, dataset=dataset, **raw_layout(raw_shape, raw_dtype))
+
+
+def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
+    """Plain values for JSON. The range of a large recording is that of evenly spaced frames."""
+    step = 1 if scan_all else -(-frames.count * math.prod(frames.shape) // _PIXELS_TO_SCAN)
+    extremes: list[Any] = []
+    scanned, not_finite, damaged, cause = range(0, frames.count, step), 0, 0, ""
+    for index in scanned:
+        try:
+            pixels = frames.read(index)
+        except DamagedFrameError as error:
+            damaged, cause = damaged + 1, cause or str(error)
+            if damaged == len(scanned):
+                raise
+            continue
+        if pixels.dtype.kind == "f":
+            finite = np.isfinite(pixels)
+            not_finite += pixels.size - int(finite.sum())
+            pixels = pixels[finite]
+        if pixels.size:
+            extremes += [pixels.min().item(), pixels.max().item()]
+            extremes = [min(extremes), max(extremes)]
+    warnings = list(frames.warnings)
+    if damaged:
+        warnings.append(f"{damaged} frames are damaged: {cause}.")
+    return {
+        "format": ", ".join(sorted({stack.format for stack in frames.stacks})),
+        "files": len(frames.stacks),
+        "frames": frames.count,
+        "shape": list(frames.shape),
+        "dtype": frames.dtype.name,
+        "min": min(extremes, default=None),
+        "max": max(extremes, default=None),
+        "frames_scanned": len(scanned),
+        "pixels_not_finite": not_finite,
+        **describe_times(frames.times_s),
+        "warnings": warnings,
+    }
+
+
+def describe_times(times_s: Array | None) -> dict[str, Any]:
+    """The start, the length and the rate that the frames' own times show; None where unknown."""
+    known = np.zeros(0) if times_s is None else times_s[np.isfinite(times_s)]
+    interval_s = float(np.median(np.diff(known))) if len(known) > 1 else 0.0
+    is_date = len(known) and 1e8 < known[0] < 1e10
+    return {
+        "start": datetime.fromtimestamp(known[0], UTC).isoformat() if is_date else None,
+        "duration_s": float(np.ptp(known)) if len(known) > 1 else None,
+        "frame_rate_hz": 1 / interval_s if interval_s > 0 else None,
+    }
+
+
+def describe_lenslets(frames: FrameSequence) -> dict[str, Any]:
+    """The lattice of spots in the mean of the first frames. InputError if there is none."""
+    from rtspeckle.sensor.lenslets import find_lenslets  # It brings in numba.
+
+    lenslets = find_lenslets(frames.mean(0, _FRAMES_TO_AVERAGE))
+    return {
+        "lenslets": lenslets.count,
+        "pitch_px": round(float(lenslets.pitch_px), 3),
+        "grid": lenslets.grid,
+        "angle_deg": round(float(lenslets.angle_deg), 2),
+        "pupil_centre_px": [round(float(place), 2) for place in lenslets.pupil_centre_px],
+        "pupil_diameter_px": round(float(lenslets.pupil_diameter_px), 1),
+    }
