@@ -26,7 +26,7 @@ COMMANDS: dict[str, str] = {
     "control": "monitor:control",
     "report": "report:report",
     # Prepare.
-    "inspect": "inspect:inspect",
+    "inspect": "inspection:inspect",
     "init": "init:init",
     "simulate": "simulate:simulate",
     # Spread a run over hosts.

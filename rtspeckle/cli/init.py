@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rtspeckle.cli.inspect import Dataset, RawDtype, RawShape, Recording
+from rtspeckle.cli.inspection import Dataset, RawDtype, RawShape, Recording
 
 
 def init(

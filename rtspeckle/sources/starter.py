@@ -95,7 +95,7 @@ def _detector(frames: FrameSequence, header: dict[str, str]) -> Iterator[str]:
 
 def _sensor(feed: Feed | None, reference: Path | None, folder: Path) -> Iterator[str]:
     if feed is None and reference is None:
-        yield "\n# No sensor recording was named. Without a [wfs] section the fit starts from a flat"
+        yield "\n# No sensor recording was named. Without [wfs] the fit starts from a flat"
         yield "# wavefront, which suits only frames behind adaptive optics; see `init --wfs`."
         return
     yield "\n[wfs]"
