@@ -115,4 +115,4 @@ def static_phase_rad(pupil: SampledPupil, rms_rad: float, seed: int) -> Array:
     order = np.arange(1, len(triangle) + 1)
     mix = generator(seed, Stream.STATIC_PHASE).standard_normal(order.size) / order * (order > 3)
     mix *= rms_rad / np.linalg.norm(mix)
-    return (terms @ np.linalg.solve(triangle, mix)).reshape(pupil.aperture.shape)
+    return (terms @ np.linalg.lstsq(triangle, mix)[0]).reshape(pupil.aperture.shape)

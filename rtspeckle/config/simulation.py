@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from rtspeckle.config.section import Section
 
 Side = Annotated[int, Field(ge=16, le=2048)]
+Slope = Annotated[float, Field(ge=-3, le=3)]
 FluxRatio = Annotated[float, Field(gt=0, le=0.5)]
 
 
@@ -57,7 +58,7 @@ class Simulation(Section):
     """Frames in which the Fried parameter goes from one extreme to the other."""
     turbulence: Literal["von-karman", "kolmogorov", "none"] = "von-karman"
     """The spectrum of the phase."""
-    outer_scale_m: float = Field(25.0, gt=0)
+    outer_scale_m: float = Field(25.0, gt=0, le=1e6)
     """The outer scale of von Karman turbulence."""
     wind_m_s: float = 0.0
     """Speed of a frozen flow towards +x. With 0, every frame has an independent screen."""
@@ -88,9 +89,9 @@ class Simulation(Section):
     """Their true angle, where it differs from `telescope.spider_angle_deg`."""
     pupil: Path | None = None
     """An image of the true pupil, where it differs from the stated one. See `telescope.pupil`."""
-    illumination_slope: tuple[float, float] = (0.0, 0.0)
+    illumination_slope: tuple[Slope, Slope] = (0.0, 0.0)
     """By how much the logarithm of the pupil's intensity rises from centre to rim, along (x, y)."""
-    illumination_rim: float = Field(1.0, gt=0, le=10)
+    illumination_rim: float = Field(1.0, ge=1e-3, le=10)
     """The intensity at the rim over that at the centre, for a Gaussian beam."""
 
     flat_rms: float = Field(0.0, ge=0, le=0.2)

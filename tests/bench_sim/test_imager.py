@@ -174,6 +174,12 @@ def test_a_pupil_image_holds_intensity_in_stored_order(tmp_path):
     assert area_m2 == pytest.approx(0.875 * np.pi * 0.65**2, rel=0.003)
 
 
+def test_a_pupil_of_one_pinhole_still_gives_an_image(tmp_path):
+    fits.writeto(tmp_path / "pinhole.fits", np.pad([[1.0]], ((50, 149), (120, 79))))
+    spread = image(pupil=tmp_path / "pinhole.fits", static_phase_rad=0.1)
+    assert 0 < spread.sum() < 0.1 * PHOTONS
+
+
 def test_static_phase_lowers_the_peak_as_marechal_says_and_does_not_move_it():
     bench = Bench(configure(static_phase_rad=0.3))
     weights = bench.aperture**2

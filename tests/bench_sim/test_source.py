@@ -129,6 +129,8 @@ def test_the_demo_ships_in_the_package():
         "star_offset_px=[90, 90]",
         "exposure_s=0.002",
         "hot_pixels=10000",
+        "illumination_slope=[900, 0]",
+        "outer_scale_m=1e30",
     ],
 )
 def test_an_impossible_scene_is_refused_by_its_key(small_config, setting):
