@@ -94,6 +94,9 @@ class Sensor(Detector):
     """Tilt on the sky that moves a spot by one pixel."""
     pupil_diameter_px: float = Field(gt=0)
     """The pupil's diameter on the sensor image."""
+    pupil_centre_px: tuple[float, float] | None = None
+    """The pupil's centre (x, y) on the sensor image, counted from 0. By default the middle of the
+    reference's spots, which is wrong if a lamp that overfills the pupil made the reference."""
     rotation_deg: float = 0.0
     """The direction on the sensor image along which the science camera's +x lies."""
     mirror: bool = False
