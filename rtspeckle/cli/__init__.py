@@ -21,6 +21,9 @@ from rtspeckle.text import printable
 # Name: "module:function" in this package, in the order of `--help`.
 COMMANDS: dict[str, str] = {
     # Get a result.
+    "demo": "demo:demo",
+    "run": "run:run",
+    "replay": "replay:replay",
     # Look at a run.
     "monitor": "monitor:monitor",
     "control": "monitor:control",
@@ -30,6 +33,10 @@ COMMANDS: dict[str, str] = {
     "init": "init:init",
     "simulate": "simulate:simulate",
     # Spread a run over hosts.
+    "accumulator": "stages:accumulator",
+    "source": "stages:source",
+    "worker": "stages:worker",
+    "keygen": "keygen:keygen",
 }
 
 _HELP = """Find faint companions in speckle frames, while the frames arrive.

@@ -51,7 +51,7 @@ def config_tree(config: Config) -> dict[str, Any]:
 
 
 def check_same_config(checkpoint: Checkpoint, config: Config) -> None:
-    """Refuse to resume under other settings. Files may move: the fingerprint holds their content."""
+    """Refuse to resume under other settings. A file that has only moved is no change."""
     before, now = _settings(Config.model_validate(checkpoint.config)), _settings(config)
     changes = [
         f"{key} was {before.get(key, 'unset')} and is now {now.get(key, 'unset')}"

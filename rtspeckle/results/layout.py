@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rtspeckle.errors import InputError
+from rtspeckle.results.files import check_version
 
 SUMMARY = "summary.json"
 MAPS = "result.fits"
@@ -64,6 +65,16 @@ def is_claimed(folder: Path) -> bool:
             return not _take(lock.fileno(), fcntl.LOCK_SH)
     except OSError:
         return False
+
+
+def read_addresses(folder: Path) -> dict[str, str]:
+    """Where the folder's run listens: `local`, and `network` if it has such an address."""
+    try:
+        fields = json.loads((folder / ADDRESS).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    check_version(fields, folder / ADDRESS)
+    return {name: fields[name] for name in ("local", "network") if name in fields}
 
 
 def holds_frames(folder: Path) -> bool:

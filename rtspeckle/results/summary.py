@@ -78,6 +78,7 @@ def make_summary(
         "photons": _finite(result.photons) if result else 0.0,
         "limit": _finite(limit),
         "candidates": [candidate_fields(each) for each in result.candidates] if result else [],
+        "doubt": result.doubt if result else "",
         "warnings": warnings,
         "versions": _versions(),
     }

@@ -1,7 +1,6 @@
 """Attaching to a run, to watch or to control it."""
 
 import dataclasses
-import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,13 +9,12 @@ from typing import Self
 import zmq
 
 from rtspeckle.errors import InputError, RtspeckleError
-from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
-from rtspeckle.results.files import check_version, read_tree
 from rtspeckle.stream.messages import Ask, Control, Done
 from rtspeckle.stream.security import client_key
 from rtspeckle.stream.sockets import PEER_TIMEOUT_S, Link
-from rtspeckle.stream.status import Counts, Status
+from rtspeckle.stream.status import Status
+from rtspeckle.stream.stored import read_status
 
 _FRESH_S = 3.0
 _START_S = 30.0
@@ -62,7 +60,7 @@ class RunClient:
         """The run's state now or, if it does not answer in time, the last one known."""
         address = _address_in(self._folder) if self._folder else self._target
         if address is not None and self._ask(address, timeout_s) and self._last:
-            return self._last
+            return dataclasses.replace(self._last, folder=str(self._folder or self._last.folder))
         if self._folder:
             return self._stored(self._folder)
         if self._last is None:
@@ -84,7 +82,7 @@ class RunClient:
             for message in link.receive(timeout_s):
                 if isinstance(message, Done):
                     return message.text
-            link.check_key()
+            link.check()
         finally:
             link.close(flush=False)
         raise RtspeckleError(f"the run at {self._target} did not answer in {timeout_s:g} s")
@@ -100,7 +98,7 @@ class RunClient:
         self._link.send(Ask())
         answered = self._take(self._link, timeout_s)
         if not answered:
-            self._link.check_key()
+            self._link.check()
         return answered
 
     def _take(self, link: Link, timeout_s: float) -> bool:
@@ -111,7 +109,7 @@ class RunClient:
 
     def _stored(self, folder: Path) -> Status:
         going = layout.is_claimed(folder)  # Asked first: a run stores its end before it lets go.
-        status = _read_status(folder)
+        status = dataclasses.replace(read_status(folder), folder=str(folder))
         if status.ended:
             return status
         age_s = time.time() - status.time_s
@@ -130,39 +128,4 @@ def _unanswered(status: Status, going: bool) -> Status:
 
 
 def _address_in(folder: Path) -> str | None:
-    path = folder / layout.ADDRESS
-    try:
-        fields = json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return None
-    check_version(fields, path)
-    return fields.get("local") if layout.is_claimed(folder) else None
-
-
-def _read_status(folder: Path) -> Status:
-    path = folder / layout.STATUS
-    try:
-        if path.exists():
-            return from_plain(Status, read_tree(path)["status"])
-        if (folder / layout.SUMMARY).exists():
-            return _from_results(folder)
-    except (TypeError, ValueError, KeyError) as error:
-        raise InputError(f"{folder} holds a damaged status or summary: {error}") from error
-    return Status("starting", time_s=time.time(), folder=str(folder))
-
-
-def _from_results(folder: Path) -> Status:
-    """For a folder that no stream of frames wrote, such as a merged one."""
-    from rtspeckle.results.folder import read_run
-    from rtspeckle.stream.gauges import findings
-
-    run = read_run(folder)
-    names = ("state", "detail", "target", "elapsed_s", "rejected_reasons", "dropped_reasons")
-    return Status(
-        **{name: run.summary[name] for name in names},
-        time_s=(folder / layout.SUMMARY).stat().st_mtime,
-        folder=str(folder),
-        frames=from_plain(Counts, run.summary["frames"]),
-        findings=findings(run.result, run.config),
-        warnings=tuple(run.summary["warnings"]),
-    )
+    return layout.read_addresses(folder).get("local") if layout.is_claimed(folder) else None

@@ -97,4 +97,5 @@ def findings(result: Result | None, config: Config) -> Findings | None:
         separation_mas,
         result.snr.astype(np.float32),
         result.pixel_scale_mas,
+        result.doubt,
     )

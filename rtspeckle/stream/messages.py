@@ -70,6 +70,8 @@ class Start:
     settled: list[int]
     """The counted ids above the watermark."""
     learning_frames: int
+    setup: Any = None
+    """For a source that serves no workers, and has the frames processed by other means."""
 
 
 @dataclass(frozen=True)
@@ -166,7 +168,7 @@ class Answer:
     """A frame's contribution, from a worker to the accumulator."""
 
     session: str
-    arrived_s: float
+    arrived_s: float | None
     contribution: Any
 
 

@@ -14,6 +14,7 @@ import zmq
 from rtspeckle.errors import InputError
 
 KEY_FORMAT_VERSION = 1
+ANY_HOST = ("0.0.0.0", "[::]", "*")
 _RUN_KEY = "run.key"
 _ALLOWED = "allowed"
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
@@ -69,7 +70,7 @@ def is_local(address: str) -> bool:
 def server_gate(address: str, keys: Path | None, insecure: bool) -> Gate | None:
     """The gate that a socket bound to this address needs, from a `keygen` folder."""
     if keys is not None and not address.startswith(("ipc://", "inproc://")):
-        return Gate(read_key(keys / _RUN_KEY), lambda: allowed_keys(keys))
+        return Gate(run_key(keys), lambda: allowed_keys(keys))
     if not (insecure or is_local(address)):
         raise InputError(
             f"{address} can be reached from other hosts: make keys with `rtspeckle keygen` and "
@@ -138,6 +139,11 @@ def read_key(path: Path) -> Key:
     return key
 
 
+def run_key(folder: Path) -> Key:
+    """The run's own key, in a `keygen` folder."""
+    return read_key(folder / _RUN_KEY)
+
+
 def allowed_keys(folder: Path) -> list[str]:
     """The public keys on a folder's allow-list."""
     keys = []
@@ -160,7 +166,7 @@ def make_key(folder: Path, name: str) -> Path:
     (folder / _ALLOWED).mkdir(exist_ok=True)
     if not (folder / _RUN_KEY).exists():
         _write_key(folder / _RUN_KEY, Key.generate())
-    key = Key.generate(read_key(folder / _RUN_KEY).public)
+    key = Key.generate(run_key(folder).public)
     _write_key(path, key)
     (folder / _ALLOWED / f"{name}.pub").write_text(key.public + "\n")
     return path

@@ -5,6 +5,10 @@ that was killed, frozen or cut off shows as a closed connection, and returns as 
 """
 
 import logging
+import math
+import os
+import platform
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ from typing import Any, NamedTuple
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from rtspeckle.errors import InputError
+from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.stream import messages, security
 
 PEER_TIMEOUT_S = 10.0
@@ -137,6 +141,7 @@ class Link:
 
     def __init__(self, context: zmq.Context, address: str, key: security.Key | None) -> None:
         self.address = address
+        self._heard_s = time.monotonic()
         self.socket = _open(context, zmq.DEALER, address, messages.MAX_MESSAGE_BYTES)
         self.socket.reconnect_ivl = 20
         self.socket.reconnect_ivl_max = 500
@@ -161,6 +166,7 @@ class Link:
         if timeout_s > 0:
             wait([self], timeout_s)
         for parts in _arrived(self.socket):
+            self._heard_s = time.monotonic()
             try:
                 message = messages.decode(parts)
             except messages.ProtocolError as error:
@@ -172,19 +178,33 @@ class Link:
                 raise InputError(f"{self.address} refused: {message.reason}")
             yield message
 
-    def check_key(self) -> None:
-        """Raise InputError if the listener has turned this side's key away."""
+    def is_writable(self) -> bool:
+        """Whether the queue has room."""
+        return bool(self.socket.poll(0, zmq.POLLOUT))
+
+    def check(self, patience_s: float = math.inf) -> None:
+        """Raise if the listener has turned this side's key away, or has been silent too long."""
         for parts in _arrived(self._events):
             event = parse_monitor_message([part.bytes for part in parts])["event"]
             if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise InputError(f"{self.address} refused this key: it is not on the allow-list")
             raise InputError(f"{self.address} and this side do not agree on the use of keys")
+        if time.monotonic() - self._heard_s > patience_s:
+            raise RtspeckleError(
+                f"no answer from {self.address} for {patience_s:g} s; check that the run is going, "
+                "and that the address and the key are its own"
+            )
 
     def close(self, flush: bool = True) -> None:
         """Close, after a moment for the last messages to leave unless `flush` is off."""
         self.socket.disable_monitor()
         self._events.close(0)
         self.socket.close(None if flush else 0)
+
+
+def own_name() -> str:
+    """How this process is listed: host:pid."""
+    return f"{platform.node()}:{os.getpid()}"
 
 
 def wait(links: list[Link], timeout_s: float) -> list[Link]:

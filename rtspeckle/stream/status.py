@@ -55,6 +55,8 @@ class Findings:
     snr: Array
     """[y, x], with the star on the centre pixel."""
     pixel_scale_mas: float
+    doubt: str = ""
+    """Why these must not be trusted; empty when they can be."""
 
 
 @dataclass(frozen=True)

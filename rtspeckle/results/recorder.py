@@ -1,0 +1,109 @@
+"""Raw frames to FITS cubes as they arrive, in a form that survives a kill."""
+
+import math
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from rtspeckle.errors import InputError
+from rtspeckle.frames import Array, Frame
+from rtspeckle.results.files import writing
+from rtspeckle.sources.formats.fits import RECORDING_FORMAT
+
+_BLOCK, _CARD = 2880, 80
+_COUNT_CARD = 5  # NAXIS3's place in the header.
+_FILE_BYTES = 2_000_000_000
+
+
+class _Cube:
+    """A FITS cube that is valid after every frame: its count and padding are kept current."""
+
+    def __init__(self, descriptor: int, image: Array) -> None:
+        dtype = np.dtype("f4") if image.dtype == np.float16 else image.dtype
+        if dtype.kind not in "iuf" or dtype.itemsize > 8:
+            raise InputError(f"frames of type {dtype} cannot be recorded as FITS")
+        bits = 8 * dtype.itemsize
+        cards = {"SIMPLE": "T", "BITPIX": -bits if dtype.kind == "f" else bits, "NAXIS": 3}
+        cards |= {"NAXIS1": image.shape[1], "NAXIS2": image.shape[0], "NAXIS3": 0}
+        # FITS has unsigned bytes and signed longer integers; the others are stored with an offset.
+        self._sign_bit = None
+        if dtype.kind == ("i" if bits == 8 else "u"):
+            self._sign_bit = dtype.type(-128 if bits == 8 else 1 << (bits - 1))
+            cards |= {"BSCALE": 1, "BZERO": int(self._sign_bit)}
+        cards["RTSFORMT"] = RECORDING_FORMAT
+        header = b"".join(_card(key, value) for key, value in cards.items()) + b"END"
+        self._descriptor, self._count, self.size_bytes = descriptor, 0, _BLOCK
+        self._stored = np.empty(image.shape, dtype.newbyteorder(">"))
+        _write(descriptor, header.ljust(_BLOCK), 0)
+
+    def append(self, image: Array) -> None:
+        self._stored[:] = image if self._sign_bit is None else image ^ self._sign_bit
+        _write(self._descriptor, self._stored.view(np.uint8).ravel().data, self.size_bytes)
+        self.size_bytes += self._stored.nbytes
+        self._count += 1
+        _write(self._descriptor, bytes(-self.size_bytes % _BLOCK), self.size_bytes)
+        _write(self._descriptor, _card("NAXIS3", self._count), _COUNT_CARD * _CARD)
+
+
+class Recorder:
+    """Writes science_N.fits, wfs_N.fits and science_N.times.txt, never over earlier ones."""
+
+    def __init__(self, folder: Path, file_bytes: int = _FILE_BYTES) -> None:
+        self._folder, self._file_bytes = folder, file_bytes
+        self._files = ExitStack()
+        self._form: object = None
+        self._cubes: list[_Cube] = []
+        self._times = -1
+
+    def write(self, frame: Frame) -> None:
+        """Append a frame. Its science image goes last, so that it is never there alone."""
+        images = [image for image in (frame.wfs, frame.science) if image is not None]
+        form = [(image.shape, image.dtype) for image in images]
+        with writing(self._folder):
+            if (
+                form != self._form
+                or max(each.size_bytes for each in self._cubes) > self._file_bytes
+            ):
+                self._begin(images)
+                self._form = form
+            time_s = math.nan if frame.time_s is None else frame.time_s
+            os.write(self._times, f"{time_s:.6f} {float(frame.angle_deg)!r}\n".encode())
+            for cube, image in zip(self._cubes, images, strict=True):
+                cube.append(image)
+
+    def close(self) -> None:
+        """Close the current files. A later frame begins new ones."""
+        self._form = None
+        with writing(self._folder):
+            self._files.close()
+
+    def _begin(self, images: list[Array]) -> None:
+        self.close()
+        self._folder.mkdir(parents=True, exist_ok=True)
+        number = 0
+        while any(self._folder.glob(f"*_{number:06d}.*")):
+            number += 1
+        self._times = self._create(f"science_{number:06d}.times.txt")
+        os.write(self._times, b"# time_s angle_deg\n")
+        names = ("wfs", "science")[-len(images) :]
+        self._cubes = [
+            _Cube(self._create(f"{name}_{number:06d}.fits"), image)
+            for name, image in zip(names, images, strict=True)
+        ]
+
+    def _create(self, name: str) -> int:
+        descriptor = os.open(self._folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        self._files.callback(os.close, descriptor)
+        return descriptor
+
+
+def _card(key: str, value: object) -> bytes:
+    return f"{key:<8}= {value:>20}".ljust(_CARD).encode()
+
+
+def _write(descriptor: int, content: bytes | memoryview, offset: int) -> None:
+    while content:
+        written = os.pwrite(descriptor, content, offset)
+        content, offset = content[written:], offset + written

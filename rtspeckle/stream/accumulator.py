@@ -1,0 +1,218 @@
+"""The accumulator process: the run's one address, where answers are counted and peers are met."""
+
+import contextlib
+import logging
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from rtspeckle.calibration.bench import BenchModel
+from rtspeckle.config.schema import Config
+from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.plain import from_plain
+from rtspeckle.results import layout
+from rtspeckle.results.checkpoint import read_checkpoint
+from rtspeckle.results.files import FORMAT_VERSION, write_json, writing
+from rtspeckle.results.folder import RunFolder, archive, write_config
+from rtspeckle.stream import messages, security, signals
+from rtspeckle.stream.course import DRAIN_S, Course
+from rtspeckle.stream.messages import Answer, Control, Learned, Opened, Progress
+from rtspeckle.stream.reception import Reception
+from rtspeckle.stream.scribe import Scribe
+from rtspeckle.stream.sockets import Listener, Peer
+from rtspeckle.stream.tally import Tally
+
+_TICK_S = 0.1
+_ANSWERS_PER_ORDERS = 32
+_STATUS_S = 0.25
+
+log = logging.getLogger(__name__)
+
+
+def serve_accumulator(folder: Path, config: Config, address: str, restarted: bool = False) -> None:
+    """Keep the run in a claimed folder until it ends, going on from its checkpoint if it has one.
+
+    `address` is the local socket. An error that ended the run is raised after all that was
+    gathered has been written.
+    """
+    sys.setswitchinterval(0.001)  # The scribe's threads must not keep an answer waiting.
+    if restarted and (folder / layout.CONFIG).exists():  # The target may have changed.
+        config = RunFolder(folder, {}).config.model_copy(update={"run": config.run})
+    checkpoint = read_checkpoint(folder) if (folder / layout.CHECKPOINT).exists() else None
+    accumulator = _Accumulator(Course(folder, config, checkpoint=checkpoint))
+    del checkpoint
+    with threadpool_limits(1), contextlib.closing(accumulator.listener):
+        accumulator.listen(address, restarted)
+        accumulator.serve()
+
+
+class _Accumulator:
+    def __init__(self, course: Course) -> None:
+        self.listener = Listener(self._handle, lambda peer: self._reception.lose(peer))
+        self._reception = Reception(self.listener, course)
+        self._course, self._scribe = course, Scribe(course)
+        self._session = ""
+        self._closing = False
+        self._status: tuple[float, list[Any]] = (0.0, [])
+
+    def listen(self, address: str, restarted: bool) -> None:
+        settings, path = self._course.config.run, self._course.folder / layout.ADDRESS
+        addresses = {"local": self.listener.bind(address)}
+        if listen := settings.listen:
+            if restarted:  # On the port that the other hosts know.
+                listen = layout.read_addresses(self._course.folder).get("network", listen)
+            gate = security.server_gate(listen, settings.keys, settings.insecure)
+            addresses["network"] = self.listener.bind(listen, gate)
+            log.info("listening on %s", addresses["network"])
+        write_json(path, {"format_version": FORMAT_VERSION, **addresses})
+
+    def serve(self) -> None:
+        while True:
+            course = self._course
+            try:
+                self._gather()
+            except RtspeckleError as error:
+                course.fail(error)
+            self._finish()
+            if course.next_config is None:
+                break
+            with writing(course.folder / layout.TARGETS):
+                log.info("moved to %s", archive(course.folder, course.config.sky.target))
+            write_config(course.folder, course.next_config)
+            self._course = Course(course.folder, course.next_config)
+            self._scribe, self._closing = Scribe(self._course), False
+            self._reception.begin(self._course)
+        (course.folder / layout.ADDRESS).unlink(missing_ok=True)
+        self._reception.dismiss(course.status())
+        if course.error is not None:
+            raise course.error
+
+    def _gather(self) -> None:
+        course, tick_s = self._course, 0.0
+        while True:
+            self.listener.poll(_TICK_S)
+            now_s = time.monotonic()
+            if now_s < tick_s:
+                continue
+            tick_s = now_s + _TICK_S
+            if signals.orphaned():
+                course.interrupt("the command that started the run was killed", 0.0)
+            elif requests := signals.stop_requested():
+                course.interrupt("stopped by a signal", DRAIN_S if requests == 1 else 0.0)
+            course.bad_messages = self.listener.bad_messages
+            if course.is_over(now_s):
+                return
+            self._scribe.tick(now_s)
+            self._order()
+
+    def _finish(self) -> None:
+        """Write the final files, while monitors are still answered."""
+        self._course.stop("")
+        self._order()
+        self._session, self._closing = "", True
+        self._status = (float("inf"), messages.encode(self._course.status()))
+        with ThreadPoolExecutor(1) as pool:
+            finishing = pool.submit(self._scribe.finish, report=not signals.orphaned())
+            while not finishing.done():
+                self.listener.poll(_TICK_S / 2)
+            finishing.result()
+        self._status = (0.0, [])
+
+    def _order(self) -> None:
+        course, tally = self._course, self._course.tally
+        if tally is None or not self._session:
+            return
+        answered, tally.answered = tally.answered, []
+        self._reception.tell_source(
+            messages.Orders(
+                self._session,
+                answered,
+                tally.ledger.watermark,
+                self._scribe.checkpointed,
+                course.paused,
+                course.stopping,
+                tally.take_epochs(),
+                self._reception.allowed_keys(),
+            )
+        )
+
+    def _handle(self, peer: Peer, message: Any) -> None:
+        if isinstance(message, Answer | Learned):
+            if self._is_current(message.session) and self._course.tally is not None:
+                self._count(self._course.tally, message)
+        elif isinstance(message, Progress):
+            self._reception.invite(peer)
+            if self._is_current(message.session):
+                self._course.hear(message, time.monotonic())
+        elif isinstance(message, messages.Ask):
+            self._reception.watchers.add(peer)
+            if time.monotonic() > self._status[0]:
+                self._status = time.monotonic() + _STATUS_S, messages.encode(self._course.status())
+            self.listener.send(peer, self._status[1])
+        elif isinstance(message, messages.Hello):
+            self._reception.greet(peer, message)
+        elif isinstance(message, Control):
+            self._control(peer, message)
+        elif not isinstance(message, Opened | messages.Failed):
+            self.listener.count_bad(f"the accumulator got a {type(message).__name__}")
+        elif message.run_id == self._course.run_id and not self._closing:
+            if isinstance(message, Opened):
+                self._open(peer, message)
+            else:
+                self._course.fail(
+                    (InputError if message.bad_input else RtspeckleError)(message.reason)
+                )
+
+    def _is_current(self, session: str) -> bool:
+        return session == self._session != ""
+
+    def _count(self, tally: Tally, message: Answer | Learned) -> None:
+        try:
+            if isinstance(message, Answer):
+                content: Any = from_plain(Contribution, message.contribution)
+            else:
+                content = from_plain(BenchModel, message.model)
+        except (TypeError, ValueError) as error:
+            self.listener.count_bad(str(error))
+            return
+        if isinstance(message, Answer):
+            tally.answer(content, message.arrived_s)
+        else:
+            tally.adopt(message.epoch, content)
+        if len(tally.answered) >= _ANSWERS_PER_ORDERS or tally.epochs_changed():
+            self._order()
+
+    def _open(self, peer: Peer, opened: Opened) -> None:
+        if not self._reception.may_feed(peer, opened):
+            return
+        is_new = self._course.tally is None
+        tally = self._course.open(opened)
+        if is_new:
+            self._scribe.begin(tally)
+        start = tally.begin_session(LEARNING_FRAMES)
+        log.info("source %s goes on from frame %d", opened.name, start.watermark)
+        self._session = start.session
+        self._reception.seat(peer, opened, tally.setup_tree)
+        self._reception.tell_source(
+            start if opened.addresses else replace(start, setup=tally.setup_tree)
+        )
+        self._order()
+
+    def _control(self, peer: Peer, order: Control) -> None:
+        try:
+            text = self._course.control(order)
+        except InputError as error:
+            self.listener.send(peer, messages.Refused(str(error)))
+            return
+        log.info("%s: %s", order.action, text)
+        self._order()
+        if not self._closing:
+            self._status = (0.0, [])
+        self.listener.send(peer, messages.Done(text))
