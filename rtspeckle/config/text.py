@@ -17,6 +17,9 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED_WITH_DECIMALS = re.compile(
+    r"[+-]?[1-9]\d{0,2}([.,' \xa0\u202f])(?:\d{3}\1)*\d{3}(?!\1)[.,]\d+"
+)
 _NUMERALS = str.maketrans({",": ".", "d": "e", "D": "e"})
 _MINUS = "\N{MINUS SIGN}"
 
@@ -39,6 +42,8 @@ def read_lines(path: Path) -> Iterator[str]:
 def parse_number(text: str) -> float | None:
     """The number that `text` spells with a decimal point or comma, or None."""
     text = text.strip().replace(_MINUS, "-")
+    if grouped := _GROUPED_WITH_DECIMALS.fullmatch(text):
+        text = text.replace(grouped[1], "")
     return float(text.translate(_NUMERALS)) if _NUMBER.fullmatch(text) else None
 
 

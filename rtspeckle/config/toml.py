@@ -40,7 +40,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def _mended(line: str, at_top: bool, where: str) -> str:
     bare = line.strip()
     is_title = at_top and "=" not in bare and not bare.startswith("[")
-    if is_title or bare.startswith(";") or not bare.strip(","):
+    if is_title or bare.startswith((";", "```")) or not bare.strip(","):
         return ""
     if line != line.translate(_LOOKALIKES):
         return line.translate(_LOOKALIKES)

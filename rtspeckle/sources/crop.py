@@ -44,10 +44,15 @@ def recorded_window(source: Source, science: FrameSequence) -> Window | None:
 
 
 def find_star(image: Array, size: int) -> tuple[int, int]:
-    """(y, x) of the halo's peak. The median keeps hot pixels and bad columns from winning."""
+    """(y, x) of the halo's centre. The median keeps hot pixels and bad columns from winning."""
     from scipy import ndimage  # Slow to import, and only a crop needs it.
 
     image = np.nan_to_num(image, nan=float(np.nanmedian(image)))
     smooth = ndimage.gaussian_filter(ndimage.median_filter(image, 3), min(size / 16, 8))
-    y, x = np.unravel_index(np.argmax(smooth), smooth.shape)
-    return int(y), int(x)
+    peak = np.unravel_index(np.argmax(smooth), smooth.shape)
+    above = smooth - (smooth[peak] + 3 * np.median(smooth)) / 4
+    if above[peak] <= 0:
+        return image.shape[0] // 2, image.shape[1] // 2
+    regions = ndimage.label(above > 0)[0]
+    y, x = ndimage.center_of_mass(above, regions, regions[peak])
+    return round(y), round(x)

@@ -75,7 +75,7 @@ def open_ser(path: Path) -> Stack:
     spare = room - claimed * stack.frame_bytes
     complete = claimed > 0 and 0 <= spare <= 8 * claimed
     stack.keep_whole_frames(claimed if complete else stack.frames_in_file(), claimed)
-    if width != stated:
+    if width != stated or not 0 < bits <= 16:
         stack.warnings.append(f"{path.name} says {bits} bits, but is read as {8 * width}-bit.")
     if colour:
         stack.warnings.append(f"{path.name} is a Bayer mosaic, and is read as monochrome.")
