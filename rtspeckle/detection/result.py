@@ -98,3 +98,5 @@ class Result:
     """Strongest first."""
     warnings: tuple[str, ...]
     example: Example | None = None
+    doubt: str = ""
+    """Why the maps must not be trusted; empty when they can be."""

@@ -74,7 +74,7 @@ class ImageModel:
         self._halfway_rows = self._halfway.reshape(2, 2 * size, fine // 2)
         self._returned = np.empty((2, size, size), np.float32)
         self._gradient = np.empty((size, size), np.float32)
-        self._intensity = np.empty((fine, fine), np.float32)
+        self._intensity, self._by_intensity = np.empty((2, fine, fine), np.float32)
         self._image = np.empty((sampling.window_px,) * 2, np.float32)
         self._fine = np.empty_like(self._intensity) if sampling.oversampling > 1 else self._image
         self.set_optics(np.ones((size, size), np.float32), resolution_px=3.0)
@@ -103,7 +103,9 @@ class ImageModel:
     def forward(self, phase: Array) -> Array:
         """The image, (window_px, window_px)."""
         for index, line in enumerate(self._band):
-            kernels.fold_pupil(self.aperture, phase, line.wavenumber, line.pupil_field, self._folded)
+            kernels.fold_pupil(
+                self.aperture, phase, line.wavenumber, line.pupil_field, self._folded
+            )
             np.matmul(self._folded_rows, line.inward, out=self._halfway_rows)
             np.matmul(line.outward, self._halfway, out=line.image_rows)
             kernels.add_intensity(line.image_field, index == 0, self._intensity)
@@ -155,10 +157,9 @@ class ImageModel:
             self._fine.fill(0)
             self._fine[::step, ::step] = weights
             weights = self._fine
-        # The intensity's array is free by now, and still in the cache.
         for index, adjoint in enumerate(self._adjoints):
-            adjoint.apply(weights, self._intensity, overwrite=index == 0)
-        return self._intensity
+            adjoint.apply(weights, self._by_intensity, overwrite=index == 0)
+        return self._by_intensity
 
     def _return(self, line: _Wavelength, weights: Array) -> Array:
         kernels.weigh_field(weights, line.image_field)

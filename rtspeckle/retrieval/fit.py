@@ -79,7 +79,11 @@ class PhaseFitter:
         point = np.zeros(size * size + 2, np.float32)
         if phase is not prior.centre:
             point[:-2] = (self.modes.to_modes(phase - prior.centre) / spread).ravel()
-        flat_spread, flat_stiffness, flat_modes = spread.ravel(), stiffness.ravel(), self._modes.ravel()
+        flat_spread, flat_stiffness, flat_modes = (
+            spread.ravel(),
+            stiffness.ravel(),
+            self._modes.ravel(),
+        )
         pixels = exposure.electrons, exposure.variance, exposure.valid
         image = self._by_image
 
@@ -147,7 +151,9 @@ def _background_spread(electrons: Array, variance: Array) -> float:
 
 
 @kernel
-def _add_prior(point: Array, spread: Array, stiffness: Array, by_mode: Array, gradient: Array) -> float:
+def _add_prior(
+    point: Array, spread: Array, stiffness: Array, by_mode: Array, gradient: Array
+) -> float:
     """Overwrite the modes' part of `gradient`, and return the prior's cost."""
     cost = float32(0)
     for i in range(len(spread)):

@@ -1,0 +1,68 @@
+"""The image that a companion makes in the filtered sums."""
+
+import numpy as np
+
+from rtspeckle.detection.grid import OffsetGrid, value_at
+from rtspeckle.detection.halo import Pedestal
+from rtspeckle.detection.throughput import Throughput, sharp_beam
+from rtspeckle.frames import Array
+
+
+class Response:
+    """A peak and a pedestal, with the heights that injections measured."""
+
+    def __init__(
+        self, grid: OffsetGrid, variance: Array, throughput: Throughput, pedestal: Pedestal | None
+    ) -> None:
+        self.grid, self.variance, self.throughput = grid, variance, throughput
+        self.beam_px = throughput.beam_px
+        self.uses_pedestal = pedestal is not None
+        self._pedestal = pedestal
+        self._root_variance = np.sqrt(variance)
+
+    def peak(self, dx_px: float, dy_px: float, region: tuple[slice, slice]) -> Array:
+        """The shape of `of`'s sharp part near the companion, before its ring is removed."""
+        distance = np.hypot(self.grid.x[region] - dx_px, self.grid.y[region] - dy_px)
+        beam = sharp_beam(distance, self.beam_px, self.grid.smoothing_px)
+        return beam * self._root_variance[region] * self._height(dx_px, dy_px)
+
+    def of(self, dx_px: float, dy_px: float) -> Array:
+        """The sharp and the smooth map, as `OffsetGrid.split` gives them, for unit flux ratio."""
+        grid = self.grid
+        square = (grid.x - dx_px) ** 2 + (grid.y - dy_px) ** 2
+        whole = np.exp(-square / (2 * self.beam_px**2)) * self._root_variance
+        sharp = self.peak(dx_px, dy_px, np.s_[:, :])
+        parts = np.array([sharp, whole * self._height(dx_px, dy_px) - sharp])
+        if self._pedestal is not None:
+            pedestal = self._pedestal.of([(dx_px, dy_px, self.throughput.pedestal)], self.variance)
+            parts[1] += grid.smooth(pedestal)
+        return parts - grid.radial(parts)
+
+    def relative_error(self, separation_px: float) -> float:
+        """Of the measured throughput."""
+        measured = self.throughput
+        ratio = measured.sharp_error / measured.sharp
+        return float(np.interp(separation_px, measured.separation_px, ratio))
+
+    def shares(self) -> Array:
+        """What each part holds at a companion's own place, as a share of the variance: (2, y, x)."""
+        grid = self.grid
+        radii = np.geomspace(max(0.7 * grid.resolution_px, 1.5), 1.3 * grid.radius_px, 10)
+        # Near the diagonal, so that the largest radius is still inside the square.
+        sites = {(round(0.74 * radius), round(0.67 * radius)) for radius in radii}
+        separations, shares = [], []
+        for dx, dy in sorted(sites):
+            x, y = dx + grid.radius_px, dy + grid.radius_px
+            separations.append(np.hypot(dx, dy))
+            measured = self._measured(separations[-1])
+            shares.append(self.of(dx, dy)[:, y, x] / max(self.variance[y, x] * measured, 1e-300))
+        kept = [np.interp(grid.separation, separations, share) for share in np.transpose(shares)]
+        return np.array(kept) * self._measured(grid.separation)
+
+    def _measured(self, separation_px: Array | float) -> Array:
+        return np.interp(separation_px, self.throughput.separation_px, self.throughput.sharp)
+
+    def _height(self, dx_px: float, dy_px: float) -> float:
+        unfiltered = 1 / sharp_beam(0.0, self.beam_px, self.grid.smoothing_px)
+        root = value_at(self._root_variance, dx_px, dy_px)
+        return float(self._measured(np.hypot(dx_px, dy_px)) * unfiltered * root)

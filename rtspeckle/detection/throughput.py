@@ -1,0 +1,161 @@
+"""How much of a companion's statistic survives the fit, measured by planting some in real frames."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import optimize
+
+from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.halo import Pedestal
+from rtspeckle.frames import Array
+
+PLANTED = 5
+PLANTED_SIGMA = 2.0
+"""In one frame: far above the fit's own jitter, and still in the linear regime."""
+MAX_PLANTED_RATIO = 0.02
+BINS = 32
+
+
+def choose_sites(
+    grid: OffsetGrid, variance: Array, rng: np.random.Generator
+) -> list[tuple[int, int, float]]:
+    """(dx, dy, flux ratio) of companions to plant together, spread evenly in log separation.
+
+    Their signs are random, so that what each adds at the others' places averages away.
+    """
+    nearest, farthest = max(0.8 * grid.resolution_px, 1), 1.3 * grid.radius_px
+    levels = (np.arange(PLANTED) + rng.random(PLANTED)) / PLANTED
+    sites: list[tuple[int, int, float]] = []
+    for radius in nearest * (farthest / nearest) ** levels:
+        for angle in rng.random(12) * 2 * np.pi:
+            dx, dy = round(radius * np.cos(angle)), round(radius * np.sin(angle))
+            apart = all(np.hypot(dx - x, dy - y) > 3 * grid.resolution_px for x, y, _ in sites)
+            if apart and max(abs(dx), abs(dy)) <= grid.radius_px - _flank_px(grid):
+                sigma = 1 / np.sqrt(variance[dy + grid.radius_px, dx + grid.radius_px] + 1e-30)
+                ratio = min(PLANTED_SIGMA * sigma, MAX_PLANTED_RATIO) * rng.choice([-1, 1])
+                sites.append((dx, dy, float(ratio)))
+                break
+    return sites
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """What came back from one frame's planted companions."""
+
+    peaks: Array
+    """Rows of separation, variance, and the sharp response to unit flux ratio: at the site, and on
+    its flanks."""
+    pedestal_product: float
+    pedestal_square: float
+    """The smooth response times the expected one, and the latter's square."""
+    weight: float
+    """How many frames of the run this one stands for."""
+
+
+def measure_recovery(
+    grid: OffsetGrid,
+    sites: list[tuple[int, int, float]],
+    change: Array,
+    variance: Array,
+    pedestal: Pedestal | None,
+    weight: float,
+) -> Recovery:
+    """From the wide `change` that planting made in the statistic, and the cropped variance."""
+    smooth = grid.smooth(change)
+    sharp, step = grid.crop(change) - smooth, _flank_px(grid)
+    peaks = []
+    for dx, dy, ratio in sites:
+        x, y = dx + grid.radius_px, dy + grid.radius_px
+        flanks = np.mean(sharp[[y, y, y - step, y + step], [x - step, x + step, x, x]])
+        peaks.append((np.hypot(dx, dy), variance[y, x], sharp[y, x] / ratio, flanks / ratio))
+    product = square = 0.0
+    if pedestal is not None and sites:
+        expected = grid.smooth(pedestal.of(list(sites), variance))
+        expected -= grid.radial(expected)
+        weighted = expected / (variance + 0.05 * variance.mean())
+        product, square = (
+            np.sum(weighted * (smooth - grid.radial(smooth))),
+            np.sum(weighted * expected),
+        )
+    return Recovery(np.reshape(peaks, (-1, 4)), float(product), float(square), weight)
+
+
+@dataclass(frozen=True)
+class Throughput:
+    """The statistic's response to a companion."""
+
+    separation_px: Array
+    sharp: Array
+    """Its sharp peak, as a share of flux ratio x variance."""
+    sharp_error: Array
+    beam_px: float
+    """The Gaussian sigma of the peak before filtering."""
+    pedestal: float
+    """The factor on `Pedestal.of`."""
+
+
+@dataclass
+class ThroughputSums:
+    """Recoveries, in bins of log separation."""
+
+    bins: Array = field(default_factory=lambda: np.zeros((7, BINS)))
+    """Weighted sums of variance, response, flanks and variance x log separation; then the plain
+    count, sum and sum of squares of response / variance."""
+    pedestal: Array = field(default_factory=lambda: np.zeros(2))
+
+    def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
+        separation, variance, response, flanks = recovery.peaks.T
+        level, ratio = np.log(separation), response / np.maximum(variance, 1e-30)
+        index = (level / np.log(1.5 * grid.radius_px) * BINS).astype(int).clip(0, BINS - 1)
+        weighted = recovery.weight * np.array([variance, response, flanks, variance * level])
+        np.add.at(self.bins.T, index, np.vstack([weighted, ratio**0, ratio, ratio**2]).T)
+        self.pedestal += recovery.weight * np.array(
+            [recovery.pedestal_product, recovery.pedestal_square]
+        )
+
+    def merge(self, other: "ThroughputSums") -> None:
+        self.bins += other.bins
+        self.pedestal += other.pedestal
+
+    def result(self, grid: OffsetGrid) -> Throughput | None:
+        """Local straight lines in log separation through the recoveries; None if there are none."""
+        filled = self.bins[:, self.bins[0] > 0]
+        variance, response, flanks, level, count, total, squares = filled
+        if not len(count):
+            return None
+        level, ratio = level / variance, response / variance
+        scatter = np.sum(squares - total**2 / count) + (0.3 * ratio.mean()) ** 2
+        scatter = np.sqrt(scatter / (np.sum(count - 1) + 1))
+        wanted = np.linspace(level.min(), level.max(), 24)
+        width = max(0.9 / count.sum() ** 0.2, 0.2)
+        distance = level - wanted[:, None]
+        weights = count * np.exp(-0.5 * (distance / width) ** 2) + 1e-12
+        weights /= weights.sum(axis=1, keepdims=True)
+        centre = np.sum(weights * distance, axis=1, keepdims=True)
+        spread = np.sum(weights * (distance - centre) ** 2, axis=1, keepdims=True)
+        weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
+        # Where frames are few, nearby bins stand in for the empty ones.
+        sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count))
+        far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
+        beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
+        pedestal = self.pedestal[0] / self.pedestal[1] if self.pedestal[1] else 0.0
+        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, float(pedestal))
+
+
+def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:
+    """A Gaussian peak of unit height, less its smooth part."""
+    square, wider = np.square(distance_px), beam_px**2 + smoothing_px**2
+    return np.exp(-square / (2 * beam_px**2)) - beam_px**2 / wider * np.exp(-square / (2 * wider))
+
+
+def _flank_px(grid: OffsetGrid) -> int:
+    return max(1, round(grid.resolution_px / 3))
+
+
+def _beam_width(grid: OffsetGrid, flank_ratio: float) -> float:
+    def mismatch(beam_px: float) -> float:
+        flank, peak = sharp_beam(np.array([_flank_px(grid), 0]), beam_px, grid.smoothing_px)
+        return float(flank / peak - flank_ratio) ** 2
+
+    bounds = 0.3 * grid.resolution_px, 0.8 * grid.resolution_px + 0.7
+    return float(optimize.minimize_scalar(mismatch, bounds=bounds, method="bounded").x)

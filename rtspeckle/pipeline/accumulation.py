@@ -1,0 +1,212 @@
+"""The sum of a run's contributions, and the model of the bench that follows from them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rtspeckle.calibration.advice import advise_on_reason, remark_on
+from rtspeckle.calibration.bench import BenchModel, Learned
+from rtspeckle.calibration.learn import MAX_COMPANIONS, NO_FIT
+from rtspeckle.calibration.lessons import Lessons
+from rtspeckle.calibration.solve import POOR_FIT, UNRELATED
+from rtspeckle.detection.bootstrap import BiasSums
+from rtspeckle.detection.result import Example, Result
+from rtspeckle.detection.significance import Labels, Significance
+from rtspeckle.detection.sums import Sums
+from rtspeckle.detection.throughput import ThroughputSums
+from rtspeckle.errors import InputError
+from rtspeckle.optics.image import Companion
+from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch
+from rtspeckle.pipeline.measure import grid_of, pedestal_of
+from rtspeckle.pipeline.setup import Setup
+from rtspeckle.plain import from_plain, to_plain
+
+MODELLED_SNR = 15.0
+"""From this S/N a companion goes into the image model, before its side lobes can matter."""
+MISFITS = (POOR_FIT, UNRELATED, NO_FIT)
+
+
+@dataclass
+class State:
+    """All that a checkpoint holds of the numerics."""
+
+    epochs: list[Epoch] = field(default_factory=lambda: [FIRST_EPOCH])
+    added: int = 0
+    photons: float = 0.0
+    sums: Sums = field(default_factory=Sums)
+    bias: BiasSums = field(default_factory=BiasSums)
+    throughput: ThroughputSums = field(default_factory=ThroughputSums)
+    lessons: Lessons = field(default_factory=Lessons)
+    learned: Learned | None = None
+    """The latest model with which frames could be fitted."""
+    learned_from: int = 0
+    """The id at which it was last learned afresh."""
+    failures: int = 0
+    """Attempts in a row at learning from frames that did not fit."""
+    advice: dict[str, str] = field(default_factory=dict)
+    reasons: dict[str, int] = field(default_factory=dict)
+    recent: list[int] = field(default_factory=lambda: [0, 0])
+    """Frames used and frames rejected since the last epoch was made."""
+    example: Example | None = None
+
+
+class Accumulation:
+    """Add contributions in the order of their ids, and the result is the same to the bit."""
+
+    def __init__(self, setup: Setup, state: State | None = None) -> None:
+        self._instrument, self.state = setup.instrument(), state or State()
+
+    @property
+    def epochs(self) -> list[Epoch]:
+        return self.state.epochs
+
+    def to_plain(self) -> dict[str, Any]:
+        return to_plain(self.state)
+
+    @classmethod
+    def from_plain(cls, setup: Setup, tree: dict[str, Any]) -> "Accumulation":
+        return cls(setup, from_plain(State, tree))
+
+    def adopt(self, index: int, model: BenchModel) -> None:
+        """Take the answer of `Processor.learn` for the epoch of this index."""
+        state, epoch = self.state, self.state.epochs[-1]
+        if epoch.index != index or epoch.model is not None:
+            return
+        previous = state.learned
+        if model.learned is not None and previous is not None:
+            if model.learned.frame_shape != previous.frame_shape and state.sums.frames:
+                model = BenchModel(problem="the frame's size changed")
+        if model.learned is not None:
+            state.learned, state.lessons, state.learned_from = model.learned, Lessons(), epoch.first
+            state.failures = 0
+        else:
+            state.advice[model.problem] = model.advice or advise_on_reason(model.problem)
+            state.failures += model.problem in MISFITS
+            # Each frame is judged on its own, so the old model can only save some.
+            model = replace(model, learned=previous)
+        model = replace(model, frames_used=state.sums.frames)
+        state.epochs[-1] = epoch = replace(epoch, model=model)
+        state.recent = [0, 0]
+        if model.learned is not None or state.failures > 1:
+            # Learning that fails is slow, so it is tried ever more rarely.
+            state.epochs.append(
+                epoch.followed_by(LEARNING_FRAMES * 2 ** min(state.failures, 8), model)
+            )
+
+    def add(self, contribution: Contribution) -> None:
+        state, record = self.state, contribution.record
+        state.added += 1
+        state.recent[contribution.maps is None] += 1
+        if contribution.maps is None or state.learned is None:
+            state.reasons[record.reason] = state.reasons.get(record.reason, 0) + 1
+        else:
+            state.photons += record.flux_e
+            state.sums.add(contribution.maps)
+            r0_m = record.r0_m if record.r0_m > 0 else state.learned.conditions.r0_m
+            state.bias.add(r0_m, record.flux_e, contribution.bias_draw)
+            if contribution.recovery is not None:
+                grid = grid_of(self._instrument, state.learned)
+                state.throughput.add(grid, contribution.recovery)
+            if contribution.lesson is not None:
+                state.lessons.add(contribution.lesson)
+            state.example = contribution.example or state.example
+        last = state.epochs[-1]
+        if last.model is not None and state.added >= last.decision:
+            state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
+            state.epochs.append(self._next_epoch(last))
+
+    def merge(self, other: "Accumulation") -> None:
+        """Add a finished run on the same target, whose arrays are taken over."""
+        state, later = self.state, other.state
+        if state.sums.blocks and later.sums.blocks:
+            sizes = [len(each.sums.blocks[0].statistic) for each in (state, later)]
+            if sizes[0] != sizes[1]:
+                raise InputError(
+                    "the runs' maps differ in size: they need the same detection.radius_px"
+                )
+        state.added += later.added
+        state.photons += later.photons
+        state.sums.merge(later.sums)
+        state.bias.merge(later.bias)
+        state.throughput.merge(later.throughput)
+        state.learned, state.example = (
+            state.learned or later.learned,
+            state.example or later.example,
+        )
+        state.advice |= later.advice
+        for reason, count in later.reasons.items():
+            state.reasons[reason] = state.reasons.get(reason, 0) + count
+
+    def result(self) -> Result | None:
+        """The answer so far; None until a frame has been used and a throughput measured."""
+        state, significance = self.state, self._significance()
+        if significance is None or state.learned is None:
+            return None
+        scale = state.learned.optics.pixel_scale_mas
+        labels = Labels(
+            scale,
+            self._instrument.resolution_mas / scale,
+            state.photons,
+            self._instrument.config.sky,
+        )
+        result = significance.result(labels)
+        warnings = (*self.warnings(), *result.warnings)
+        return replace(result, warnings=warnings, example=state.example, doubt=self._doubt())
+
+    def warnings(self) -> list[str]:
+        """Sentences on rejected frames, the commonest reason first, and on the bench."""
+        state, sentences = self.state, []
+        for reason, count in sorted(state.reasons.items(), key=lambda item: -item[1]):
+            if count > 0.03 * state.added:
+                advice = state.advice.get(reason) or advise_on_reason(reason)
+                sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+        if state.learned is not None:
+            sentences += remark_on(self._instrument, state.learned)
+        return sentences
+
+    def _doubt(self) -> str:
+        misfits = sum(self.state.reasons.get(reason, 0) for reason in MISFITS)
+        return (
+            "Most frames with a star do not fit the model."
+            if misfits > self.state.sums.frames
+            else ""
+        )
+
+    def _significance(self) -> Significance | None:
+        state, instrument = self.state, self._instrument
+        if state.learned is None or not state.sums.frames:
+            return None
+        grid = grid_of(instrument, state.learned)
+        if (throughput := state.throughput.result(grid)) is None:
+            return None
+        pedestal = pedestal_of(instrument, state.learned)
+        threshold = instrument.config.detection.threshold_snr
+        return Significance(grid, state.sums, state.bias, throughput, pedestal, threshold)
+
+    def _next_epoch(self, last: Epoch) -> Epoch:
+        state = self.state
+        (used, rejected), state.recent = state.recent, [0, 0]
+        if state.learned is None or rejected > 2 * used:
+            return last.followed_by(LEARNING_FRAMES, None)
+        learned = state.lessons.teach(self._instrument, state.learned)
+        state.learned = replace(learned, companions=self._bright_companions(learned))
+        model = BenchModel(state.learned, frames_used=state.sums.frames)
+        return last.followed_by(last.end - state.learned_from, model)
+
+    def _bright_companions(self, learned: Learned) -> tuple[Companion, ...]:
+        """Those that are in the model and still significant, and those that have grown bright."""
+        grid, blocks = grid_of(self._instrument, learned), self.state.sums.blocks
+        sharp = grid.split(sum(block.statistic for block in blocks))[0]
+        variance = grid.crop(sum(block.variance for block in blocks))
+        # The search is slow, and the noise is at least a fifth of the variance.
+        promising = np.any(sharp > 0.7 * MODELLED_SNR * np.sqrt(variance / 5))
+        if not (learned.companions or promising) or (significance := self._significance()) is None:
+            return learned.companions
+        bright = [
+            Companion(source.dx_px, source.dy_px, min(source.flux_ratio, 0.6))
+            for source in significance.sources
+            if source.modelled_ratio or significance.snr_of(source) >= MODELLED_SNR
+        ]
+        return tuple(bright[:MAX_COMPANIONS])

@@ -1,0 +1,36 @@
+"""Stretches of frames that share one model of the bench.
+
+A frame's model is fixed by its id, and is made from frames well before it. Nothing that is learned
+therefore depends on the order in which workers answer, and they need not wait for each other.
+"""
+
+from dataclasses import dataclass
+
+from rtspeckle.calibration.bench import BenchModel
+
+LEARNING_FRAMES = 16
+LONGEST_EPOCH = 1024
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """The frames with first <= id < end."""
+
+    index: int
+    first: int
+    end: int
+    model: BenchModel | None
+    """None until a worker has learned it from the epoch's own frames."""
+
+    def followed_by(self, frames: int, model: BenchModel | None) -> "Epoch":
+        return Epoch(self.index + 1, self.end, self.end + min(frames, LONGEST_EPOCH), model)
+
+    @property
+    def decision(self) -> int:
+        """The next epoch is made once this many frames have been added."""
+        if self.model is not None and self.model.learned is not None:
+            return (self.first + self.end) // 2
+        return self.end
+
+
+FIRST_EPOCH = Epoch(0, 0, LEARNING_FRAMES, None)
