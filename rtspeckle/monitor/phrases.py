@@ -31,7 +31,9 @@ def verdict(status: Status) -> Verdict:
         if not status.ended and (frames.used or not frames.rejected):
             return Verdict("nothing", _WAITING.get(status.state, "No result yet."))
         return wording.judge(frames.used, frames.rejected, None)
-    return wording.judge(frames.used, frames.rejected, findings.candidates, _limit(status))
+    return wording.judge(
+        frames.used, frames.rejected, findings.candidates, _limit(status), findings.doubt
+    )
 
 
 def candidates(status: Status) -> Sequence[Candidate]:

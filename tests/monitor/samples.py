@@ -43,8 +43,12 @@ def snr_map(candidates, size=81):
     return noise / noise.std() + sum(peaks)
 
 
-def findings(*candidates):
-    return Findings(400, candidates, 3.1e-5, 250.0, snr_map(candidates), 20.0)
+def findings(*candidates, doubt=""):
+    return Findings(400, candidates, 3.1e-5, 250.0, snr_map(candidates), 20.0, doubt=doubt)
+
+
+def doubtful():
+    return status(findings=findings(candidate(), doubt="few frames fit"))
 
 
 def status(**changes):

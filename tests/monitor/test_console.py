@@ -11,7 +11,7 @@ from rich.console import Console
 
 from rtspeckle.monitor import pictures
 from rtspeckle.monitor.console import screen
-from rtspeckle.stream.status import Counts, Status, WorkerHealth
+from rtspeckle.stream.status import Status, WorkerHealth
 from tests.monitor import samples
 
 PLAIN = pictures.Brush(unicode=True, shades=False)
@@ -87,8 +87,8 @@ def test_a_silent_run_shows_its_age_and_no_rates():
 
 
 def test_a_run_that_mostly_fails_shows_no_map_limit_or_candidate():
-    text = draw(samples.status(frames=Counts(400, 30, 370)))
-    assert "Do not trust this result: only 30 of 400" in text
+    text = draw(samples.doubtful())
+    assert "Do not trust this result: few frames fit." in text
     assert "map withheld" in text
     assert not any(claim in text for claim in ("12.4", "3.1e-5", "##"))
 

@@ -12,7 +12,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.monitor.lines import Log, describe
 from rtspeckle.monitor.machine import json_line
 from rtspeckle.monitor.metrics import serve_metrics
-from rtspeckle.stream.status import Counts, Status
+from rtspeckle.stream.status import Status
 from tests.monitor import samples
 
 
@@ -59,7 +59,7 @@ def test_json_marks_what_is_stale_or_doubtful():
     gone = json.loads(json_line(samples.status(state="gone", answering=False)))
     assert (gone["processed_hz"], gone["latency_p99_s"], gone["workers"]) == (None, None, [])
     assert gone["trusted"]
-    assert not json.loads(json_line(samples.status(frames=Counts(400, 30, 370))))["trusted"]
+    assert not json.loads(json_line(samples.doubtful()))["trusted"]
     assert json.loads(json_line(Status("starting")))["candidates"] == []
 
 

@@ -29,9 +29,8 @@ def write_page(folder: Path, page: Path, plot_folder: Path) -> Path:
         raise InputError(f"cannot write {page}: the folder {page.parent} does not exist")
     run = read_run(folder)
     frames, result, table = run.summary["frames"], run.result, run.sample_frames()
-    verdict = wording.judge(
-        frames["used"], frames["rejected"], result.candidates if result else None, _limit(run)
-    )
+    candidates, doubt = (result.candidates, result.doubt) if result else (None, "")
+    verdict = wording.judge(frames["used"], frames["rejected"], candidates, _limit(run), doubt)
     with house_style():
         figures = _figures(run, table, verdict.trusted)
         plots = {name: to_png(figure) for name, figure in figures.items() if figure}

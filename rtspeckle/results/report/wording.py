@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from rtspeckle.detection.result import Candidate
+from rtspeckle.text import printable
 
-_LEAST_SHARE_USED = 0.5
 _HALVES_DISAGREE_SIGMA = 3.0
 
 
@@ -25,16 +25,19 @@ class Verdict:
 
 
 def judge(
-    used: int, rejected: int, candidates: Sequence[Candidate] | None, limit: str = ""
+    used: int,
+    rejected: int,
+    candidates: Sequence[Candidate] | None,
+    limit: str = "",
+    doubt: str = "",
 ) -> Verdict:
     """The verdict on a run. `candidates` is None while there is no result."""
     if rejected and not used:
         return Verdict("nothing", f"No result: {count(rejected, 'frame')} rejected, none used.")
     if candidates is None:
         return Verdict("nothing", "No result: no frame has been counted.")
-    if used < _LEAST_SHARE_USED * (used + rejected):
-        share = f"{used:,} of {used + rejected:,}"
-        return Verdict("doubtful", f"Do not trust this result: only {share} frames could be used.")
+    if doubt:
+        return Verdict("doubtful", f"Do not trust this result: {printable(doubt).rstrip('.')}.")
     if not candidates:
         depth = f": the 5 sigma limit on the flux ratio is {limit}" if limit else ""
         return Verdict("empty", f"No candidate in {count(used, 'frame')}{depth}.")
