@@ -19,6 +19,7 @@ from rtspeckle.sources.sequence import flipped
 from rtspeckle.sources.sky_angles import SkyAngles
 
 _POLL_S = 0.1
+_LONGEST_POLL_S = 0.25
 _WAITING_BYTES = 2**26
 
 
@@ -136,17 +137,19 @@ class LiveSource(abc.ABC):
         return []
 
     def _feed_pairer(self) -> None:
+        assert self._sensor is not None
         if self._pairer is None:
-            firsts = self._science.last, self._sensor and self._sensor.last
+            firsts = self._science.last, self._sensor.last
             size = max(first.pixels.nbytes for first in firsts if first)
             room = max(16, _WAITING_BYTES // max(size, 2**14))
             if not (firsts[0] and firsts[1]):
                 if len(self._early) > room:
-                    self._discarded += self._early.pop(0)[0] is not None
+                    is_science = self._early.pop(0)[0] is not None
+                    self._discarded += is_science
+                    (self._science if is_science else self._sensor).skip()
                 return
             self._choose_method(firsts[0], firsts[1])
             self._pairer = Pairer(self.config.source.pairing, self._method == "time", room + 1)
-        assert self._sensor is not None
         for science, sensor in self._early:
             if science and (stamp := self._science.stamp(science, self._method)) is not None:
                 self._pairer.add_science(stamp, science)
@@ -213,7 +216,8 @@ class _Watch:
         self.last: Exposure | None = None
         self.received = 0
         self.is_stalled = False
-        self._heard: float | None = None
+        self._checked, self._quiet_s = time.monotonic(), 0.0
+        self._counts_frames = False
         self._order = itertools.count()
         self._lost = self._repeats = self._misfits = self._stalls = 0
 
@@ -233,10 +237,11 @@ class _Watch:
             if step < 0 and (modulus := wrap_modulus(last.counter, exposure.counter, None)):
                 # GigE Vision's counter leaves out 0.
                 step = step % modulus - (modulus == 2**16 and exposure.counter > 0)
-            if step > 1:
+            self._counts_frames |= step == 1  # A number in a file's name may be a time.
+            if step > 1 and self._counts_frames:
                 self._lost += step - 1
                 self._note("lost", f"lost {self._lost} frames on their way here, by its counter")
-        self.last, self._heard = exposure, time.monotonic()
+        self.last, self._quiet_s = exposure, 0.0
         self.received += 1
         if self.is_stalled:
             self.is_stalled = False
@@ -249,11 +254,16 @@ class _Watch:
             return next(self._order)
         return exposure.time_s if method == "time" else exposure.counter
 
+    def skip(self) -> None:
+        """Let a frame that is left out keep its place in the order."""
+        next(self._order)
+
     def check_stall(self, is_awaited: bool) -> None:
-        now = time.monotonic()
-        if self._heard is None or not is_awaited:
-            self._heard = now
-        if not self.is_stalled and now - self._heard > self._feed.stall_s:
+        """Time in which the run did not ask for frames is not held against the camera."""
+        previous, self._checked = self._checked, time.monotonic()
+        if is_awaited:
+            self._quiet_s += min(self._checked - previous, _LONGEST_POLL_S)
+        if not self.is_stalled and self._quiet_s > self._feed.stall_s:
             self.is_stalled = True
             state = "has stalled: it has sent nothing" if self.last else "has sent no frame"
             self._note("stall", f"{state} for over {self._feed.stall_s:g} s")

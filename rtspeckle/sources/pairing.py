@@ -30,6 +30,7 @@ class Pairer(Generic[T]):
         self._intervals: deque[float] = deque(maxlen=_INTERVALS_KEPT)
         self._sensor_frames = 0
         self._head_is_used = False
+        self._surely_nearest = 0.0
         self.tolerance = settings.tolerance_s if by_time else 0
         self.modulus = 2**settings.counter_bits if settings.counter_bits else None
         self.unpaired = 0
@@ -61,6 +62,8 @@ class Pairer(Generic[T]):
             is_due = self._sensor_frames % _INTERVALS_NEEDED == 0
             if is_due and self._settings.tolerance_s is None:
                 self._estimate_tolerance()
+            if is_due and self._max_waiting:  # Live, where waiting for the next frame costs time.
+                self._surely_nearest = min(self._intervals) / 2
         self._sensor.append(
             (stamp - self._settings.clock_offset_s if self._by_time else stamp, item)
         )
@@ -77,7 +80,7 @@ class Pairer(Generic[T]):
             while len(sensor) > 1 and self._is_nearer(sensor[1][0], sensor[0][0], stamp):
                 self._drop_sensor()
             lead = self._lead(sensor[0][0], stamp) if sensor else None
-            if not final and (lead is None or (lead < 0 and len(sensor) == 1)):
+            if not final and (lead is None or (lead < -self._surely_nearest and len(sensor) == 1)):
                 return  # A nearer one may still come.
             science.popleft()
             if lead is not None and abs(lead) <= self.tolerance:

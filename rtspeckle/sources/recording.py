@@ -203,8 +203,8 @@ def replay_config(
     """`config` with `replay`'s arguments in its [source] section. What is not given is kept."""
     tables = config.model_dump(exclude_none=True)
     source = tables["source"]
-    if source["kind"] != "recording":  # A live run's folders and pairing are not this recording's.
-        source.get("wfs", {}).pop("files", None)
+    if "wfs" in source and source["wfs"].get("kind", source["kind"]) == "folder":
+        source["wfs"]["files"] = ()  # What a live run watches is not this recording.
     science, found = split_recording_folder(science)
     wfs = wfs or (found if config.wfs else ())
     stated = {"angles": angles, "crop_px": crop_px, "range": _range(frame_range)}

@@ -246,6 +246,17 @@ def test_files_that_stay_broken_block_no_others(tmp_path):
         assert "2 watched files" in " ".join(source.warnings)
 
 
+def test_the_last_pair_does_not_wait_for_a_further_sensor_frame(tmp_path):
+    for name, offset_s in ("cam", 0.003), ("wfs", 0.001):
+        (tmp_path / f"{name}.fits").write_bytes(fits_bytes(range(20)))
+        np.savetxt(tmp_path / f"{name}.times.txt", 1.7e9 + offset_s + 0.01 * np.arange(20))
+    science, wfs = ({"files": tmp_path / f"{name}*", "settle_s": 0} for name in ("cam", "wfs"))
+    with open_source(bench("folder", science=science, wfs=wfs)) as source:
+        frames = take(source.frames(), 20)
+    assert labels(frames) == [frame.wfs[0, 0] for frame in frames] == list(range(20))
+    assert source.warnings == []
+
+
 def test_two_folders_are_paired_by_the_numbers_in_the_names(tmp_path):
     for name, lost in ("cam", 2), ("wfs", 5):
         for number in set(range(12)) - {lost}:
