@@ -1,5 +1,6 @@
 """Raw frames to FITS cubes as they arrive, in a form that survives a kill."""
 
+import itertools
 import math
 import os
 from contextlib import ExitStack
@@ -85,6 +86,8 @@ class Recorder:
         number = 0
         while any(self._folder.glob(f"*_{number:06d}.*")):
             number += 1
+        if number and not self._cubes:
+            _mend(self._folder, number - 1)
         self._times = self._create(f"science_{number:06d}.times.txt")
         os.write(self._times, b"# time_s angle_deg\n")
         names = ("wfs", "science")[-len(images) :]
@@ -97,6 +100,43 @@ class Recorder:
         descriptor = os.open(self._folder / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         self._files.callback(os.close, descriptor)
         return descriptor
+
+
+def _mend(folder: Path, number: int) -> None:
+    """Cut off the half pair that a kill may have left, which would shift all later pairs."""
+    science, times = (
+        folder / f"science_{number:06d}.fits",
+        folder / f"science_{number:06d}.times.txt",
+    )
+    paths = [path for path in (science, folder / f"wfs_{number:06d}.fits") if path.exists()]
+    cubes = {path: found for path in paths if (found := _layout(path))}
+    if len(cubes) < len(paths):  # Not ours to mend.
+        return
+    count = min(stated for _, stated in cubes.values()) if science in cubes else 0
+    if count == 0:
+        for path in (*cubes, times):
+            path.unlink(missing_ok=True)
+        return
+    for path, (size, _) in cubes.items():
+        with path.open("r+b") as file:
+            file.truncate(_BLOCK + count * size)
+            _write(file.fileno(), bytes(-count * size % _BLOCK), _BLOCK + count * size)
+            _write(file.fileno(), _card("NAXIS3", count), _COUNT_CARD * _CARD)
+    if times.exists():
+        with times.open("r+b") as file:
+            file.truncate(sum(map(len, itertools.islice(file, count + 1))))
+
+
+def _layout(path: Path) -> tuple[int, int] | None:
+    """The bytes of a frame and the number of frames, by the header of a cube of ours."""
+    with path.open("rb") as file:
+        header = file.read(_BLOCK)
+    if not header:
+        return 1, 0
+    if _card("RTSFORMT", RECORDING_FORMAT) not in header:
+        return None
+    bits, _, columns, rows, count = (int(header[_CARD * n + 10 :][:20]) for n in range(1, 6))
+    return abs(bits) // 8 * columns * rows, count
 
 
 def _card(key: str, value: object) -> bytes:

@@ -145,19 +145,13 @@ class Course:
 
     def conclude(self) -> str:
         """The state in which the run ends, once the books are closed and the result is final."""
-        ledger = self.tally.ledger if self.tally else None
-        if self.error is None and self.next_config is None and not (ledger and ledger.used):
-            reasons = self.warnings() if ledger and ledger.rejected else []
-            stopped = "the run was stopped before a frame was processed"
-            self.error = RtspeckleError(
-                [*reasons, stopped if self.stopping else "no frame came"][0]
-            )
+        if self.error is None and self.result is None and self.next_config is None:
+            self.error = RtspeckleError(self._why_no_result())
         if self.error is not None:
             self.detail = str(self.error)
             return "failed"
-        unread = (
-            ledger and self.tally and not self.tally.live and ledger.received < (self._total() or 0)
-        )
+        tally = self.tally
+        unread = tally and not tally.live and tally.ledger.received < (self._total() or 0)
         return "stopped" if self._interrupted and unread else "finished"
 
     def warnings(self) -> list[str]:
@@ -218,6 +212,16 @@ class Course:
             self.progress.unpaired,
             self._bad_messages(),
         )
+
+    def _why_no_result(self) -> str:
+        counts = Counts(**self.tally.ledger.counts()) if self.tally else Counts()
+        if counts.rejected and self.sum_warnings:
+            return self.sum_warnings[0]
+        if counts.used:
+            return f"only {counts.used} of {counts.received} frames were used: too few for a result"
+        if counts.received or self._interrupted:
+            return "the run ended before a frame was processed"
+        return "the source gave no frame"
 
     def _state(self, now_s: float) -> tuple[str, str]:
         if self.final_state or self.stopping:

@@ -103,7 +103,7 @@ def guarded(socket: zmq.Socket, gate: Gate | None) -> Iterator[None]:
     authenticator.log.disabled = True
     authenticator.start()
     try:
-        authenticator.configure_curve_callback("*", gate)
+        authenticator.configure_curve_callback("rtspeckle", gate)
         socket.curve_secretkey = gate.key.secret.encode()
         socket.curve_server = True
         socket.zap_domain = b"rtspeckle"
