@@ -102,4 +102,12 @@ class Instrument:
     def search_radius_px(self, frame_shape: tuple[int, ...]) -> int:
         """How far from the star the maps reach."""
         wanted = self.config.detection.radius_px or max(40, round(14 * self.resolution_px))
-        return max(min(wanted, max(frame_shape) // 2 - 1), 2)
+        edge = max(frame_shape) // 2 - 1
+        # A companion's peak must lie whole on the frame, or the edge would be taken for one.
+        return max(
+            min(
+                wanted,
+                40 if 40 <= edge < 40 + self.resolution_px else int(edge - self.resolution_px),
+            ),
+            4,
+        )

@@ -17,6 +17,8 @@ from rtspeckle.detection.sums import Sums, add_modelled
 from rtspeckle.detection.throughput import Throughput
 from rtspeckle.frames import Array
 
+MODEL_ERROR = 2e-3
+"""The floor of a bright companion's errors: of its flux as a share, of its place in lambda/D."""
 DEPTH_SEPARATION = 5.0
 """Where the limit is followed against the frames, in lambda/D."""
 
@@ -130,7 +132,9 @@ class Significance:
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
-        error_px = float(width_px / search.sharp_significance(source, noise))
+        error_px = width_px / search.sharp_significance(source, noise)
+        error_px = float(np.hypot(error_px, MODEL_ERROR * self._grid.resolution_px))
+        flux_errors = source.flux_ratio / snr, throughput_error, MODEL_ERROR * source.flux_ratio
         # The expected number of peaks above this height, in a smooth Gaussian field of this area.
         peaks = self._variance.size / (2 * np.pi * width_px**2) * snr * np.exp(-(snr**2) / 2)
         angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
@@ -145,7 +149,7 @@ class Significance:
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
             flux_ratio=source.flux_ratio,
-            flux_ratio_error=float(np.hypot(source.flux_ratio / snr, throughput_error)),
+            flux_ratio_error=float(np.linalg.norm(flux_errors)),
             false_alarm_probability=float(-np.expm1(-peaks / np.sqrt(2 * np.pi))),
             growth_frames=tuple(frames.tolist()),
             growth_snr=tuple(growth.tolist()),
