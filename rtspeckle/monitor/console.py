@@ -34,7 +34,7 @@ def screen(status: Status, console: Console, whole: bool = False) -> Group:
     candidates = _candidates(status, brush)
     warnings = _warnings(status, width)
     if whole:
-        rows = _LEAST_ROWS + 3 if status.findings else 0
+        rows = _LEAST_ROWS + 1 if status.findings else 0
     else:
         spare = max(height - len(head) - _LEAST_ROWS - 1, 0)
         kept = max(spare - len(candidates), min(len(warnings), spare // 2))

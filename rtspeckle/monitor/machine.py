@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 from rtspeckle.monitor import phrases
-from rtspeckle.results.summary import candidate_fields
 from rtspeckle.stream.status import Status
 
 FORMAT_VERSION = 1
@@ -50,7 +49,7 @@ def json_line(status: Status) -> str:
         "verdict": verdict.sentence,
         "trusted": verdict.trusted,
         "limit": limit,
-        "candidates": [candidate_fields(c) for c in findings.candidates] if findings else [],
+        "candidates": [dataclasses.asdict(c) for c in findings.candidates] if findings else [],
         "warnings": status.warnings,
     }
     return json.dumps(_finite(fields), allow_nan=False)

@@ -91,7 +91,7 @@ def _shade(snr: float) -> str:
 def sparkline(values: Sequence[float], width: int, brush: Brush, from_zero: bool = False) -> str:
     """`values` in at most `width` characters, blank where unknown.
 
-    The height spans at least half the typical value, so that steady conditions look steady.
+    The height spans at least a tenth of the typical value, so that steady conditions look steady.
     """
     edges = np.linspace(0, len(values), min(max(width, 0), len(values)) + 1).astype(int)
     stretches = ([v for v in values[a:b] if math.isfinite(v)] for a, b in pairwise(edges))
@@ -103,7 +103,7 @@ def sparkline(values: Sequence[float], width: int, brush: Brush, from_zero: bool
     if from_zero:
         low = 0
     else:
-        margin = max(abs(low + high) / 4 - (high - low), 0) / 2
+        margin = max(abs(low + high) / 20 - (high - low), 0) / 2
         low, high = low - margin, high + margin
     levels = "▁▂▃▄▅▆▇" if brush.unicode else "_.-~=*#"
     scale = (len(levels) - 1) / (high - low) if high > low else 0

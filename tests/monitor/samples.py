@@ -48,7 +48,7 @@ def findings(*candidates, doubt=""):
 
 
 def doubtful():
-    return status(findings=findings(candidate(), doubt="few frames fit"))
+    return status(findings=findings(candidate(), doubt="Few frames fit."))
 
 
 def status(**changes):

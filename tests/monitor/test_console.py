@@ -88,7 +88,7 @@ def test_a_silent_run_shows_its_age_and_no_rates():
 
 def test_a_run_that_mostly_fails_shows_no_map_limit_or_candidate():
     text = draw(samples.doubtful())
-    assert "Do not trust this result: few frames fit." in text
+    assert "Do not trust this result. Few frames fit." in text
     assert "map withheld" in text
     assert not any(claim in text for claim in ("12.4", "3.1e-5", "##"))
 
@@ -138,5 +138,5 @@ def test_shrinking_loses_no_peak(size, cells, place, peak):
 
 def test_sparklines_show_trends_and_gaps_but_not_jitter():
     assert pictures.sparkline([1, 2, 3, np.nan, 5, 6, 7], 20, PLAIN) == "▁▂▃ ▅▆▇"
-    assert pictures.sparkline([1.0, 1.01, 0.99, 1.0], 20, PLAIN) == "▄▄▄▄"
+    assert pictures.sparkline([1.0, 1.005, 0.995, 1.0], 20, PLAIN) == "▄▄▄▄"
     assert pictures.sparkline([np.nan], 20, PLAIN) == ""

@@ -102,10 +102,10 @@ def test_chromium_shows_every_plot_and_nothing_overflows_a_phone(report, tmp_pat
 
 def test_a_run_that_mostly_failed_has_a_grey_map_and_no_claims(small_config, tmp_path):
     result = folders.result(samples.candidate())
-    result = dataclasses.replace(result, example=None, doubt="few frames fit")
+    result = dataclasses.replace(result, example=None, doubt="Few frames fit.")
     folder = folders.write(tmp_path / "run", small_config(), result, used=30, rejected=370)
     page = Page(write_report(folder))
-    assert "Do not trust this result: few frames fit." in page.text
+    assert "Do not trust this result. Few frames fit." in page.text
     assert "12.4" not in page.text
     assert "limit at" not in page.text
     assert page.plots == {"snr-map", "empty-sky", "conditions"}

@@ -26,7 +26,6 @@ _STYLE: dict[str, Any] = {
     "axes.titlesize": 10.5,
     "axes.formatter.useoffset": False,
     "grid.color": "#e4e7ec",
-    "image.interpolation": "nearest",
     "image.origin": "lower",
     "legend.fontsize": 9,
     "legend.frameon": False,

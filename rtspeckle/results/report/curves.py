@@ -128,6 +128,9 @@ def conditions(frames: Table) -> Figure | None:
         bad = np.flatnonzero(known & rejected)
         bad = bad[:: 1 + bad.size // _MOST_POINTS]
         axes.plot(x[bad], values[bad], "x", color=RED, markersize=4, label="Rejected")
+        shown = values[known]
+        if shown.size and 0 < 20 * shown.min() < shown.max():  # Failed fits reach thousands.
+            axes.set_yscale("log")
         axes.set_ylabel(label)
         axes.yaxis.set_label_coords(-0.058, 0.5)
         axes.grid()

@@ -27,6 +27,7 @@ def snr_map(result: Result, sky: Sky, trusted: bool) -> Figure:
         np.ma.masked_where(~np.isfinite(result.limit), result.snr),
         cmap=colours.with_extremes(bad="#2b303b"),
         clim=SNR_RANGE,
+        interpolation="nearest",
         extent=(-reach, reach, -reach, reach),
     )
     bar = figure.colorbar(image, figure.add_axes((0.875, 0.10, 0.028, 0.872)), extend="both")
@@ -86,7 +87,8 @@ def _draw_scale(axes: Axes, reach: float, pixel_scale_mas: float) -> None:
 def frame_and_fit(example: Example) -> Figure:
     """One frame and its model on one stretch, and their difference in units of the noise."""
     figure = new_figure(12.0, 3.9)
-    stretch = PowerNorm(0.4, 0, max(float(np.nanmax(example.model)), 1.0), clip=True)
+    peak_e = max(float(np.nanmax(example.model)), 1.0)
+    stretch = PowerNorm(0.4, 0, peak_e, clip=True)
     panels = [figure.add_axes((left, 0.03, 0.2795, 0.86)) for left in (0.005, 0.295, 0.665)]
     titles = (f"Frame {example.frame_id}", "Fitted model", "Residual / noise")
     panels[0].imshow(example.image, cmap="magma", norm=stretch)
@@ -95,7 +97,9 @@ def frame_and_fit(example: Example) -> Figure:
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(title)
         axes.set_axis_off()
-    figure.colorbar(model, figure.add_axes((0.582, 0.03, 0.011, 0.86)), label="electrons")
+    ticks = [0, *(float(f"{share * peak_e:.1g}") for share in (0.01, 0.07, 0.25, 0.65))]
+    bar = figure.add_axes((0.582, 0.03, 0.011, 0.86))
+    figure.colorbar(model, bar, label="electrons", ticks=ticks, format="%g")
     figure.colorbar(residual, figure.add_axes((0.952, 0.03, 0.011, 0.86)))
     return figure
 
@@ -113,7 +117,7 @@ def sensor_spots(spots: Array, lenslets_px: Array | None) -> Figure:
     rows, columns = spots.shape
     x, y, half = columns / 2, rows / 2, min(rows, columns) / 6
     if lenslets_px is not None and len(lenslets_px):
-        close.plot(*lenslets_px.T, "+", color="#ffb347", markersize=6, markeredgewidth=0.9)
+        close.plot(*lenslets_px.T, "+", color="#ff4d3d", markersize=8, markeredgewidth=1.1)
         span = float(np.ptp(lenslets_px, axis=0).max())
         x, y = lenslets_px.mean(axis=0) + 0.2 * span
         half = max(min(3 / math.sqrt(len(lenslets_px)), 0.3) * span, 4)

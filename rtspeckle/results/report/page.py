@@ -146,10 +146,13 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
     band = f", {camera.bandwidth_nm:g} nm wide" if camera.bandwidth_nm else ""
     scale = f"{camera.pixel_scale_mas:g} mas stated"
     versions = run.summary.get("versions", {})
+    simulated = config.simulation.companions if source.kind == "simulated" else ()
+    planted = (*simulated, *config.detection.inject)
     unpaired = run.summary.get("unpaired")
     return [
         ("Science frames", _file_names(source.science.files) or source.kind),
         ("Sensor frames", _file_names(source.wfs.files) if source.wfs else ""),
+        ("Planted", "; ".join(f"{wording.ratio(r)} at ({x:g}, {y:g}) px" for x, y, r in planted)),
         ("Unpaired frames", f"{unpaired:,}" if unpaired else ""),
         ("Instrument", f"{config.telescope.diameter_m:g} m at {camera.wavelength_nm:g} nm{band}"),
         ("Pixel scale", f"{result.pixel_scale_mas:.4g} mas used, {scale}" if result else scale),

@@ -37,7 +37,7 @@ def judge(
     if candidates is None:
         return Verdict("nothing", "No result: no frame has been counted.")
     if doubt:
-        return Verdict("doubtful", f"Do not trust this result: {printable(doubt).rstrip('.')}.")
+        return Verdict("doubtful", f"Do not trust this result. {printable(doubt)}")
     if not candidates:
         depth = f": the 5 sigma limit on the flux ratio is {limit}" if limit else ""
         return Verdict("empty", f"No candidate in {count(used, 'frame')}{depth}.")
