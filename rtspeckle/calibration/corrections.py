@@ -132,7 +132,7 @@ class OpticsProbe:
 def alignment_spread(instrument: Instrument) -> Array:
     """How wrong each value of `Alignment.vector` may be."""
     offset_m = 0.02 * instrument.config.telescope.diameter_m
-    return np.array([0.1, 3.0, 0.03, offset_m, offset_m]) * (instrument.sensor is not None)
+    return np.array([0.1, 3.0, 0.03, offset_m, offset_m]) * (instrument.config.wfs is not None)
 
 
 def alignment_slopes(model: FrameModel, sighting: Sighting) -> Array:

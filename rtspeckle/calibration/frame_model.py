@@ -11,13 +11,15 @@ from rtspeckle.frames import Array, Frame
 from rtspeckle.optics.image import Companion, ImageModel
 from rtspeckle.optics.pupil import sample_aperture
 from rtspeckle.optics.warp import rotation, warp
-from rtspeckle.retrieval.fit import PhaseFitter, Prior
+from rtspeckle.retrieval.fit import Fit, PhaseFitter, Prior
 from rtspeckle.retrieval.goodness import core_of
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.registration import correlate_speckles
 from rtspeckle.sensor.wavefront import Measurement
 
 BRIGHT_COMPANION = 0.03
+UNSENSED_PATIENCE = 0.3
+"""A nearly flat phase moves the image little, so without a sensor a fit gains slowly for long."""
 MIN_VARIANCE_E2 = 0.25
 """Without some floor a noiseless camera would give a dark pixel an infinite weight."""
 
@@ -132,6 +134,18 @@ class FrameModel:
         """Give the image model this sighting's companions."""
         if sighting.companions != self.image.companions:
             self.image.set_companions(sighting.companions)
+
+    def fit(self, sighting: Sighting, start: Fit | None = None) -> Fit:
+        """One try at a frame's phase, with the configured rule for stopping."""
+        settings = self.instrument.config.retrieval
+        settled = settings.settled_sigma * (UNSENSED_PATIENCE if sighting.sensed is None else 1)
+        return self.fitter.fit(
+            sighting.exposure,
+            sighting.prior,
+            start,
+            limit=settings.max_evaluations,
+            settled_sigma=settled,
+        )
 
     def shifted(self, sighting: Sighting, shift_px: Array) -> Sighting:
         """The same window, with the star predicted further by (x, y)."""

@@ -37,16 +37,10 @@ class Solution:
 def solve(model: FrameModel, frame: Frame) -> Solution:
     """Raises UnusableFrameError for a frame that is not worth fitting."""
     sighting, match = _find_star(model, frame)
-    settings, typical = model.instrument.config.retrieval, model.learned.conditions
+    typical = model.learned.conditions
 
     def attempt(at: Sighting, start: Fit | None, spent: int) -> Solution:
-        fit = model.fitter.fit(
-            at.exposure,
-            at.prior,
-            start,
-            limit=settings.max_evaluations,
-            settled_sigma=settings.settled_sigma,
-        )
+        fit = model.fit(at, start)
         goodness = goodness_of_fit(at.exposure, fit.expected, model.core)
         return Solution(at, fit, goodness, spent + fit.evaluations)
 

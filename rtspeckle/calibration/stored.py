@@ -1,9 +1,11 @@
 """The calibration file: what was learned about a bench, for later runs to start from."""
 
-import dataclasses
 import json
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from rtspeckle.optics.warp import warp
 from rtspeckle.plain import from_plain, to_plain
 
 FORMAT_VERSION = 1
+_DETECTOR_IMAGES = ("dark", "flat", "bad_pixels")
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,14 @@ class MeasuredDetector:
     gain_e_per_adu: float
     read_noise_e: float
     dark: Array
-    flat: Array
     bad_pixels: Array
+    flat: Array | None = None
+    """None where the flats were noisier than the pixels' true differences."""
+
+    def images(self) -> dict[str, Array]:
+        """Those that there are, by their keys in [camera]."""
+        images = {name: getattr(self, name) for name in _DETECTOR_IMAGES}
+        return {name: image for name, image in images.items() if image is not None}
 
 
 @dataclass(frozen=True)
@@ -49,14 +58,22 @@ class StoredCalibration:
             learned, optics=self.optics, alignment=self.alignment, static_phase_rad=static
         )
 
-    def write(self, path: Path) -> None:
-        """A FITS file: the images in extensions, and the numbers as JSON in a table."""
+    def with_images(self, change: Callable[[Array], Array]) -> "StoredCalibration":
+        """With each image of the detector changed, as by a crop."""
+        if self.detector is None:
+            return self
+        images: dict[str, Any] = {k: change(image) for k, image in self.detector.images().items()}
+        return replace(self, detector=replace(self.detector, **images))
+
+    def write(self, file: IO[bytes]) -> None:
+        """FITS, with checksums: the images in extensions, and the numbers as JSON in a table."""
         from astropy.io import fits
 
         tree = to_plain(self)
         images = {"static_phase_rad": tree.pop("static_phase_rad")}
         if self.detector is not None:
-            images |= {name: tree["detector"].pop(name) for name in _DETECTOR_IMAGES}
+            images |= self.detector.images()
+            tree["detector"] |= {name: name in images for name in _DETECTOR_IMAGES}
         primary = fits.PrimaryHDU()
         primary.header["RTSCALIB"] = (FORMAT_VERSION, "rtspeckle calibration format")
         text = json.dumps(tree)
@@ -66,27 +83,33 @@ class StoredCalibration:
         extensions = [
             fits.ImageHDU(np.float32(image), name=name.upper()) for name, image in images.items()
         ]
-        partial = path.with_name(path.name + ".partial")
-        fits.HDUList([primary, values, *extensions]).writeto(partial, overwrite=True)
-        partial.replace(path)
+        fits.HDUList([primary, values, *extensions]).writeto(file, checksum=True)
 
     @classmethod
     def read(cls, path: Path) -> "StoredCalibration":
+        """Raises InputError for a file that is missing, damaged, or of a newer format."""
         from astropy.io import fits
 
         try:
-            with fits.open(path, memmap=False) as file:
+            with (
+                warnings.catch_warnings(action="ignore"),
+                path.open("rb") as stream,
+                fits.open(stream, memmap=False) as file,
+            ):
                 if (version := file[0].header["RTSCALIB"]) > FORMAT_VERSION:
-                    raise InputError(f"{path} has calibration format {version}: upgrade rtspeckle")
+                    raise InputError(
+                        f"{path} has calibration format {version}, and this rtspeckle reads up to "
+                        f"{FORMAT_VERSION}; upgrade rtspeckle"
+                    )
+                if not all(part.verify_datasum() for part in file[1:]):
+                    raise ValueError("wrong checksum")
                 tree = json.loads(file["VALUES"].data["JSON"][0])
                 tree["static_phase_rad"] = file["STATIC_PHASE_RAD"].data.astype(np.float32)
-                for name in _DETECTOR_IMAGES if tree["detector"] else ():
-                    tree["detector"][name] = file[name.upper()].data.astype(np.float32)
+                detector = tree["detector"]
+                for name in _DETECTOR_IMAGES if detector else ():
+                    detector[name] = file[name].data.astype(np.float32) if detector[name] else None
             return from_plain(cls, tree)
         except FileNotFoundError:
             raise InputError(f"calibration.file: {path} does not exist") from None
-        except (OSError, KeyError, TypeError, ValueError, AttributeError):
+        except (OSError, KeyError, TypeError, ValueError, AttributeError, fits.VerifyError):
             raise InputError(f"{path} is not a whole file from `rtspeckle calibrate`") from None
-
-
-_DETECTOR_IMAGES = [field.name for field in dataclasses.fields(MeasuredDetector)][2:]

@@ -13,6 +13,8 @@ from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.frames import Array
 from rtspeckle.retrieval.likelihood import Exposure
 
+PATTERN_SIGMA, PATTERN_DRAWS = 4.0, 32
+"""A pattern that is subtracted by chance costs much noise, so it must be seen beyond doubt."""
 Draw = Callable[[Array], tuple[Array, Array]]
 """phase -> (S of the fit minus S of that phase, fitted phase), for a frame drawn at that phase."""
 
@@ -100,8 +102,8 @@ def model_bias(sums: BiasSums, grid: OffsetGrid, variance: Array) -> Bias:
     scale = np.maximum(variance, 1e-300)
     power, pixels = grid.ring_mean(first * second / scale, counted, width_px)
     noise, _ = grid.ring_mean((first - second) ** 2 / 4 / scale, counted, width_px)
-    chance = 3 * 2 * noise / np.sqrt(pixels / max(grid.resolution_px**2 / 2, 1))
-    power = np.where(power > chance, power, 0)
+    chance = PATTERN_SIGMA * 2 * noise / np.sqrt(pixels / max(grid.resolution_px**2, 1))
+    power = np.where((power > chance) & (sums.draws >= PATTERN_DRAWS), power, 0)
     share = power / (power + noise + 1e-300)
     pattern = grid.spread(share) * (first + second) / 2
     radial = grid.radial(grid.crop(halves.mean(axis=0)))

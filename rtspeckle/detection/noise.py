@@ -13,6 +13,8 @@ PEDESTAL_WEIGHT = 0.5
 gain 2 % in S/N, and make false alarms depend on a part that few samples can check."""
 STATIC_SIGMA = 3.0
 """How far a ring's excess variance must stand above chance before it is believed."""
+STATIC_DEGREES = 0.5
+"""Static errors come in larger patches than noise, so a ring holds fewer samples of them."""
 _FIVE_SIGMA = special.ndtr(-5.0)
 
 
@@ -118,7 +120,10 @@ class NoiseModel:
             samples = np.maximum(pixels / self._patch_px2, 1)
             # Wilson and Hilferty's cube root makes a chi-square normal.
             sigmas = (np.cbrt(mean) - 1) / np.sqrt(2 / (9 * samples)) + np.sqrt(2 / (9 * samples))
-            believed = (mean - 1) * np.clip(sigmas - (STATIC_SIGMA - 1), 0, 1)
+            believed = (mean - 1) * np.clip(sigmas - STATIC_SIGMA + 0.5, 0, 1)
             degrees = np.where(believed > excess, samples, degrees)
             excess = np.maximum(believed, excess)
-        return grid.spread(excess), grid.spread(degrees)
+        ring = grid.spread(excess)
+        # Static errors are patchy: the sky about a place may show more of them than its ring does.
+        local = local_mean(power / (1 + ring), counted, 2 * grid.resolution_px)
+        return ring * np.maximum(local, 1), grid.spread(degrees) * STATIC_DEGREES

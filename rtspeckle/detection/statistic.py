@@ -17,7 +17,7 @@ class Statistic:
     """
 
     def __init__(self, window_px: int, reach: int) -> None:
-        size = fft.next_fast_len(window_px + reach, real=True)
+        size = 16 * fft.next_fast_len(-(-(window_px + reach) // 16), real=True)
         self._window, self._kept = window_px, np.arange(-reach, reach + 1) % size
         half = size // 2 + 1
         self._padded = pyfftw.zeros_aligned((window_px, size), np.float32)

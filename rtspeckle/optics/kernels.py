@@ -16,6 +16,32 @@ kernel = njit(cache=True, fastmath=True, error_model="numpy")
 
 
 @kernel
+def fold(grid: Array, parts: Array) -> None:
+    """Overwrite `parts` [x parity, y parity, row, column] with those of a real grid."""
+    half = parts.shape[2]
+    for y in range(half):
+        upper, lower = grid[half + y], grid[half - 1 - y]
+        for x in range(half):
+            right, left = uint64(half + x), uint64(half - 1 - x)
+            a, b, c, d = upper[right], upper[left], lower[right], lower[left]
+            parts[0, 0, y, x], parts[0, 1, y, x] = (a + b) + (c + d), (a + b) - (c + d)
+            parts[1, 0, y, x], parts[1, 1, y, x] = (a - b) + (c - d), (a - b) - (c - d)
+
+
+@kernel
+def unfold(parts: Array, grid: Array) -> None:
+    """Overwrite `grid` with the adjoint of `fold`."""
+    half = parts.shape[2]
+    for y in range(half):
+        upper, lower = grid[half + y], grid[half - 1 - y]
+        for x in range(half):
+            right, left = uint64(half + x), uint64(half - 1 - x)
+            a, b, c, d = parts[0, 0, y, x], parts[1, 0, y, x], parts[0, 1, y, x], parts[1, 1, y, x]
+            upper[right], upper[left] = (a + b) + (c + d), (a - b) + (c - d)
+            lower[right], lower[left] = (a + b) - (c + d), (a - b) - (c - d)
+
+
+@kernel
 def fold_pupil(aperture: Array, phase: Array, ratio: float, field: Array, folded: Array) -> None:
     """Overwrite `field` (2, n, n) with aperture x exp(i ratio phase), and `folded` with its parts."""
     size = phase.shape[0]

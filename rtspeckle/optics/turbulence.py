@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 
 from rtspeckle.frames import Array
+from rtspeckle.optics.kernels import fold, unfold
 
 
 def kolmogorov_spectrum(frequency: Array | float, r0: float) -> Array:
@@ -12,20 +13,35 @@ def kolmogorov_spectrum(frequency: Array | float, r0: float) -> Array:
 
 
 class CosineModes:
-    """The orthonormal two-dimensional cosine transform of a square float32 grid."""
+    """The orthonormal two-dimensional cosine transform of an even-sized square float32 grid.
+
+    Modes are kept in four blocks by their parity, which halves the arithmetic; `frequency` tells
+    which is which.
+    """
 
     def __init__(self, size: int) -> None:
-        self._analysis = fft.dct(np.eye(size), norm="ortho", axis=0).astype(np.float32, order="C")
-        self._synthesis = np.ascontiguousarray(self._analysis.T)
-        self._scratch = np.empty((size, size), np.float32)
-        axis = np.arange(size) / (2 * size)
-        self.frequency = np.hypot(axis[:, None], axis).clip(axis[1] / 2).astype(np.float32)
+        half = size // 2
+        matrix = fft.dct(np.eye(size), norm="ortho", axis=0)[:, half:].astype(np.float32)
+        self._analysis = np.array([matrix[0::2], matrix[1::2]])
+        self._synthesis = np.ascontiguousarray(self._analysis.transpose(0, 2, 1))
+        self._parts, self._scratch = np.empty((2, 2, 2, half, half), np.float32)
+        self._scratch_rows = self._scratch.reshape(2, size, half)
+        self._part_rows = self._parts.reshape(2, size, half)
+        axis = np.arange(size).reshape(half, 2).T / (2 * size)
+        frequency = np.hypot(axis[:, None, None, :], axis[None, :, :, None]).clip(1 / (4 * size))
+        self.frequency = frequency.reshape(size, size).astype(np.float32)
         """Of each mode, in cycles a sample. A mode's variance is the power density there."""
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
-        np.matmul(self._synthesis, modes, out=self._scratch)
-        return np.matmul(self._scratch, self._analysis, out=out)
+        out = np.empty_like(modes) if out is None else out
+        np.matmul(modes.reshape(self._part_rows.shape), self._analysis, out=self._scratch_rows)
+        np.matmul(self._synthesis, self._scratch, out=self._parts)
+        unfold(self._parts, out)
+        return out
 
     def to_modes(self, grid: Array, out: Array | None = None) -> Array:
-        np.matmul(self._analysis, grid, out=self._scratch)
-        return np.matmul(self._scratch, self._synthesis, out=out)
+        out = np.empty_like(grid) if out is None else out
+        fold(grid, self._parts)
+        np.matmul(self._analysis, self._parts, out=self._scratch)
+        np.matmul(self._scratch_rows, self._synthesis, out=out.reshape(self._part_rows.shape))
+        return out

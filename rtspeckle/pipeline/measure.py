@@ -1,6 +1,7 @@
 """The statistic of a fitted frame, and the refits that measure its bias and its throughput."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rtspeckle.optics.image import Companion
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.pipeline.planting import shifted_copies
 from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.goodness import goodness_of_fit
 from rtspeckle.retrieval.likelihood import Exposure, weights_of
 
 _statistic = functools.lru_cache(maxsize=2)(Statistic)
@@ -77,9 +79,7 @@ class FrameStatistic:
             exposure = bootstrap.draw_frame(sighting.exposure, expected, rng)
             true_score = self._score(exposure, truth)
             # From the same start and by the same rule, so that stopping early is part of the bias.
-            refit = self._refit(
-                exposure, settings.retrieval.max_evaluations, settings.retrieval.settled_sigma
-            )
+            refit = model.fit(replace(sighting, exposure=exposure))
             return self._score(exposure, refit) - true_score, refit.phase
 
         estimator = (
@@ -94,21 +94,24 @@ class FrameStatistic:
         grid, solution, model = self._grid, self._solution, self._model
         exposure, variance = solution.sighting.exposure, grid.crop(self.maps.variance)
         sites = choose_sites(grid, variance, rng)
-        if not sites or solution.evaluations != solution.fit.evaluations:
-            return None  # A fit in several tries cannot be repeated step for step.
+        if not sites:
+            return None
+        # The two fits must go step for step, or their difference would be mostly jitter.
+        plain, before = solution.fit, self.maps.statistic
+        if solution.evaluations != plain.evaluations:
+            plain = model.fit(solution.sighting)
+            if goodness_of_fit(exposure, plain.expected, model.core) > 1.2 * solution.goodness:
+                return None
+            before = self._to_sky(self._score(exposure, plain))
         # The star as the camera saw it, with whatever the model misses of it.
         star = self._star + (exposure.electrons - solution.fit.expected) * exposure.valid
         planted = [Companion(*site).turned(self._angle_deg) for site in sites]
         light = shifted_copies(star, planted) - np.float32(sum(site[2] for site in sites)) * star
         exposure = exposure.with_electrons(exposure.electrons + light * exposure.valid)
-        refit = self._refit(exposure, solution.fit.evaluations, 0.0)
-        change = self._to_sky(self._score(exposure, refit)) - self.maps.statistic
+        refit = model.fitter.fit(exposure, solution.sighting.prior, limit=plain.evaluations)
+        change = self._to_sky(self._score(exposure, refit)) - before
         pedestal = pedestal_of(model.instrument, model.learned)
         return measure_recovery(grid, sites, change, variance, pedestal, weight)
-
-    def _refit(self, exposure: Exposure, limit: int, settled_sigma: float) -> Fit:
-        prior = self._solution.sighting.prior
-        return self._model.fitter.fit(exposure, prior, limit=limit, settled_sigma=settled_sigma)
 
     def _star_of(self, fit: Fit) -> Array:
         """The template: all the light as one star."""

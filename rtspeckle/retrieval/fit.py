@@ -12,6 +12,11 @@ from rtspeckle.optics.turbulence import CosineModes, kolmogorov_spectrum
 from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
 
+UNSEEN_INFORMATION = 0.6
+"""The curvature assumed for a ripple whose halo is not seen, beside one whose halo is. Such ripples
+still couple halo and core, and long steps along them leave the linear regime: with 0.05 a fit
+takes half as many evaluations again."""
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -45,9 +50,8 @@ class PhaseFitter:
         size, window = model.sampling.pupil_size, model.sampling.window_px
         self.modes = CosineModes(size)
         self._kolmogorov = kolmogorov_spectrum(self.modes.frequency, 1.0).astype(np.float32)
-        offset_px = np.arange(size) / (2 * size) * model.sampling.period_px
-        in_window = 1 / (1 + (offset_px / (window / 2)) ** 12)
-        self._in_window = np.outer(in_window, in_window).astype(np.float32)
+        offset_px = self.modes.frequency * model.sampling.period_px
+        self._in_window = 1 / (1 + (offset_px / (0.55 * window)) ** 12)
         self._minimiser = Minimiser(size * size + 2)
         self._phase, self._modes = np.empty((2, size, size), np.float32)
         self._by_image = np.empty((window, window), np.float32)
@@ -120,7 +124,9 @@ class PhaseFitter:
         spectrum = self._kolmogorov * np.float32(prior.r0 ** (-5 / 3))
         halo = spectrum * np.float32(flux / self.model.sampling.period_px**2)
         noise = np.float32(max(background, 0) + exposure.variance[::8, ::8].mean())
-        information = np.float32(2 * flux / area) * (0.05 + self._in_window * halo / (halo + noise))
+        information = np.float32(2 * flux / area) * (
+            UNSEEN_INFORMATION + (1 - UNSEEN_INFORMATION) * self._in_window * halo / (halo + noise)
+        )
         cap = np.float32(kolmogorov_spectrum(prior.known_below, prior.r0))
         # Tilt, focus and the like drift between sensor and camera, whatever the sensor's quality.
         precision = 1 / (np.minimum(spectrum, cap) + np.float32(1e-4) * spectrum)

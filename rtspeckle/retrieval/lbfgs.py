@@ -12,7 +12,7 @@ from rtspeckle.frames import Array
 from rtspeckle.optics.kernels import kernel
 
 MEMORY = 4
-SETTLING_STEPS = 4
+SETTLING_STEPS = 3
 Cost = Callable[[Array, Array], float]
 """(point, gradient to overwrite) -> cost"""
 
