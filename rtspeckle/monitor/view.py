@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import signal
 import sys
 import time
@@ -30,12 +31,17 @@ def follow_run(folder: Path) -> None:
         RunClient(str(folder)) as client,
         open_view() as show,
     ):
+        follow(client, functools.partial(show_own, show))
 
-        def show_own(status: Status) -> None:
-            # The command itself prints why a run failed, as its error.
-            show(dataclasses.replace(status, detail="") if status.state == "failed" else status)
 
-        follow(client, show_own)
+def show_own(show: Show, status: Status) -> None:
+    """Show a status, but for why the run failed: the command prints that, as its error."""
+    if status.state in ("stopping", "failed") and not status.frames.received:
+        return
+    if status.state == "failed":
+        others = tuple(warning for warning in status.warnings if warning not in status.detail)
+        status = dataclasses.replace(status, detail="", warnings=others)
+    show(status)
 
 
 def follow(client: RunClient, *shows: Show) -> Status:

@@ -12,6 +12,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.monitor.lines import Log, describe
 from rtspeckle.monitor.machine import json_line
 from rtspeckle.monitor.metrics import serve_metrics
+from rtspeckle.monitor.view import show_own
 from rtspeckle.stream.status import Status
 from tests.monitor import samples
 
@@ -31,6 +32,13 @@ def test_the_log_has_the_whole_state_first_and_last_and_only_news_between():
     assert "paused" in line
     last = log.lines(samples.status(state="finished"), 7)
     assert sum(line.startswith("Candidate") for line in last) == 2
+
+
+def test_a_command_leaves_the_cause_of_its_failure_to_its_error():
+    shown = []
+    show_own(shown.append, Status("failed", "a.fits is missing"))
+    show_own(shown.append, samples.status(state="failed", detail="Why.", warnings=("Why.", "Too.")))
+    assert [(status.detail, status.warnings) for status in shown] == [("", ("Too.",))]
 
 
 def test_plain_lines_spell_out_escape_codes():
