@@ -1,1 +1,59 @@
-"""Real-time detection of faint companions in speckle frames."""
+"""Real-time detection of faint companions in speckle frames.
+
+The names in `__all__` are the public interface. The submodules may change in any release.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rtspeckle.config.load import load_config
+    from rtspeckle.config.schema import Config
+    from rtspeckle.detection.result import Candidate, Result
+    from rtspeckle.errors import InputError, RtspeckleError
+    from rtspeckle.frames import Frame
+    from rtspeckle.pipeline.api import analyse
+    from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
+    from rtspeckle.sources.base import FrameSource
+    from rtspeckle.stream.publisher import Publisher
+
+__all__ = [
+    "Candidate",
+    "Config",
+    "Frame",
+    "FrameSource",
+    "InputError",
+    "Publisher",
+    "Result",
+    "RtspeckleError",
+    "analyse",
+    "load_config",
+    "measure_design_matrix",
+    "save_design_matrix",
+]
+
+# Each is imported at its first use, so that the command line starts quickly.
+_MODULES = {
+    "Candidate": "detection.result",
+    "Config": "config.schema",
+    "Frame": "frames",
+    "FrameSource": "sources.base",
+    "InputError": "errors",
+    "Publisher": "stream.publisher",
+    "Result": "detection.result",
+    "RtspeckleError": "errors",
+    "analyse": "pipeline.api",
+    "load_config": "config.load",
+    "measure_design_matrix": "sensor.design_matrix",
+    "save_design_matrix": "sensor.design_matrix",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

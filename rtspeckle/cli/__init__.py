@@ -28,10 +28,13 @@ COMMANDS: dict[str, str] = {
     "monitor": "monitor:monitor",
     "control": "monitor:control",
     "report": "report:report",
+    "merge": "merge:merge",
     # Prepare.
     "inspect": "inspection:inspect",
     "init": "init:init",
     "simulate": "simulate:simulate",
+    "calibrate": "calibrate:calibrate",
+    "bench": "bench:bench",
     # Spread a run over hosts.
     "accumulator": "stages:accumulator",
     "source": "stages:source",

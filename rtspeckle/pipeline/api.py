@@ -35,9 +35,9 @@ def analyse(
     """Search frames for companions as `rtspeckle replay` does, with no process and no file made.
 
     `science` and `wfs` are the two cameras' raw frames in ADU, paired in order: cubes
-    [frame, y, x], or iterables of images, which are read as they are needed. `config` is a `Config`,
-    the path of a TOML file, or a dict of its sections. `angles_deg` says for each frame how far the
-    sky is turned. `wfs_reference` replaces the file `wfs.reference`.
+    [frame, y, x], or iterables of images, which are read as they are needed. `config` is a
+    `Config`, the path of a TOML file, or a dict of its sections. `angles_deg` says for each frame
+    how far the sky is turned. `wfs_reference` replaces the file `wfs.reference`.
 
     Raises InputError for a wrong argument, and RtspeckleError when no frame can be used.
     """
