@@ -45,7 +45,7 @@ def test_the_square_root_law_does_not_follow_a_limit_that_levels_off():
     frames = np.array([10, 100, 1000, 10_000])
     figure = curves.growth(Depth(200.0, frames, np.array([1e-3, 3e-4, 2e-4, 2e-4])), ())
     law = figure.axes[0].lines[1].get_ydata()
-    assert law[0] / law[-1] == pytest.approx(1000**0.5)
+    assert (law[0], law[-1]) == pytest.approx((1e-3, 1e-3 / 1000**0.5))
 
 
 def test_the_normal_holds_as_many_pixels_as_the_histogram():
@@ -82,6 +82,10 @@ def test_plots_with_nothing_to_show_are_left_out():
 )
 def test_verdicts(candidates, sentence):
     assert wording.judge(1200, 30, candidates, "3e-5 at 9 mas").sentence.endswith(sentence)
+
+
+def test_used_frames_without_a_result_are_not_denied():
+    assert wording.judge(2, 0, None).sentence == "No result: too little was measured in 2 frames."
 
 
 @given(st.floats(1e-12, 1e15))

@@ -12,8 +12,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from rtspeckle.results.report.wording import ratio
-
 BLUE, ORANGE, RED, GREY, INK = "#1f66b0", "#d9730d", "#c0362c", "#7b8494", "#1d2433"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[str, Any] = {
@@ -53,7 +51,9 @@ def to_png(figure: Figure) -> bytes:
 def typeset(text: str) -> str:
     """Our own `1.5e-4`, `+/-`, `90 deg` and `5 sigma` as print would have them."""
     text = re.sub(
-        r"(?<=[\d)])e(-?\d+)", lambda match: f"\u00d710{match[1].translate(_SUPERSCRIPTS)}", text
+        r"(?<=[\d)])e([-+]?\d+)",
+        lambda match: f"\u00d710{str(int(match[1])).translate(_SUPERSCRIPTS)}",
+        text,
     )
     text = text.replace("+/-", "±").replace(" deg", "°")
     return text.replace(" sigma", "\N{GREEK SMALL LETTER SIGMA}")
@@ -67,5 +67,5 @@ def label_logarithmic(axis: Axis, counts: bool = False) -> None:
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_minor_formatter(NullFormatter())
     axis.set_major_formatter(
-        FuncFormatter(lambda value, _: f"{value:,.8g}" if counts else typeset(ratio(value, 1)))
+        FuncFormatter(lambda value, _: f"{value:,.8g}" if counts else typeset(f"{value:.0e}"))
     )

@@ -59,7 +59,7 @@ def growth(depth: Depth, candidates: tuple[Candidate, ...]) -> Figure | None:
     frames, limit = depth.frames[known], depth.limit[known]
     label = f"At {depth.separation_mas:.0f} mas"
     axes.plot(frames, limit, ".-", color=BLUE, linewidth=2, label=label)
-    law = np.median(limit * np.sqrt(frames)) / np.sqrt(frames)
+    law = limit[0] * np.sqrt(frames[0] / frames)
     axes.plot(frames, law, "--", color=GREY, label="Square-root law")
     axes.set(xlabel="Frames used", ylabel=typeset("Flux ratio, 5 sigma"))
     label_logarithmic(axes.xaxis, counts=True)
@@ -80,7 +80,7 @@ def _draw_snr_growth(axes: Axes, candidates: list[tuple[int, Candidate]]) -> Non
     axes.plot([], [], "--", color=GREY, label="Square-root law")
     axes.set(xlabel="Frames used", ylabel="S/N", xlim=(0, None))
     axes.grid()
-    axes.legend(loc="upper left")
+    axes.legend(loc="lower right")
 
 
 def empty_sky_histogram(snr: Array) -> Figure | None:
@@ -131,6 +131,8 @@ def conditions(frames: Table) -> Figure | None:
         shown = values[known]
         if shown.size and 0 < 20 * shown.min() < shown.max():  # Failed fits reach thousands.
             axes.set_yscale("log")
+        else:
+            axes.ticklabel_format(axis="y", scilimits=(-2, 4))
         axes.set_ylabel(label)
         axes.yaxis.set_label_coords(-0.058, 0.5)
         axes.grid()

@@ -35,7 +35,8 @@ def judge(
     if rejected and not used:
         return Verdict("nothing", f"No result: {count(rejected, 'frame')} rejected, none used.")
     if candidates is None:
-        return Verdict("nothing", "No result: no frame has been counted.")
+        why = f"too little was measured in {count(used, 'frame')}" if used else "no frame was used"
+        return Verdict("nothing", f"No result: {why}.")
     if doubt:
         return Verdict("doubtful", f"Do not trust this result. {printable(doubt)}")
     if not candidates:
