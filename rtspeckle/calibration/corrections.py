@@ -153,13 +153,15 @@ def alignment_equations(model: FrameModel, slopes: Array, residual: Array) -> Eq
     return Equations.about(values, slopes.reshape(len(values), -1), weights, residual.ravel())
 
 
-def smooth_static(mean: Array, frames: float) -> Array:
+def smooth_static(instrument: Instrument, mean: Array, frames: float) -> Array:
     """The static phase, from the mean of fitted minus sensed phase over so many frames.
 
-    It keeps the scales at which it stands above what is left of the sensor's errors.
+    It keeps the scales at which it stands above what is left of the sensor's errors. Without a
+    sensor it keeps only the lowest orders: in a steady image, a ripple could imitate a companion.
     """
     modes = CosineModes(len(mean))
-    cutoff = np.float32(4 * frames**0.25 / len(mean))
+    cycles = 2 if instrument.config.wfs is None else 4 * frames**0.25
+    cutoff = np.float32(cycles / len(mean))
     return modes.to_grid(
         modes.to_modes(mean.astype(np.float32)) / (1 + (modes.frequency / cutoff) ** 6)
     )

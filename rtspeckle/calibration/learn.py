@@ -1,5 +1,6 @@
 """Learning a bench from the first frames of a run."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -27,7 +28,7 @@ NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
 MIN_STREHL = 0.1
 MAX_ROUNDS = 30
-BRIGHT_SNR = 20.0
+BRIGHT_SNR = 10.0
 """From this S/N in the learning frames, a companion goes into the image model at once."""
 MAX_COMPANIONS = 4
 HOPELESS_GOODNESS = 4.0
@@ -92,7 +93,7 @@ def _first_model(
         if strehl < MIN_STREHL:
             raise UnusableFrameError(NEEDS_SENSOR)
         # Marechal's formula, and Noll's variance of turbulence without its tilt.
-        r0_m = diameter_m / max(-np.log(min(strehl, 0.9)) / 0.134, 1) ** 0.6
+        r0_m = diameter_m / max(-math.log(min(strehl, 0.9)) / 0.134, 1) ** 0.6
     else:
         r0_m = float(np.median([sensed.r0_m for _, sensed in samples if sensed]))
     flux = float(np.median([seen.flux_e for seen in surveys]))

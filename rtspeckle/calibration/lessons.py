@@ -89,7 +89,9 @@ class Lessons:
             self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape
         )
         if self.static_sum is not None and fitting and self.static_frames >= ENOUGH_FRAMES:
-            static = smooth_static(self.static_sum / self.static_frames, self.static_frames)
+            static = smooth_static(
+                instrument, self.static_sum / self.static_frames, self.static_frames
+            )
             learned = replace(learned, static_phase_rad=static)
             self.static_frames *= MEMORY
             self.static_sum *= MEMORY

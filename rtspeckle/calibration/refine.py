@@ -104,7 +104,9 @@ class Refinement:
             replace(
                 learned,
                 star_px=tuple(np.median(places, axis=0).tolist()),
-                static_phase_rad=smooth_static(learned.static_phase_rad + mean, len(good)),
+                static_phase_rad=smooth_static(
+                    model.instrument, learned.static_phase_rad + mean, len(good)
+                ),
                 alignment=learned.alignment.with_vector(values + step),
             )
         )

@@ -1,5 +1,6 @@
 """One frame's wavefront: a first try, a second if that fails, and the gate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from rtspeckle.calibration.frame_model import FrameModel, Sighting
 from rtspeckle.calibration.survey import NO_STAR, survey
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Frame
+from rtspeckle.optics.turbulence import kolmogorov_spectrum
 from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
@@ -17,6 +19,8 @@ POOR_FIT = "poor fit"
 UNRELATED = "speckles unlike the sensor's prediction"
 CLOUDED = "too faint (clouds?)"
 CLOUD_SHARE = 0.03
+ROUNDS = 20
+UNSENSED_TRIES = 5
 MIN_MATCH = 0.25
 """The correlation with the predicted speckles, which is near 0.9 on a calibrated bench."""
 
@@ -55,13 +59,15 @@ def solve(model: FrameModel, frame: Frame) -> Solution:
     # What the model leaves unexplained grows with the flux.
     excess = max(typical.goodness - 0.9, 0) * max(solution.fit.flux / typical.flux_e, 1)
     chance = 4 * np.sqrt(2 / max(sighting.exposure.valid[model.core].sum(), 1))
-    if solution.goodness > 1.05 + chance + 1.5 * excess and match >= MIN_MATCH:
-        start = _second_start(model, solution)
-        second = attempt(sighting, start, solution.evaluations + start.evaluations)
-        if second.fit.cost > solution.fit.cost:
+    starts = _other_starts(model, solution, frame.id)
+    while solution.goodness > 1.05 + chance + 1.5 * excess and match >= MIN_MATCH:
+        if (start := next(starts, None)) is None:
+            break
+        other = attempt(sighting, start, solution.evaluations + start.evaluations)
+        if other.fit.cost > solution.fit.cost:
             model.image.forward(solution.fit.phase)
-            second = replace(solution, evaluations=second.evaluations)
-        solution = second
+            other = replace(solution, evaluations=other.evaluations)
+        solution = other
     if not solution.goodness <= 1.3 + chance + 3 * excess:
         return replace(solution, reason=POOR_FIT if match >= MIN_MATCH else UNRELATED)
     return solution
@@ -94,10 +100,19 @@ def _find_star(model: FrameModel, frame: Frame) -> tuple[Sighting, float]:
     return model.shifted(sighting, shift_px), match
 
 
-def _second_start(model: FrameModel, first: Solution) -> Fit:
-    """Another way down from the prediction: projections, and then a softened cost."""
+def _other_starts(model: FrameModel, first: Solution, seed: int) -> Iterator[Fit]:
+    """Other ways down from the prediction: by projections, and then by a softened cost.
+
+    Without a sensor the sign of the phase's even part is a guess, so other guesses follow.
+    """
     exposure, prior, fit = first.sighting.exposure, first.sighting.prior, first.fit
-    rounds = 20
-    phase = gerchberg_saxton(model.image, exposure, prior.centre, fit.flux, fit.background, rounds)
-    start = model.fitter.fit(exposure, prior, phase, limit=rounds, soft=True)
-    return replace(start, evaluations=start.evaluations + rounds)
+    rng, modes = np.random.default_rng(seed), model.fitter.modes
+    spread = np.sqrt(kolmogorov_spectrum(np.maximum(modes.frequency, prior.known_below), prior.r0))
+    for guess in range(UNSENSED_TRIES if first.sighting.sensed is None else 1):
+        phase = prior.centre
+        if guess:
+            turbulence = modes.to_grid(np.float32(spread * rng.standard_normal(spread.shape)))
+            phase = phase + (turbulence + turbulence[::-1, ::-1]) / 2
+        phase = gerchberg_saxton(model.image, exposure, phase, fit.flux, fit.background, ROUNDS)
+        start = model.fitter.fit(exposure, prior, phase, limit=ROUNDS, soft=True)
+        yield replace(start, evaluations=start.evaluations + ROUNDS)

@@ -15,6 +15,8 @@ FOOTPRINT = 2.0
 """The radius, in lambda/D, of the sky that a companion takes up."""
 SHARP_SHARE = 0.7
 """The share of the threshold that a peak's sharp part must reach alone."""
+KEPT_SNR = 2.5
+"""A source stays in the image model down to this S/N, without Student's penalty."""
 MAX_SOURCES = 12
 MAX_FAILURES = 3
 
@@ -47,10 +49,14 @@ class Search:
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
 
     def run(self, known: list[Source], threshold_snr: float) -> tuple[list[Source], Noise]:
-        """The significant sources, starting from those of the image model, and the noise."""
+        """The sources, starting from those of the image model, and the noise.
+
+        One of the image model stays while it is not far below the threshold, so not all of them
+        need pass it.
+        """
         grid = self._grid
         sources, noise = self._settle(known, self.noise(known))
-        while failed := [s for s in sources if not self._passes(s, noise, threshold_snr)]:
+        while failed := [s for s in sources if not self._worth_modelling(s, noise)]:
             weakest = min(failed, key=lambda source: self.significance(source, noise))
             sources, noise = self._settle([s for s in sources if s is not weakest], noise)
         searched = grid.separation >= max(INNER_LIMIT * grid.resolution_px, 1.5)
@@ -67,11 +73,11 @@ class Search:
             found = self._fit(Source(dx, dy, 0.0, np.zeros_like(residual)), residual, 0.0)
             searched &= np.hypot(grid.x - dx, grid.y - dy) > grid.resolution_px
             trial, trial_noise = self._settle([*sources, found], noise)
-            if self._passes(trial[-1], trial_noise, threshold_snr):
+            if self.passes(trial[-1], trial_noise, threshold_snr):
                 sources, noise = trial, trial_noise
             else:
                 failures += 1
-        return [s for s in sources if self._passes(s, noise, threshold_snr)], noise
+        return sources, noise
 
     def residual(self, sources: list[Source]) -> Array:
         return self._sums - sum(source.flux_ratio * source.image for source in sources)
@@ -113,10 +119,14 @@ class Search:
         radius = self._grid.radius_px
         return float(values[round(source.dy_px) + radius, round(source.dx_px) + radius])
 
-    def _passes(self, source: Source, noise: Noise, threshold_snr: float) -> bool:
+    def passes(self, source: Source, noise: Noise, threshold_snr: float) -> bool:
         outside = np.hypot(source.dx_px, source.dy_px) >= INNER_LIMIT * self._grid.resolution_px
         sharp = self.sharp_significance(source, noise) >= SHARP_SHARE * threshold_snr
         return bool(outside and sharp and self.significance(source, noise) >= threshold_snr)
+
+    def _worth_modelling(self, source: Source, noise: Noise) -> bool:
+        snr = self.significance(source, noise) * self.nearest(source, noise.penalty)
+        return snr >= KEPT_SNR
 
     def _settle(self, sources: list[Source], noise: Noise) -> tuple[list[Source], Noise]:
         """Fit each source beside the others, and measure the noise without them all."""

@@ -1,5 +1,6 @@
 """From the sums to maps of S/N, flux ratio and limit, and to candidates with their evidence."""
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -68,6 +69,7 @@ class Significance:
         )
         self._search = Search(self._response, noise_model, total)
         self.sources, self.noise = self._search.run(known, threshold_snr)
+        self._threshold_snr = threshold_snr
         self.sources.sort(key=self.snr_of, reverse=True)
 
     def snr_of(self, source: Source) -> float:
@@ -86,6 +88,15 @@ class Significance:
         snr[blind] = 0
         limit = np.where(blind, np.inf, 5 * error)
         outside = grid.separation >= 2 * grid.resolution_px
+        passes = [self._search.passes(s, noise, self._threshold_snr) for s in self.sources]
+        listed = list(itertools.compress(self.sources, passes))
+        hints = [
+            f"The frames fit better with a source of flux ratio {source.flux_ratio:.2g} at "
+            f"({source.dx_px:.1f}, {source.dy_px:.1f}) px, but its S/N is {self.snr_of(source):.1f}, "
+            "so it is no candidate."
+            for source, passed in zip(self.sources, passes, strict=True)
+            if source.modelled_ratio and not passed
+        ]
         return Result(
             frames_used=self._sums.frames,
             photons=labels.photons,
@@ -100,8 +111,8 @@ class Significance:
             empty_sky=outside & ~blind & self._search.empty(self.sources),
             contrast=self._contrast(limit, share, labels.pixel_scale_mas),
             depth=self._depth(limit, labels.pixel_scale_mas),
-            candidates=tuple(self._candidate(source, labels) for source in self.sources),
-            warnings=self._warnings(labels.pixel_scale_mas),
+            candidates=tuple(self._candidate(source, labels) for source in listed),
+            warnings=(*self._warnings(labels.pixel_scale_mas), *hints),
         )
 
     def _modelled_sources(self) -> list[Source]:

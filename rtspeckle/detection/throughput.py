@@ -13,15 +13,19 @@ PLANTED = 5
 PLANTED_SIGMA = 2.0
 """In one frame: far above the fit's own jitter, and still in the linear regime."""
 MAX_PLANTED_RATIO = 0.02
+UNSENSED_ERROR = 0.15
+"""In a steady image the share that a fit absorbs depends on the companion's place and flux."""
 BINS = 32
 
 
 def choose_sites(
-    grid: OffsetGrid, variance: Array, rng: np.random.Generator
+    grid: OffsetGrid, variance: Array, rng: np.random.Generator, signed: bool
 ) -> list[tuple[int, int, float]]:
     """(dx, dy, flux ratio) of companions to plant together, spread evenly in log separation.
 
-    Their signs are random, so that what each adds at the others' places averages away.
+    If `signed`, their signs are random, so that what each one's pedestal adds at the others' places
+    averages away. Behind adaptive optics that would mislead: a phase adds light to a dark place
+    far more easily than it takes light from it.
     """
     nearest, farthest = max(0.8 * grid.resolution_px, 1), 1.3 * grid.radius_px
     levels = (np.arange(PLANTED) + rng.random(PLANTED)) / PLANTED
@@ -32,8 +36,8 @@ def choose_sites(
             apart = all(np.hypot(dx - x, dy - y) > 3 * grid.resolution_px for x, y, _ in sites)
             if apart and max(abs(dx), abs(dy)) <= grid.radius_px - _flank_px(grid):
                 sigma = 1 / np.sqrt(variance[dy + grid.radius_px, dx + grid.radius_px] + 1e-30)
-                ratio = min(PLANTED_SIGMA * sigma, MAX_PLANTED_RATIO) * rng.choice([-1, 1])
-                sites.append((dx, dy, float(ratio)))
+                ratio = float(min(PLANTED_SIGMA * sigma, MAX_PLANTED_RATIO))
+                sites.append((dx, dy, -ratio if signed and rng.random() < 0.5 else ratio))
                 break
     return sites
 
@@ -117,7 +121,7 @@ class ThroughputSums:
         self.bins += other.bins
         self.pedestal += other.pedestal
 
-    def result(self, grid: OffsetGrid) -> Throughput | None:
+    def result(self, grid: OffsetGrid, sensed: bool) -> Throughput | None:
         """Local straight lines in log separation through the recoveries; None if there are none."""
         filled = self.bins[:, self.bins[0] > 0]
         variance, response, flanks, level, count, total, squares = filled
@@ -134,8 +138,9 @@ class ThroughputSums:
         centre = np.sum(weights * distance, axis=1, keepdims=True)
         spread = np.sum(weights * (distance - centre) ** 2, axis=1, keepdims=True)
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
-        # Where frames are few, nearby bins stand in for the empty ones.
         sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count))
+        if not sensed:
+            error = np.hypot(error, UNSENSED_ERROR * sharp)
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = self.pedestal[0] / self.pedestal[1] if self.pedestal[1] else 0.0

@@ -179,7 +179,7 @@ class Accumulation:
         if state.learned is None or not state.sums.frames:
             return None
         grid = grid_of(instrument, state.learned)
-        if (throughput := state.throughput.result(grid)) is None:
+        if (throughput := state.throughput.result(grid, instrument.config.wfs is not None)) is None:
             return None
         pedestal = pedestal_of(instrument, state.learned)
         threshold = instrument.config.detection.threshold_snr

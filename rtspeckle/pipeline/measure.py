@@ -93,7 +93,7 @@ class FrameStatistic:
         """Plant companions in the frame, fit it again, and see what comes back."""
         grid, solution, model = self._grid, self._solution, self._model
         exposure, variance = solution.sighting.exposure, grid.crop(self.maps.variance)
-        sites = choose_sites(grid, variance, rng)
+        sites = choose_sites(grid, variance, rng, signed=solution.sighting.sensed is not None)
         if not sites:
             return None
         # The two fits must go step for step, or their difference would be mostly jitter.
