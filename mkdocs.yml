@@ -23,6 +23,7 @@ nav:
   - Use:
       - recordings.md
       - cameras.md
+      - calibration.md
       - monitoring.md
       - several-hosts.md
       - python-api.md

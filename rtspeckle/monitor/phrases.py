@@ -12,7 +12,11 @@ from rtspeckle.results.report.wording import Verdict, duration, ratio
 from rtspeckle.stream.status import Status, WorkerHealth
 from rtspeckle.text import printable
 
-_WAITING = {"starting": "Starting.", "learning": "Learning the bench from the first frames."}
+_WAITING = {
+    "starting": "Starting.",
+    "learning": "Learning the bench from the first frames. The first run after installing "
+    "takes longer, as it compiles its kernels.",
+}
 
 
 def is_current(status: Status) -> bool:
