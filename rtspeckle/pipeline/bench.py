@@ -74,6 +74,7 @@ class Speed:
     """Of both cameras."""
     window_px: int
     pupil_size: int
+    period_px: float
     wavelengths: int
     learning_s: float
     """Once, at the start of a run."""
@@ -127,6 +128,7 @@ def measure_speed(config: Config, frames: int, seconds: float, workers: int) -> 
         _bytes(to_plain(kept[0])),
         learned.sampling.window_px,
         learned.sampling.pupil_size,
+        learned.sampling.period_px,
         learned.sampling.wavelengths,
         learning_s,
         first_frames,

@@ -19,7 +19,7 @@ from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError, UnusableFrameError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.pipeline.setup import Setup, load_setup, stated_values
-from rtspeckle.sources.crop import recorded_window
+from rtspeckle.sources.images import cropped_like_frames
 from rtspeckle.sources.recording import RecordingSource
 from rtspeckle.sources.sequence import FrameSequence
 
@@ -160,8 +160,7 @@ def _cropped(stored: StoredCalibration, config: Config) -> StoredCalibration:
                     *stored.detector.dark.shape, *science.shape
                 )
             )
-        window = recorded_window(config.source, science)
-    return stored if window is None else stored.with_images(lambda image: image[window].copy())
+    return stored.with_images(lambda image: cropped_like_frames(image, config.source, "a dark"))
 
 
 def _as_stated(instrument: Instrument, learned: Learned) -> Learned:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ class Setup:
     calibration: StoredCalibration | None = None
 
     def instrument(self) -> Instrument:
-        """With the calibration's detector values, for each that the configuration leaves out."""
+        """With the calibration's gain and noise, and its images where no file is configured."""
         if self.calibration is None or self.calibration.detector is None:
             return Instrument(self.config, self.images)
         measured = self.calibration.detector
@@ -112,7 +113,8 @@ def load_setup(config: Config, wfs_reference: Array | None = None) -> Setup:
     if not 0.5 <= resolution_px <= 40:
         raise InputError(
             f"camera.pixel_scale_mas = {camera.pixel_scale_mas} makes lambda/D {resolution_px:.3g} "
-            "pixels, outside 0.5 to 40: check its unit, camera.wavelength_nm and telescope.diameter_m"
+            "pixels, outside 0.5 to 40: check its unit, camera.wavelength_nm and "
+            "telescope.diameter_m"
         )
     return setup
 
@@ -122,16 +124,15 @@ def stated_values(config: Config) -> dict[str, float]:
     keys = ["telescope.diameter_m", "camera.wavelength_nm", "camera.pixel_scale_mas"]
     if config.wfs is not None:
         keys += ["wfs.pixel_scale_mas", "wfs.pupil_diameter_px", "wfs.rotation_deg", "wfs.mirror"]
-    pairs = (key.split(".") for key in keys)
-    return {
-        f"{section}.{name}": float(getattr(getattr(config, section), name))
-        for section, name in pairs
-    }
+    keys += ["source.science.flip_x", "source.science.flip_y"]
+    return {key: float(attrgetter(key)(config)) for key in keys}
 
 
 def _read_stored(config: Config) -> StoredCalibration | None:
     if (path := config.calibration.file) is None:
         return None
+    from rtspeckle.sources.images import cropped_like_frames
+
     stored, now = StoredCalibration.read(path), stated_values(config)
     for key in sorted(now.keys() | stored.stated.keys()):
         if now.get(key) != stored.stated.get(key):
@@ -139,7 +140,7 @@ def _read_stored(config: Config) -> StoredCalibration | None:
                 f"{path} was made with {key} = {stored.stated.get(key)}, not {now.get(key)}: "
                 "restore that value or calibrate again"
             )
-    return stored
+    return stored.with_images(lambda image: cropped_like_frames(image, config.source, path))
 
 
 def _read_pupil(path: Path | None) -> Array | None:

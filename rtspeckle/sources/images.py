@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from rtspeckle.config.schema import Config
-from rtspeckle.config.source import Feed
+from rtspeckle.config.source import Feed, Source
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.crop import recorded_window, stated_window
@@ -32,7 +32,12 @@ def read_calibration(
             raise
         image = _read(feed.model_copy(update=changes | {"dataset": feed.dataset}))
     image = image.astype(np.float32)
-    if camera != "science" or source.crop_px is None:
+    return cropped_like_frames(image, source, path) if camera == "science" else image
+
+
+def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Array:
+    """The part of a science camera's image that a run keeps. Errors name the `origin`."""
+    if source.crop_px is None:
         return image
     if source.kind == "recording" and source.crop_centre_px is None:
         with FrameSequence(source.science) as science:
@@ -40,7 +45,7 @@ def read_calibration(
         if image.shape != science.shape:
             raise InputError(
                 "{} has {} x {} pixels, but the frames have {} x {} before the crop".format(
-                    path, *image.shape, *science.shape
+                    origin, *image.shape, *science.shape
                 )
             )
     elif image.shape == (source.crop_px, source.crop_px):

@@ -11,6 +11,7 @@ from bench_sim import Bench
 from bench_sim.source import open_source
 from rtspeckle.calibration.stored import StoredCalibration
 from rtspeckle.pipeline.calibrate import split_frames
+from rtspeckle.pipeline.setup import load_setup
 from tests.cli.commands import call
 
 
@@ -98,6 +99,16 @@ def test_a_cropped_calibration_keeps_the_whole_detector_and_no_flat_of_pure_nois
     detector = StoredCalibration.read(out).detector
     assert status == 0 and "left out" in output
     assert detector.flat is None and detector.dark.shape == (96, 96)
+
+    def later(*settings):
+        settings = f"calibration.file={out}", *settings
+        return load_setup(rtspeckle.load_config(small_recording / "instrument.toml", settings))
+
+    cropped = later("source.crop_px=64", "source.crop_centre_px=[40, 50]").instrument()
+    assert np.array_equal(cropped.images.dark, detector.dark[18:82, 8:72])
+    for setting in "source.science.flip_y=true", "camera.pixel_scale_mas=47":
+        with pytest.raises(rtspeckle.InputError, match=setting.partition("=")[0]):
+            later(setting)
 
 
 def test_frames_that_do_not_fit_give_advice_and_no_file(small_recording, tmp_path, capsys):
