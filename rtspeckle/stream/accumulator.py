@@ -31,7 +31,7 @@ from rtspeckle.stream.tally import Tally
 
 _TICK_S = 0.1
 _ANSWERS_PER_ORDERS = 32
-_STATUS_S = 0.25
+_STATUS_S = 0.1  # However many monitors ask, the status is made no more often.
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import os
 import queue
 import tempfile
 import time
@@ -227,9 +226,9 @@ def _connect(stack: ExitStack, scheduler: str, config: Config) -> Any:
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'rtspeckle[dask]'") from None
     # Dask's own messages belong in the log, and not on the console.
-    os.environ["DASK_LOGGING__DISTRIBUTED"] = "critical"
     logging.getLogger("distributed").handlers.clear()
     logging.getLogger("distributed").propagate = True
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     with stack:
         cluster: Any = scheduler
         if scheduler == "local":
@@ -237,7 +236,9 @@ def _connect(stack: ExitStack, scheduler: str, config: Config) -> Any:
                 n_workers=config.run.workers or core_count(),
                 threads_per_worker=1,
                 host="127.0.0.1",
-                dashboard_address=None,
+                security=True,  # Dask runs what it is sent, so other users must not reach it.
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
                 silence_logs=logging.CRITICAL,
             )

@@ -9,8 +9,6 @@ from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.files import read_tree, write_json, write_tree
-from rtspeckle.results.folder import read_run
-from rtspeckle.stream.gauges import findings
 from rtspeckle.stream.status import ENDED_STATES, Counts, Status
 
 
@@ -34,6 +32,8 @@ def read_status(folder: Path) -> Status:
 
 def mark_failed(folder: Path, reason: str) -> None:
     """Note a failure that the accumulator could not, as far as the disk allows."""
+    from rtspeckle.results.folder import read_run
+
     with contextlib.suppress(RtspeckleError):
         status = read_status(folder)
         if not status.ended:
@@ -45,6 +45,9 @@ def mark_failed(folder: Path, reason: str) -> None:
 
 def _from_results(folder: Path) -> Status:
     """For a folder that no stream of frames wrote, such as a merged one."""
+    from rtspeckle.results.folder import read_run  # A monitor starts faster without these.
+    from rtspeckle.stream.gauges import findings
+
     run = read_run(folder)
     names = ("state", "detail", "target", "elapsed_s", "rejected_reasons", "dropped_reasons")
     return Status(

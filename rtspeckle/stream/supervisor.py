@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import logging
+import math
 import os
 import shutil
 import signal
@@ -64,7 +65,7 @@ def conduct(plan: Plan) -> None:
     with layout.claim(plan.folder, plan.resume, plan.overwrite), _private_socket() as address:
         if (folder / layout.CHECKPOINT).exists():
             check_same_config(read_checkpoint(folder), plan.config)
-        (folder / layout.ADDRESS).unlink(missing_ok=True)
+        layout.remove(folder, (layout.ADDRESS, layout.PROCESSES))
         write_status(folder, Status("starting", time_s=time.time(), target=plan.config.sky.target))
         start_log(folder / layout.LOG)
         signals.catch()
@@ -117,6 +118,7 @@ class _Supervisor:
         self._view: Child | None = None
         self._crashes = Counter[str]()
         self._source_error: RtspeckleError | None = None
+        self._give_up_s = math.inf
 
     def start(self) -> None:
         plan, address = self._plan, self._address
@@ -165,7 +167,7 @@ class _Supervisor:
             for stage in ended:
                 self._replace(stage)
                 passed_on = 0 if stage is accumulator else passed_on
-            if self._source_error:  # In case the source's last word was lost.
+            if time.monotonic() > self._give_up_s:  # The source's last word was lost.
                 accumulator.signal(signal.SIGTERM)
 
     def end_stages(self) -> None:
@@ -176,7 +178,6 @@ class _Supervisor:
             stage.end(5.0)  # A camera is closed properly.
         if stages:
             (self._folder / layout.ADDRESS).unlink(missing_ok=True)
-            self._list_processes()
 
     def end_view(self) -> None:
         view, self._view = self._view, None
@@ -191,7 +192,8 @@ class _Supervisor:
         self._stages.remove(stage)
         error = stage.error()
         if stage.role == "source" and (error or stage.exit_code == 0):
-            self._source_error = error
+            if error:
+                self._source_error, self._give_up_s = error, time.monotonic() + 3.0
             return
         if stage.exit_code != -signal.SIGKILL and stage.role != "worker":
             self._crashes[stage.role] += 1
