@@ -4,8 +4,8 @@
     python tools/benchmark.py build/recordings --rows frame profile --out build/speed
 
 It prints Markdown, and with --out also writes benchmark.md and benchmark.json. Missing recordings
-are made first, which needs hcipy. Run it on a quiet machine. The exit status is 1 if a row could not
-be measured; a missed target is a figure like any other.
+are made first, which needs hcipy. Run it on a quiet machine. The exit status is 1 if a row could
+not be measured; a missed target is a figure like any other.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_frames as frames
+import benchmark_processes as processes
 from benchmark_gradient import RIVALS, Problem
 from benchmark_table import Row, markdown, project
 from hcipy_cases import ToolError
@@ -38,6 +39,7 @@ class Benchmark:
     """The arguments, and what is learned beside the rows."""
 
     recordings: Path
+    chosen: list[str]
     repeats: int
     rivals_python: str
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -98,10 +100,17 @@ def gradient(benchmark: Benchmark) -> Iterator[Row]:
             )
 
 
+def stream(benchmark: Benchmark) -> Iterator[Row]:
+    names = [name for name in processes.NAMES if name in benchmark.chosen]
+    benchmark.details["stream"] = figures = processes.measure(names)
+    yield from processes.rows(figures)
+
+
 def profile(benchmark: Benchmark) -> Iterator[Row]:
     """No row of the table, but the stages and the projection below it."""
     benchmark.details["profile"] = speed = benchmark.bench()
-    benchmark.details["projection"] = project(speed, benchmark.details.get("passing_s"))
+    serial_s = processes.serial_seconds(benchmark.details.get("stream", {}))
+    benchmark.details["projection"] = project(speed, serial_s)
     yield from ()
 
 
@@ -109,6 +118,7 @@ GROUPS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "frame": frame,
     "bands": bands,
     "gradient": gradient,
+    "stream": stream,
     "size": size,
     "profile": profile,
 }
@@ -126,7 +136,14 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("recordings", type=Path, help="a folder with one folder a recording")
-    parser.add_argument("--rows", nargs="+", choices=GROUPS, default=GROUPS, help="only these")
+    own = [name for name in GROUPS if name != "stream"]
+    parser.add_argument(
+        "--rows",
+        nargs="+",
+        choices=[*own, *processes.NAMES],
+        default=[*own, *processes.USUAL],
+        help="by default all but long_memory",
+    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="for the Markdown and JSON files")
     parser.add_argument(
         "--repeats", type=int, choices=range(1, 10), default=2, metavar="N", help="of each replay"
@@ -135,12 +152,15 @@ def main() -> int:
         "--rivals-python", default=sys.executable, metavar="FILE", help="one with jax and dLux"
     )
     arguments = parser.parse_args()
-    benchmark = Benchmark(arguments.recordings, arguments.repeats, arguments.rivals_python)
+    benchmark = Benchmark(
+        arguments.recordings, arguments.rows, arguments.repeats, arguments.rivals_python
+    )
+    groups = {"stream" if name in processes.NAMES else name for name in arguments.rows}
     started, rows, failures = time.monotonic(), [], {}
-    report = {"format_version": FORMAT_VERSION, "machine": machine()}
+    report: dict[str, Any] = {"format_version": FORMAT_VERSION, "machine": machine()}
     with threadpool_limits(1):
         report["transform_s"] = transform_seconds()
-        for name in (name for name in GROUPS if name in arguments.rows):
+        for name in (name for name in GROUPS if name in groups):
             print(f"{time.monotonic() - started:4.0f} s  {name}", file=sys.stderr, flush=True)
             try:
                 for row in GROUPS[name](benchmark):

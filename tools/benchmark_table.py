@@ -32,12 +32,12 @@ class Row:
         return None if self.at_least is None else bool(self.value >= self.at_least)
 
 
-def project(speed: dict[str, Any], passing_s: float | None) -> dict[str, Any]:
+def project(speed: dict[str, Any], serial_s: float | None) -> dict[str, Any]:
     """What RATE_HZ takes, from `rtspeckle bench` and the serial stages' CPU time for a frame."""
     later = speed["long_run"]
-    busy = RATE_HZ * (later["total_ms"] / 1e3 + (passing_s or 0))
+    busy = RATE_HZ * (later["total_ms"] / 1e3 + (serial_s or 0))
     return {
-        "with_serial_stages": passing_s is not None,
+        "with_serial_stages": serial_s is not None,
         "busy_cores": busy,
         "cores": math.ceil(busy / LOAD),
         "frames_gbit_s": RATE_HZ * speed["frame_bytes"] * 8 / 1e9,
