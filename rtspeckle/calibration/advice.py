@@ -82,9 +82,9 @@ def advise_on_poor_fit(instrument: Instrument, learned: Learned, goodness: float
 def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
     """Sentences on what was learned that the user should know or put in the configuration."""
     remarks, alignment, goodness = [], learned.alignment, learned.conditions.goodness
-    if goodness > 1.5:
+    if goodness > 1.3:
         remarks.append(advise_on_poor_fit(instrument, learned, goodness))
-    elif goodness < 0.6:
+    elif goodness < 0.6 * min(instrument.resolution_px / 2.5, 1) ** 2:  # Few pixels fit too well.
         remarks.append(
             f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel): check "
             "camera.gain_e_per_adu and camera.read_noise_e."

@@ -11,7 +11,13 @@ from rtspeckle.calibration.bench import Alignment, BenchModel, Conditions, Learn
 from rtspeckle.calibration.frame_model import FrameModel
 from rtspeckle.calibration.instrument import Instrument
 from rtspeckle.calibration.refine import Refinement
-from rtspeckle.calibration.rough import Sample, find_orientation, find_star, fit_shared_phase
+from rtspeckle.calibration.rough import (
+    Sample,
+    find_orientation,
+    find_star,
+    fit_shared_phase,
+    scan_pupil,
+)
 from rtspeckle.calibration.solve import MIN_MATCH, UNRELATED
 from rtspeckle.calibration.stored import StoredCalibration
 from rtspeckle.calibration.survey import Survey, survey
@@ -146,6 +152,7 @@ def _align_roughly(model: FrameModel, samples: list[Sample], surveys: list[Surve
             break
     if match < MIN_MATCH:
         raise UnusableFrameError(UNRELATED)
+    scan_pupil(model, Refinement(model, samples[:4]).register())
 
 
 def _refine(refinement: Refinement) -> None:

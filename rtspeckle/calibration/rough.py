@@ -5,8 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from rtspeckle.calibration.bench import Alignment
-from rtspeckle.calibration.corrections import alignment_slopes, alignment_spread
+from rtspeckle.calibration.bench import Alignment, Optics
+from rtspeckle.calibration.corrections import (
+    alignment_slopes,
+    alignment_spread,
+    bounded,
+    optics_spread,
+)
 from rtspeckle.calibration.frame_model import FrameModel, Sighting
 from rtspeckle.frames import Array, Frame
 from rtspeckle.optics.image import Companion
@@ -19,6 +24,7 @@ from rtspeckle.sensor.wavefront import Measurement
 
 Sample = tuple[Frame, Measurement | None]
 ORIENTATION_STEP_DEG = 3.0
+VANE_RANGE_DEG = 15.0
 OBVIOUS_COMPANION = 0.2
 """A second peak of the correlation this high, beside the first, is taken for a companion."""
 ROUGH_PHASE_RAD = 0.05
@@ -141,3 +147,49 @@ def fit_shared_phase(model: FrameModel, sightings: list[Sighting], evaluations: 
             alignment=learned.alignment.with_vector(learned.alignment.vector() + values[-5:]),
         )
     )
+
+
+def scan_pupil(model: FrameModel, sightings: list[Sighting]) -> None:
+    """Try the pixel scale, the hole and the vanes' angle over their whole ranges, one at a time.
+
+    This uses the predicted phases. A fitted phase would hide a misplaced edge, by scattering the
+    light that should not be there out of the window.
+    """
+    instrument, telescope = model.instrument, model.instrument.config.telescope
+    by_image = np.empty_like(sightings[0].exposure.electrons)
+
+    def cost(optics: Optics) -> float:
+        model.show(model.aperture_of(optics), optics.blur_variance_px2)
+        total = 0.0
+        for sighting in sightings:
+            model.attend(sighting)
+            exposure, image = sighting.exposure, model.image.forward(sighting.prior.centre)
+            pixels = exposure.electrons, exposure.variance, exposure.valid
+            flux = float(exposure.electrons.sum() - background * exposure.valid.sum())
+            flux /= float(np.vdot(image, exposure.valid))
+            total += poisson_cost(image, flux, background, *pixels, True, by_image)[0]
+        return total
+
+    background = guess_levels(
+        sightings[-1].exposure, model.image.forward(sightings[-1].prior.centre)
+    )[1]
+    best, spread = model.learned.optics, Optics.from_vector(optics_spread(instrument))
+    # One step moves the vane's middle by its width, or by a pupil sample.
+    step_deg = np.degrees(3 * max(telescope.spider_width_m, model.spacing_m) / telescope.diameter_m)
+    turns = int(min(180 / max(telescope.spiders, 1), VANE_RANGE_DEG) / step_deg)
+    changes = {
+        "pixel_scale_mas": best.pixel_scale_mas * np.array([-0.03, -0.015, 0.015, 0.03]),
+        "obscuration": np.array([-0.1, -0.075, -0.05, -0.025, 0.025, 0.05, 0.075, 0.1]),
+        "spider_angle_deg": step_deg * np.delete(np.arange(-turns, turns + 1), turns),
+    }
+    lowest = cost(best)
+    for name, steps in changes.items():
+        start = best
+        for step in steps if getattr(spread, name) else ():
+            trial = bounded(
+                instrument, replace(start, **{name: getattr(start, name) + step}).vector()
+            )
+            if (value := cost(trial)) < 0.998 * lowest:
+                best, lowest = trial, value
+    model.show(model.aperture_of(best), best.blur_variance_px2)
+    model.follow(replace(model.learned, optics=best))

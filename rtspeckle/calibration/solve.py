@@ -49,11 +49,11 @@ def solve(model: FrameModel, frame: Frame) -> Solution:
         return Solution(at, fit, goodness, spent + fit.evaluations)
 
     solution = attempt(sighting, None, 0)
-    outliers = find_outliers(sighting.exposure, solution.fit.expected, solution.goodness)
-    if outliers is not None:
-        kept = ~outliers
-        exposure = sighting.exposure.with_electrons(sighting.exposure.electrons * kept)
-        sighting = replace(sighting, exposure=replace(exposure, valid=exposure.valid * kept))
+    for _ in range(2):  # The brightest pixels of a track hide its fainter ones.
+        outliers = find_outliers(sighting.exposure, solution.fit.expected, solution.goodness)
+        if outliers is None:
+            break
+        sighting = replace(sighting, exposure=sighting.exposure.without(outliers))
         solution = attempt(sighting, solution.fit, solution.evaluations)
 
     # What the model leaves unexplained grows with the flux.

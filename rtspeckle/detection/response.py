@@ -29,13 +29,13 @@ class Response:
     def of(self, dx_px: float, dy_px: float) -> Array:
         """The sharp and the smooth map, as `OffsetGrid.split` gives them, for unit flux ratio."""
         grid = self.grid
-        square = (grid.x - dx_px) ** 2 + (grid.y - dy_px) ** 2
-        whole = np.exp(-square / (2 * self.beam_px**2)) * self._root_variance
-        sharp = self.peak(dx_px, dy_px, np.s_[:, :])
-        parts = np.array([sharp, whole * self._height(dx_px, dy_px) - sharp])
+        # The filter's negative ring is left out: the peak's own rings and skirt fill most of it,
+        # and subtracting too deep a ring would raise false peaks beside a companion.
+        parts = np.zeros((2, *self.variance.shape))
+        parts[0] = np.maximum(self.peak(dx_px, dy_px, np.s_[:, :]), 0)
         if self._pedestal is not None:
-            pedestal = self._pedestal.of([(dx_px, dy_px, self.throughput.pedestal)], self.variance)
-            parts[1] += grid.smooth(pedestal)
+            shapes = self._pedestal.of([(dx_px, dy_px, 1.0)], self.variance)
+            parts[1] = np.tensordot(self.throughput.pedestal, shapes, 1)
         return parts - grid.radial(parts)
 
     def relative_error(self, separation_px: float) -> float:

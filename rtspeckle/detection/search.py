@@ -17,6 +17,8 @@ SHARP_SHARE = 0.7
 """The share of the threshold that a peak's sharp part must reach alone."""
 KEPT_SNR = 2.5
 """A source stays in the image model down to this S/N, without Student's penalty."""
+SIDE_LOBES = 0.05
+"""The rms of what a companion's speckles leave near it, as a share of its unmodelled peak."""
 MAX_SOURCES = 12
 MAX_FAILURES = 3
 
@@ -92,10 +94,18 @@ class Search:
         return empty
 
     def noise(self, sources: list[Source]) -> Noise:
-        uses_pedestal = self._response.uses_pedestal
-        return self._noise_model.estimate(
+        grid, uses_pedestal = self._grid, self._response.uses_pedestal
+        noise = self._noise_model.estimate(
             self.residual(sources), self.empty(sources), uses_pedestal
         )
+        lobes = np.zeros(grid.separation.shape)
+        for source in sources:
+            distance = np.hypot(grid.x - source.dx_px, grid.y - source.dy_px) / grid.resolution_px
+            height = (source.flux_ratio - source.modelled_ratio) * self.sample(
+                source, source.image[0]
+            )
+            lobes += (SIDE_LOBES * height) ** 2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
+        return replace(noise, static=noise.static + lobes, sharp=noise.sharp + lobes)
 
     def sample(self, source: Source, maps: Array) -> Array:
         """A map's value, or a stack's values, at the source, over the root of the variance there.

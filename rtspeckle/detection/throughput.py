@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from rtspeckle.detection.grid import OffsetGrid
-from rtspeckle.detection.halo import Pedestal
+from rtspeckle.detection.halo import SHAPES, Pedestal
 from rtspeckle.frames import Array
 
 PLANTED = 5
@@ -49,9 +49,8 @@ class Recovery:
     peaks: Array
     """Rows of separation, variance, and the sharp response to unit flux ratio: at the site, and on
     its flanks."""
-    pedestal_product: float
-    pedestal_square: float
-    """The smooth response times the expected one, and the latter's square."""
+    pedestal: Array
+    """The normal equations for the heights of `Pedestal.of`'s shapes: the matrix, then the vector."""
     weight: float
     """How many frames of the run this one stands for."""
 
@@ -72,16 +71,18 @@ def measure_recovery(
         x, y = dx + grid.radius_px, dy + grid.radius_px
         flanks = np.mean(sharp[[y, y, y - step, y + step], [x - step, x + step, x, x]])
         peaks.append((np.hypot(dx, dy), variance[y, x], sharp[y, x] / ratio, flanks / ratio))
-    product = square = 0.0
-    if pedestal is not None and sites:
-        expected = grid.smooth(pedestal.of(list(sites), variance))
-        expected -= grid.radial(expected)
-        weighted = expected / (variance + 0.05 * variance.mean())
-        product, square = (
-            np.sum(weighted * (smooth - grid.radial(smooth))),
-            np.sum(weighted * expected),
+    equations = np.zeros((SHAPES + 1, SHAPES))
+    if pedestal is not None:
+        maps = np.concatenate([pedestal.of(sites, variance), [smooth]])
+        # What matters most is the height at a companion's own place, near the star as well as far.
+        nearness = sum(
+            np.exp(-((grid.x - dx) ** 2 + (grid.y - dy) ** 2) / (2 * grid.smoothing_px**2))
+            for dx, dy, _ in sites
         )
-    return Recovery(np.reshape(peaks, (-1, 4)), float(product), float(square), weight)
+        weights = np.sqrt((nearness + 0.03) / (variance + 0.05 * variance.mean()))
+        rows = ((maps - grid.radial(maps)) * weights).reshape(len(maps), -1)
+        equations = rows @ rows[:-1].T
+    return Recovery(np.reshape(peaks, (-1, 4)), equations, weight)
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,8 @@ class Throughput:
     sharp_error: Array
     beam_px: float
     """The Gaussian sigma of the peak before filtering."""
-    pedestal: float
-    """The factor on `Pedestal.of`."""
+    pedestal: Array
+    """The heights of `Pedestal.of`'s shapes."""
 
 
 @dataclass
@@ -105,7 +106,7 @@ class ThroughputSums:
     bins: Array = field(default_factory=lambda: np.zeros((7, BINS)))
     """Weighted sums of variance, response, flanks and variance x log separation; then the plain
     count, sum and sum of squares of response / variance."""
-    pedestal: Array = field(default_factory=lambda: np.zeros(2))
+    pedestal: Array = field(default_factory=lambda: np.zeros((SHAPES + 1, SHAPES)))
 
     def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
         separation, variance, response, flanks = recovery.peaks.T
@@ -113,9 +114,7 @@ class ThroughputSums:
         index = (level / np.log(1.5 * grid.radius_px) * BINS).astype(int).clip(0, BINS - 1)
         weighted = recovery.weight * np.array([variance, response, flanks, variance * level])
         np.add.at(self.bins.T, index, np.vstack([weighted, ratio**0, ratio, ratio**2]).T)
-        self.pedestal += recovery.weight * np.array(
-            [recovery.pedestal_product, recovery.pedestal_square]
-        )
+        self.pedestal += recovery.weight * recovery.pedestal
 
     def merge(self, other: "ThroughputSums") -> None:
         self.bins += other.bins
@@ -143,8 +142,8 @@ class ThroughputSums:
             error = np.hypot(error, UNSENSED_ERROR * sharp)
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
-        pedestal = self.pedestal[0] / self.pedestal[1] if self.pedestal[1] else 0.0
-        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, float(pedestal))
+        pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
+        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, pedestal)
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

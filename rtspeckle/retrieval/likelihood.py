@@ -23,6 +23,9 @@ class Exposure:
     def with_electrons(self, electrons: Array) -> "Exposure":
         return Exposure(electrons, self.variance, self.valid)
 
+    def without(self, pixels: Array) -> "Exposure":
+        return Exposure(self.electrons * ~pixels, self.variance, self.valid * ~pixels)
+
 
 @kernel
 def poisson_cost(
