@@ -15,7 +15,7 @@ from rtspeckle.config.source import Feed
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.crop import stated_window
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
-from rtspeckle.sources.sequence import flipped
+from rtspeckle.sources.sequence import flipped, narrowed
 from rtspeckle.sources.sky_angles import SkyAngles
 
 _POLL_S = 0.1
@@ -205,7 +205,7 @@ class LiveSource(abc.ABC):
                 "file's header, the publisher, or the site in [sky].",
             )
         wfs = sensor.pixels if sensor else None
-        return Frame(frame_id, pixels, wfs, science.time_s, angle_deg or 0.0)
+        return Frame(frame_id, narrowed(pixels), wfs, science.time_s, angle_deg or 0.0)
 
 
 class _Watch:

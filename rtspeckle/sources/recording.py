@@ -18,7 +18,13 @@ from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.crop import recorded_window
 from rtspeckle.sources.recorded_pairs import Pairs, pair_recordings
-from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence, digest, digest_of_arrays
+from rtspeckle.sources.sequence import (
+    DamagedFrameError,
+    FrameSequence,
+    digest,
+    digest_of_arrays,
+    narrowed,
+)
 from rtspeckle.sources.sky_angles import SkyAngles
 
 _POLL_S = 0.1
@@ -99,7 +105,7 @@ class RecordingSource:
         else:
             angle_deg = self._sky.at_time(time_s) if self._sky.from_time else 0.0
         science = science[self._window].copy() if self._window else science
-        return Frame(frame_id, science, wfs, time_s, angle_deg)
+        return Frame(frame_id, narrowed(science), wfs, time_s, angle_deg)
 
     def _time_s(self, index: int) -> float | None:
         times_s = self._science.times_s

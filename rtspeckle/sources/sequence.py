@@ -130,6 +130,22 @@ def flipped(pixels: Array, feed: Feed) -> Array:
     return pixels[:: -1 if feed.flip_y else 1, :: -1 if feed.flip_x else 1].copy()
 
 
+def narrowed(pixels: Array) -> Array:
+    """Whole 16-bit numbers in a wider type, as 16-bit integers again; anything else as it is.
+
+    The type tells the pipeline that values were rounded and where they clip, and must not depend
+    on how a program chose to save them.
+    """
+    if pixels.itemsize > 2:
+        with np.errstate(invalid="ignore"):
+            for kind in np.uint16, np.int16:
+                if (pixels[0].astype(kind) == pixels[0]).all():  # One row settles most cases.
+                    narrow = pixels.astype(kind)
+                    if (narrow == pixels).all():
+                        return narrow
+    return pixels
+
+
 def digest(paths: Sequence[Path]) -> str:
     """A hash of the files' sizes and contents; beyond 256 MB, of blocks spread over them."""
     sizes = [path.stat().st_size for path in paths]

@@ -177,6 +177,16 @@ def test_a_damaged_frame_goes_on_blank_with_a_warning(tmp_path):
     assert "frame 4" in source.warnings[0]
 
 
+@pytest.mark.parametrize("wide", [np.int32, np.float32, np.float64])
+def test_sixteen_bit_values_stay_sixteen_bit_in_a_wider_type(tmp_path, wide):
+    cube = numbered([7] * 4).astype(wide)
+    cube[:, 9, 9] = 65535, -3, 65536, 70000 if wide is np.int32 else np.nan
+    np.save(tmp_path / "a.npy", cube)
+    frames = [frame.science for frame in replay(tmp_path / "a.npy")[0]]
+    assert [frame.dtype for frame in frames] == [np.uint16, np.int16, wide, wide]
+    np.testing.assert_array_equal(frames, cube)
+
+
 def test_the_fingerprint_sees_one_changed_pixel(cube):
     before = replay(cube)[1].fingerprint()
     assert before == replay(cube)[1].fingerprint()
