@@ -84,7 +84,7 @@ class Bench:
         self.transform_s = transform_seconds()
 
     def start(self) -> Figures:
-        """From the command to the first counted frame: the best of three, as caches must be warm."""
+        """From the command to the first counted frame: the best of three, for warm caches."""
         times_s = []
         for _ in range(3):
             started_s = time.monotonic()

@@ -5,7 +5,6 @@ python tools/check_faults.py [RECORDING]
 
 import argparse
 import contextlib
-import itertools
 import os
 import signal
 import sys
@@ -37,12 +36,14 @@ def one_worker(start: Start) -> str:
 def workers_killed(start: Start) -> str:
     run = start("--workers", 2)
     run.until(lambda status: status.workers)
-    for kills in itertools.count():
+    kills = 0
+    while True:
         time.sleep(3.0)
         if run.process.poll() is not None or run.client.status().state == "stopping":
             break
         with contextlib.suppress(ProcessLookupError, IndexError):
             os.kill(run.pids("worker")[0], signal.SIGKILL)
+            kills += 1
     run.finish()
     return f"{kills} kills"
 

@@ -16,7 +16,7 @@ from rtspeckle.results.summary import own_version
 from rtspeckle.sources.base import FrameSource
 from rtspeckle.stream.backlog import POISON
 from rtspeckle.stream.children import core_count
-from rtspeckle.stream.dispatch import Epochs, lesson_frames
+from rtspeckle.stream.dispatch import HALF_LESSON, Epochs, lesson_frames
 from rtspeckle.stream.messages import (
     Answer,
     Invitation,
@@ -71,6 +71,7 @@ class ClusterFeeder:
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._running: dict[Any, _Range] = {}
         self._workers: dict[str, WorkerHealth] = {}
+        self._warnings: list[str] = []
         self._done = Counter[str]()
         self._threads, self._census_s = 1, 0.0
         self.rejoin(Start("", 0, 0, [], 0))
@@ -125,7 +126,7 @@ class ClusterFeeder:
             queued=sum(work.count for work in self._running.values()),
             losses=losses,
             workers=list(self._workers.values()),
-            warnings=list(self._source.warnings),
+            warnings=[*self._source.warnings, *self._warnings],
             unpaired=self._source.unpaired,
         )
 
@@ -161,6 +162,8 @@ class ClusterFeeder:
         if work.learn:
             ids = list(range(work.first, work.first + work.count))
             ids = lesson_frames(ids, self._failures[work], self._settings)
+            if len(ids) < work.count:
+                self._warnings = [HALF_LESSON]
             return submit(cluster_tasks.learn, job, ids)
         model = self._share(work.epoch, self._epochs.models[work.epoch])
         return submit(cluster_tasks.process, job, model, work.first, work.count)

@@ -237,7 +237,8 @@ class Course:
         )
         if now_s - self._heard_s > _STALL_S:
             return "stalled", "the source does not answer"
-        if now_s - self._answer_s > _STALL_S + min(10 * slowest_s, 60.0) and not learning:
+        patience_s = _STALL_S + min(10 * slowest_s, 60.0)
+        if progress.queued and now_s - self._answer_s > patience_s and not learning:
             return "stalled", "no worker answers" if progress.workers else "no worker is connected"
         if now_s - self._arrival_s > _STALL_S and not (
             progress.queued or progress.ended or learning

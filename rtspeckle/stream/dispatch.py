@@ -19,6 +19,7 @@ Item = TypeVar("Item")
 
 LEARNING_PATIENCE = 10
 """Learning, and a worker's first frame, may take this many times `run.frame_timeout_s`."""
+HALF_LESSON = "Workers kept dying while they learned the bench, so half the usual frames were used."
 _ANSWER_WAIT_S = 5.0
 _OVERDUE_S, _OVERDUE_FRAME_TIMES = 3.0, 20
 _LESSON_WAIT_S = 5.0  # A slow live stream is then learned from the frames that it has.
@@ -81,6 +82,7 @@ class Dispatcher(Generic[Key]):
         self.exhausted = False
         """Whether the source has no more frames."""
         self.learning_frames = 0
+        self.warnings: list[str] = []
         self._settings = settings
         self._session = ""
         self._watermark = self._ticket = 0
@@ -222,6 +224,8 @@ class Dispatcher(Generic[Key]):
         frames = lesson_frames(
             [each.frame for each in entries], self._lesson.failures, self._settings
         )
+        if len(frames) < len(entries):
+            self.warnings = [HALF_LESSON]
         worker.work, self._lesson.taken = self._lesson, True
         return Task(self._session, self._ticket + 1, epoch.index, frames, learn=True)
 
@@ -236,12 +240,11 @@ class Dispatcher(Generic[Key]):
 
 def lesson_frames(frames: list[Item], failures: int, settings: Run) -> list[Item]:
     """The frames to learn from. If they keep ending workers, one half of them, then the other."""
-    attempts = settings.max_attempts
-    if failures < 2 * attempts:  # A lesson is long, so a worker is often lost over it by chance.
-        return frames
-    if failures >= 4 * attempts:
+    # A lesson is long, so workers are often lost over it by chance, and that must change nothing.
+    rounds = failures // settings.max_attempts
+    if rounds >= 6:
         raise RtspeckleError(
             f"{failures} workers died or hung while learning the bench; if they ran out of memory, "
             "crop the frames, or else see the log"
         )
-    return frames[::2] if failures < 3 * attempts else frames[1::2] or frames
+    return frames if rounds < 4 else frames[rounds % 2 :: 2] or frames

@@ -116,7 +116,7 @@ class SocketFeeder:
             queued=len(backlog.fresh) + len(backlog.again),
             losses=backlog.take_losses(),
             workers=self._dispatcher.health(now_s),
-            warnings=list(self._source.warnings),
+            warnings=[*self._source.warnings, *self._dispatcher.warnings],
             unpaired=self._source.unpaired,
             bad_messages=self._listener.bad_messages + getattr(self._source, "bad_messages", 0),
         )

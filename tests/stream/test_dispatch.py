@@ -124,12 +124,13 @@ def test_the_frames_of_a_lesson_outlast_an_overload():
 def test_a_lesson_that_ends_workers_is_tried_in_halves_and_then_given_up():
     source = Source(live=False, frames=4, epochs=[EpochNotice(0, 0, 9, False)], max_attempts=1)
     lessons = []
-    for worker in "abcd":
+    for worker in "abcdef":
         lessons.append(source.ids(worker)[worker])
         source.dispatcher.lose(worker)
-    assert lessons == [[0, 1, 2, 3], [0, 1, 2, 3], [0, 2], [1, 3]]
+    assert lessons == [[0, 1, 2, 3]] * 4 + [[0, 2], [1, 3]]
+    assert source.dispatcher.warnings
     with pytest.raises(RtspeckleError, match="while learning"):
-        source.ask("e")
+        source.ask("g")
 
 
 def test_a_frame_that_ends_workers_again_and_again_is_set_aside():

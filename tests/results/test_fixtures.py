@@ -1,0 +1,57 @@
+"""Run folders that released versions wrote (tools/make_fixtures.py) can still be used."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from rtspeckle.pipeline.processor import Processor
+from rtspeckle.results.checkpoint import check_same_config, read_checkpoint
+from rtspeckle.results.files import FORMAT_VERSION
+from rtspeckle.results.folder import load_accumulation, read_run
+from rtspeckle.sources.registry import open_source
+from rtspeckle.stream.client import RunClient
+from rtspeckle.stream.tally import Tally
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request, tmp_path):
+    return Path(shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "old"))
+
+
+def test_an_old_folder_is_read_and_monitored(folder):
+    run = read_run(folder)
+    (found,) = run.result.candidates
+    assert (found.dx_px, found.dy_px) == pytest.approx((8, -5), abs=0.5)
+    assert run.summary["candidates"][0]["snr"] == found.snr
+    assert list(run.frames["id"]) == list(range(24))
+    assert run.config.sky.target == "Fixture"
+    with RunClient(folder) as client:
+        status = client.status()
+    assert (status.state, status.folder) == ("finished", str(folder))
+    assert dataclasses.asdict(status.frames) == run.summary["frames"]
+
+
+def test_an_old_checkpoint_gives_its_result_and_can_be_continued(folder):
+    setup, accumulation, table = load_accumulation(folder)
+    before = accumulation.result()
+    stored = fits.getdata(folder / "result.fits", "STATISTIC")
+    np.testing.assert_allclose(before.statistic, stored, atol=1e-4 * np.abs(stored).max())
+
+    checkpoint = read_checkpoint(folder)
+    check_same_config(checkpoint, read_run(folder).config)
+    tally, processor = Tally(folder, setup, False, {}, checkpoint), Processor(setup)
+    with open_source(setup.config) as source:
+        for frame in source.frames(len(table)):
+            model = next(each.model for each in tally.accumulation.epochs if frame.id < each.end)
+            tally.answer(processor.process(frame, model))
+            if frame.id == 47:
+                break
+    after = tally.accumulation.result()
+    assert after.frames_used >= 46
+    assert after.candidates[0].flux_ratio == pytest.approx(1e-2, rel=0.25)
