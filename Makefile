@@ -1,6 +1,9 @@
 # Each target installs what it needs into .venv first.
 PYTHON ?= python3
 BIN := .venv/bin
+# An editable install leaves the bytecode to the first import, which may not be allowed to write it.
+set_up = $(BIN)/pip install --disable-pip-version-check --editable '$(1)' \
+	&& $(BIN)/python -m compileall -q rtspeckle bench_sim
 
 .PHONY: demo install test lint docs
 
@@ -26,13 +29,13 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/has-product: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --disable-pip-version-check --editable .
+	$(call set_up,.)
 	@touch $@
 
 .venv/has-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --disable-pip-version-check --editable '.[test]'
+	$(call set_up,.[test])
 	@touch .venv/has-product $@
 
 .venv/has-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --disable-pip-version-check --editable '.[test,dev]'
+	$(call set_up,.[dev])
 	@touch .venv/has-product .venv/has-test $@
