@@ -20,7 +20,7 @@ _BY_REASON = {
         "No star stands above the noise: check the pointing, the shutter, and camera.dark or "
         "camera.offset_adu."
     ),
-    "the star is off the frame": "The star lies off the science frame: check the pointing and the crop.",
+    "the star is off the frame": "The star is off the frame: check the pointing and the crop.",
     "too faint (clouds?)": "The star fell far below its usual flux, as it does behind clouds.",
     "most pixels are saturated or masked": (
         "Most pixels are saturated or masked: shorten the exposure, or check camera.saturation_adu "

@@ -53,7 +53,7 @@ class Equations:
 
 
 def optics_spread(instrument: Instrument) -> Array:
-    """How wrong each of the stated optics may be; 0 for what this bench cannot or must not learn."""
+    """How wrong each of the stated optics may be; 0 for what is not to be learned."""
     stated, telescope = instrument.stated_optics, instrument.config.telescope
     drawn = instrument.images.pupil is None
     vanes = drawn and telescope.spiders > 0 and telescope.spider_width_m > 0
@@ -112,7 +112,7 @@ class OpticsProbe:
             moved = [known.flux_ratio * (other - here) / 0.02 for other in (right, above)]
             slopes[len(values) : len(values) + 3] = np.reshape([here - star, *moved], (3, -1))
             values += [known.flux_ratio, known.dx_px, known.dy_px]
-        for index in np.flatnonzero(self._steps):
+        for index in np.flatnonzero(self._steps).tolist():
             step = np.float32(self._steps[index])
             model.show(self._apertures.get(index, aperture), blur + float(step) * (index == BLUR))
             slopes[index] = (image.forward(fit.phase).ravel() - base) / step

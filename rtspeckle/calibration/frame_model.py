@@ -112,7 +112,7 @@ class FrameModel:
         star_px: Array | None = None,
         origin_px: Array | None = None,
     ) -> Sighting:
-        """Predict the frame's phase, and cut the window about the place where that puts the star."""
+        """Predict the frame's phase, and cut the window about where that puts the star."""
         learned, window = self.learned, self.learned.sampling.window_px
         star_px = np.array(learned.star_px) if star_px is None else star_px
         phase = self.align(sensed, learned.alignment) + learned.static_phase_rad

@@ -8,6 +8,7 @@ import numpy as np
 from rtspeckle.calibration.bench import Optics
 from rtspeckle.calibration.detector import DetectorCorrection
 from rtspeckle.config.schema import Config
+from rtspeckle.detection.grid import OffsetGrid, offset_grid
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.optics.band import Band
@@ -15,6 +16,7 @@ from rtspeckle.optics.pupil import Pupil
 from rtspeckle.sensor.design_matrix import DesignMatrix
 from rtspeckle.sensor.wavefront import Measurement, WavefrontSensor
 
+MIN_RADIUS_PX = 40
 MAS_PER_RAD = 180 * 3600e3 / np.pi
 
 
@@ -99,15 +101,12 @@ class Instrument:
         pupil = Pupil(optics.obscuration, telescope.spiders, width, optics.spider_angle_deg)
         return replace(pupil, illumination=optics.illumination, image=self.images.pupil)
 
-    def search_radius_px(self, frame_shape: tuple[int, ...]) -> int:
-        """How far from the star the maps reach."""
-        wanted = self.config.detection.radius_px or max(40, round(14 * self.resolution_px))
-        edge = max(frame_shape) // 2 - 1
-        # A companion's peak must lie whole on the frame, or the edge would be taken for one.
-        return max(
-            min(
-                wanted,
-                40 if 40 <= edge < 40 + self.resolution_px else int(edge - self.resolution_px),
-            ),
-            4,
+    def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
+        """The offsets from the star at which companions are sought."""
+        wanted = self.config.detection.radius_px or max(
+            MIN_RADIUS_PX, round(14 * self.resolution_px)
         )
+        edge = max(frame_shape) // 2 - 1
+        # A companion's peak should lie whole on the frame, or the edge might be taken for one.
+        room = max(int(edge - self.resolution_px), MIN_RADIUS_PX if edge >= MIN_RADIUS_PX else 4)
+        return offset_grid(min(wanted, room), self.resolution_px)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rtspeckle.calibration.advice import advise_on_poor_fit, advise_on_reason
 from rtspeckle.calibration.bench import Alignment, BenchModel, Conditions, Learned
+from rtspeckle.calibration.bright import add_bright_companion
 from rtspeckle.calibration.frame_model import FrameModel
 from rtspeckle.calibration.instrument import Instrument
 from rtspeckle.calibration.refine import Refinement
@@ -21,22 +22,15 @@ from rtspeckle.calibration.rough import (
 from rtspeckle.calibration.solve import MIN_MATCH, UNRELATED
 from rtspeckle.calibration.stored import StoredCalibration
 from rtspeckle.calibration.survey import Survey, survey
-from rtspeckle.detection.grid import offset_grid
-from rtspeckle.detection.statistic import Statistic
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Frame
-from rtspeckle.optics.image import Companion
 from rtspeckle.optics.sampling import choose_sampling
-from rtspeckle.retrieval.likelihood import weights_of
 
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
 MIN_STREHL = 0.1
 MAX_ROUNDS = 30
-BRIGHT_SNR = 10.0
-"""From this S/N in the learning frames, a companion goes into the image model at once."""
-MAX_COMPANIONS = 4
 HOPELESS_GOODNESS = 4.0
 HOPELESS_MISFIT = 0.08
 """A bench does not fit if chi-square is this high, and the rms misfit this share of the light."""
@@ -106,7 +100,7 @@ def _first_model(
     noise_variance = float(np.median([seen.noise_variance_e2 for seen in surveys]))
     centre_px = np.median([seen.centre_px for seen in surveys], axis=0)
     reach_px = float(np.max([centre_px, np.array(shape[::-1]) - centre_px]))
-    search_px = instrument.search_radius_px(shape)
+    search_px = instrument.grid(shape).radius_px
     sampling = choose_sampling(
         instrument.resolution_px, diameter_m / r0_m, flux, search_px, reach_px, instrument.band
     )
@@ -157,89 +151,22 @@ def _align_roughly(model: FrameModel, samples: list[Sample], surveys: list[Surve
 
 def _refine(refinement: Refinement) -> None:
     """Rounds until the optics settle, with a search for bright companions whenever they have."""
+    model, sensed = refinement.model, refinement.model.instrument.sensor is not None
+    angle_deg = refinement.samples[len(refinement.samples) // 2][0].angle_deg
+    # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
+    enough = (2e-3 if sensed else 2e-4) / float(np.sum(model.weights**2))
     refinement.fit_frames(20, afresh=True)
-    sensed = refinement.model.instrument.sensor is not None
-    modes = 1 / float(np.sum(refinement.model.weights**2))
     previous = np.inf
     for index in range(MAX_ROUNDS):
         goodness = refinement.goodness
-        gain = refinement.correct()
-        # A gain of 1 % of the modes' count would move a frame's statistic by about 0.1 sigma.
-        settled = (
-            gain < (2e-3 if sensed else 2e-4) * modes * goodness and goodness > 0.97 * previous
-        )
-        if (settled or index % 4 == 2) and _add_companion(refinement):
+        settled = refinement.correct() < enough * goodness and goodness > 0.97 * previous
+        fits = [(each.sighting, each.fit) for each in refinement.fitted]
+        if (settled or index % 4 == 2) and add_bright_companion(model, fits, goodness, angle_deg):
             settled = False
         # While the bench is far off, fits settle in wrong minima that they would never leave.
-        afresh = (
-            sensed
-            and max(each.goodness for each in refinement.fitted) > 2
-            and index in (0, 2, 5, 9)
-        )
+        worst = max(each.goodness for each in refinement.fitted)
+        afresh = sensed and worst > 2 and index in (0, 2, 5, 9)
         refinement.fit_frames(20 if afresh or not sensed else 12, afresh)
-        if DEBUG:
-            print(
-                index,
-                round(goodness, 3),
-                round(gain, 2),
-                np.round([f.goodness for f in refinement.fitted], 2),
-                np.round(refinement.model.learned.optics.vector(), 3),
-                np.round(refinement.model.learned.alignment.vector(), 3),
-                refinement.model.learned.companions,
-            )
-        if settled or (index >= 11 and goodness > 0.99 * previous and sensed):
+        if settled or (sensed and index >= 11 and goodness > 0.99 * previous):
             break
         previous = goodness
-
-
-DEBUG = False
-
-
-def _add_companion(refinement: Refinement) -> bool:
-    """Put the statistic's highest peak in the model, if it stands far above noise and misfit."""
-    model, learned = refinement.model, refinement.model.learned
-    if len(learned.companions) >= MAX_COMPANIONS:
-        return False
-    grid = offset_grid(
-        model.instrument.search_radius_px(learned.frame_shape), model.instrument.resolution_px
-    )
-    statistic = Statistic(learned.sampling.window_px, grid.reach_px)
-    sums = np.zeros((2, 2 * grid.reach_px + 1, 2 * grid.reach_px + 1))
-    for fitted in refinement.fitted:
-        exposure, fit = fitted.sighting.exposure, fitted.fit
-        weights = weights_of(exposure, fit.expected) / np.float32(max(fitted.goodness, 1))
-        model.attend(fitted.sighting)
-        model.image.forward(fit.phase)
-        star = model.image.point_image() * np.float32(fit.flux)
-        sums += statistic.score_and_variance(
-            star, (exposure.electrons - fit.expected) * weights, weights
-        )
-    sharp, variance = grid.split(sums[0])[0], grid.crop(sums[1]) + 1e-30
-    # Fit and filter leave about a third of the variance, and of a companion.
-    snr = sharp / np.sqrt(variance / 3)
-    angle_deg = refinement.samples[len(refinement.samples) // 2][0].angle_deg
-    allowed = grid.separation > 1.1 * grid.resolution_px
-    for known in learned.companions:
-        known = known.turned(angle_deg)
-        allowed &= np.hypot(grid.x - known.dx_px, grid.y - known.dy_px) > 1.5 * grid.resolution_px
-    ring_noise = np.sqrt(
-        grid.spread(grid.ring_mean(snr**2, allowed, grid.resolution_px + 0.1 * grid.rings_px)[0])
-    )
-    rank = np.where(allowed & (snr > BRIGHT_SNR), snr / (ring_noise + 1e-30), 0)
-    at = np.unravel_index(np.argmax(rank), rank.shape)
-    if DEBUG:
-        print(
-            "peak",
-            grid.x[at],
-            grid.y[at],
-            snr[at],
-            rank[at],
-            3 * sharp[at] / variance[at],
-            snr[allowed].max(),
-        )
-    if rank[at] < 5:
-        return False
-    ratio = min(float(3 * sharp[at] / variance[at]), 0.3)
-    found = Companion(float(grid.x[at]), float(grid.y[at]), ratio).turned(-angle_deg)
-    model.follow(replace(learned, companions=(*learned.companions, found)))
-    return True

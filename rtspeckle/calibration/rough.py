@@ -82,7 +82,7 @@ def find_orientation(model: FrameModel, samples: list[Sample]) -> Alignment:
         measured = warp(measured, np.eye(2), np.rint([x, y]), size)
         predicted = model.image.forward(model.split_tilt(sighting.prior.centre)[1])
         for mirrored, index in np.ndindex(scores.shape):
-            matrix = rotation(turns[index]) * [1, 1 - 2 * mirrored]
+            matrix = rotation(float(turns[index])) * [1, 1 - 2 * mirrored]
             turned = warp(predicted, matrix, np.zeros(2), size)
             scores[mirrored, index] += correlate_speckles(
                 measured, turned, model.resolution_px

@@ -111,7 +111,9 @@ def _other_starts(model: FrameModel, first: Solution, seed: int) -> Iterator[Fit
     for guess in range(UNSENSED_TRIES if first.sighting.sensed is None else 1):
         phase = prior.centre
         if guess:
-            turbulence = modes.to_grid(np.float32(spread * rng.standard_normal(spread.shape)))
+            turbulence = modes.to_grid(
+                (spread * rng.standard_normal(spread.shape)).astype(np.float32)
+            )
             phase = phase + (turbulence + turbulence[::-1, ::-1]) / 2
         phase = gerchberg_saxton(model.image, exposure, phase, fit.flux, fit.background, ROUNDS)
         start = model.fitter.fit(exposure, prior, phase, limit=ROUNDS, soft=True)

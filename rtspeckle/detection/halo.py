@@ -32,7 +32,7 @@ class Seeing:
 
 
 class Pedestal:
-    """Shapes whose sum is a companion's image in the smooth part. Injections measure their heights."""
+    """Shapes that sum to a companion's smooth part. Injections measure their heights."""
 
     def __init__(self, grid: OffsetGrid, seeing: Seeing) -> None:
         self._grid = grid

@@ -20,7 +20,7 @@ _FIVE_SIGMA = special.ndtr(-5.0)
 
 @dataclass(frozen=True)
 class Noise:
-    """Variances of the map sharp + pedestal_weight x smooth, as multiples of the summed variance."""
+    """Variances of sharp + pedestal_weight x smooth, as multiples of the summed variance."""
 
     pedestal_weight: float
     random: Array
@@ -54,7 +54,7 @@ class NoiseModel:
         """`blocks` is (2, block, y, x), sharp and smooth; `shares` is `Response.shares`."""
         self._grid, self._shares, self._bias_variance = grid, shares, bias_variance
         self._variance = np.maximum(block_variances.sum(axis=0), 1e-300)
-        self._measurable = (block_variances > 0).all(axis=0)
+        self._measurable = block_variances.min(axis=0) > 0
         self._degrees = len(block_variances) - 1
         self._patch_px2 = max(np.pi * beam_px**2, 1.0)
         mean = blocks.sum(axis=1, keepdims=True) / self._variance

@@ -45,7 +45,7 @@ class Response:
         return float(np.interp(separation_px, measured.separation_px, ratio))
 
     def shares(self) -> Array:
-        """What each part holds at a companion's own place, as a share of the variance: (2, y, x)."""
+        """Each part at a companion's own place, as a share of the variance: (2, y, x)."""
         grid = self.grid
         radii = np.geomspace(max(0.7 * grid.resolution_px, 1.5), 1.3 * grid.radius_px, 10)
         # Near the diagonal, so that the largest radius is still inside the square.
@@ -60,7 +60,8 @@ class Response:
         return np.array(kept) * self._measured(grid.separation)
 
     def _measured(self, separation_px: Array | float) -> Array:
-        return np.interp(separation_px, self.throughput.separation_px, self.throughput.sharp)
+        measured = self.throughput
+        return np.asarray(np.interp(separation_px, measured.separation_px, measured.sharp))
 
     def _height(self, dx_px: float, dy_px: float) -> float:
         unfiltered = 1 / sharp_beam(0.0, self.beam_px, self.grid.smoothing_px)

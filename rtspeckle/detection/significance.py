@@ -92,8 +92,8 @@ class Significance:
         listed = list(itertools.compress(self.sources, passes))
         hints = [
             f"The frames fit better with a source of flux ratio {source.flux_ratio:.2g} at "
-            f"({source.dx_px:.1f}, {source.dy_px:.1f}) px, but its S/N is {self.snr_of(source):.1f}, "
-            "so it is no candidate."
+            f"({source.dx_px:.1f}, {source.dy_px:.1f}) px, but its S/N is "
+            f"{self.snr_of(source):.1f}, so it is no candidate."
             for source, passed in zip(self.sources, passes, strict=True)
             if source.modelled_ratio and not passed
         ]
@@ -170,7 +170,7 @@ class Significance:
         )
 
     def _history(self, source: Source, snr: float) -> tuple[Array, Array, Array, float]:
-        """The frames and the S/N after each block; the halves' S/N, and their difference in sigma."""
+        """Frames and S/N after each block; the halves' S/N, and their difference in sigma."""
         search, noise = self._search, self.noise
         shares = value_at(self._variances, source.dx_px, source.dy_px)
         shares = shares / shares.sum()
@@ -213,8 +213,10 @@ class Significance:
     def _contrast(self, limit: Array, share: Array, pixel_scale_mas: float) -> Contrast:
         grid = self._grid
         separation = np.arange(min(np.ceil(grid.resolution_px), grid.radius_px), grid.radius_px + 1)
-        maps = np.array([limit, 5 / self._search.root_variance, share])
-        medians = np.array([np.median(maps[:, self._ring(r)], axis=1) for r in separation]).T
+        maps: Array = np.array([limit, 5 / self._search.root_variance, share])
+        medians = np.array(
+            [np.median(maps[:, self._ring(r)], axis=1) for r in separation.tolist()]
+        ).T
         return Contrast(separation, separation * pixel_scale_mas, *np.ascontiguousarray(medians))
 
     def _depth(self, limit: Array, pixel_scale_mas: float) -> Depth:

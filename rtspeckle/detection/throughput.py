@@ -1,4 +1,4 @@
-"""How much of a companion's statistic survives the fit, measured by planting some in real frames."""
+"""How much of a companion's statistic survives the fit, from ones planted in real frames."""
 
 from dataclasses import dataclass, field
 
@@ -47,8 +47,8 @@ class Recovery:
     """What came back from one frame's planted companions."""
 
     peaks: Array
-    """Rows of separation, variance, and the sharp response to unit flux ratio: at the site, and on
-    its flanks."""
+    """Rows of separation, variance, and the sharp response to unit flux ratio: at the site,
+    and on its flanks."""
     pedestal: Array
     """The normal equations for the heights of `Pedestal.of`'s shapes: the matrix, then the vector."""
     weight: float

@@ -47,7 +47,7 @@ class Band:
         Lanczos' recurrence gives the Jacobi matrix of the spectrum (Golub and Welsch).
         """
         wavenumber = 1 / self.wavelengths
-        count = min(count, np.count_nonzero(self.photons))
+        count = min(count, int(np.count_nonzero(self.photons)))
         basis = [np.sqrt(self.photons / self.photons.sum())]
         while len(basis) < count:
             vector = wavenumber * basis[-1]

@@ -6,12 +6,17 @@ as its four parts that are even or odd in x and y, on one quadrant, indexed
 and sine matrices of half the size, a quarter of the arithmetic of a complex matrix transform.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
-from numba import float32, njit, uint64
 
 from rtspeckle.frames import Array
 
-kernel = njit(cache=True, fastmath=True, error_model="numpy")
+float32: Any = numba.float32
+uint64: Any = numba.uint64
+"""Casts. An unsigned index spares the test for a negative one, which would stop vectorising."""
+kernel = numba.njit(cache=True, fastmath=True, error_model="numpy")
 """For loops whose input is known to be finite."""
 
 
@@ -43,7 +48,7 @@ def unfold(parts: Array, grid: Array) -> None:
 
 @kernel
 def fold_pupil(aperture: Array, phase: Array, ratio: float, field: Array, folded: Array) -> None:
-    """Overwrite `field` (2, n, n) with aperture x exp(i ratio phase), and `folded` with its parts."""
+    """Overwrite `field` (2, n, n) with aperture exp(i ratio phase), and `folded` to match."""
     size = phase.shape[0]
     half = size // 2
     turns_per_rad = float32(ratio / (2 * np.pi))
@@ -103,7 +108,7 @@ def add_phase_gradient(field: Array, returned: Array, ratio: float, gradient: Ar
 def add_intensity(folded: Array, first: bool, intensity: Array) -> None:
     """Add |E|^2 to `intensity`, or overwrite it if `first`.
 
-    E = even-even - i sx (odd in x) - i sy (odd in y) - sx sy odd-odd in the quadrant of signs sx, sy.
+    In the quadrant of signs sx, sy: E = even - i sx (odd in x) - i sy (odd in y) - sx sy odd.
     """
     half = folded.shape[2]
     for y in range(half):

@@ -45,7 +45,7 @@ def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
         u, v = x / np.float32(diameter / 2), y / np.float32(diameter / 2)
         r2 = np.minimum(u * u + v * v, 1.2)
         modes = (u, v, r2 - 0.5, u * u - v * v, 2 * u * v, r2 * (r2 - 1))
-        weights = np.float32(pupil.illumination)
+        weights = np.array(pupil.illumination, np.float32)
         fine = fine * np.exp(sum(a * mode for a, mode in zip(weights, modes, strict=True)))
     low_pass = _low_pass(size)
     return np.ascontiguousarray(low_pass @ fine @ low_pass.T, np.float32)

@@ -1,14 +1,13 @@
 """Cubic resampling of a smooth image under an affine map."""
 
 import numpy as np
-from numba import float32, uint64
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.kernels import float32, kernel, uint64
 
 
 def warp(source: Array, matrix: Array, shift: Array, size: int) -> Array:
-    """A (size, size) float32 image that takes at (x, y) the source's value at matrix (x, y) + shift.
+    """A (size, size) float32 image whose value at p = (x, y) is the source's at matrix p + shift.
 
     Both positions count from their image's centre. Beyond the source, its edge continues.
     """

@@ -7,7 +7,8 @@ import numpy as np
 
 from rtspeckle.calibration.advice import advise_on_reason, remark_on
 from rtspeckle.calibration.bench import BenchModel, Learned
-from rtspeckle.calibration.learn import MAX_COMPANIONS, NO_FIT
+from rtspeckle.calibration.bright import MAX_COMPANIONS
+from rtspeckle.calibration.learn import NO_FIT
 from rtspeckle.calibration.lessons import Lessons
 from rtspeckle.calibration.solve import POOR_FIT, UNRELATED
 from rtspeckle.detection.bootstrap import BiasSums
@@ -19,7 +20,8 @@ from rtspeckle.errors import InputError
 from rtspeckle.optics.image import Companion
 from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch
-from rtspeckle.pipeline.measure import grid_of, pedestal_of
+from rtspeckle.pipeline.measure import pedestal_of
+from rtspeckle.pipeline.processor import RESIZED
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 
@@ -75,9 +77,9 @@ class Accumulation:
         if epoch.index != index or epoch.model is not None:
             return
         previous = state.learned
-        if model.learned is not None and previous is not None:
-            if model.learned.frame_shape != previous.frame_shape and state.sums.frames:
-                model = BenchModel(problem="the frame's size changed")
+        shapes = {learned.frame_shape for learned in (previous, model.learned) if learned}
+        if len(shapes) > 1 and state.sums.frames:
+            model = BenchModel(problem=RESIZED)
         if model.learned is not None:
             state.learned, state.lessons, state.learned_from = model.learned, Lessons(), epoch.first
             state.failures = 0
@@ -107,7 +109,7 @@ class Accumulation:
             r0_m = record.r0_m if record.r0_m > 0 else state.learned.conditions.r0_m
             state.bias.add(r0_m, record.flux_e, contribution.bias_draw)
             if contribution.recovery is not None:
-                grid = grid_of(self._instrument, state.learned)
+                grid = self._instrument.grid(state.learned.frame_shape)
                 state.throughput.add(grid, contribution.recovery)
             if contribution.lesson is not None:
                 state.lessons.add(contribution.lesson)
@@ -178,7 +180,7 @@ class Accumulation:
         state, instrument = self.state, self._instrument
         if state.learned is None or not state.sums.frames:
             return None
-        grid = grid_of(instrument, state.learned)
+        grid = instrument.grid(state.learned.frame_shape)
         if (throughput := state.throughput.result(grid, instrument.config.wfs is not None)) is None:
             return None
         pedestal = pedestal_of(instrument, state.learned)
@@ -197,9 +199,9 @@ class Accumulation:
 
     def _bright_companions(self, learned: Learned) -> tuple[Companion, ...]:
         """Those that are in the model and still significant, and those that have grown bright."""
-        grid, blocks = grid_of(self._instrument, learned), self.state.sums.blocks
-        sharp = grid.split(sum(block.statistic for block in blocks))[0]
-        variance = grid.crop(sum(block.variance for block in blocks))
+        grid, blocks = self._instrument.grid(learned.frame_shape), self.state.sums.blocks
+        sharp = grid.split(np.sum([block.statistic for block in blocks], axis=0))[0]
+        variance = grid.crop(np.sum([block.variance for block in blocks], axis=0))
         # The search is slow, and the noise is at least a fifth of the variance.
         promising = np.any(sharp > 0.7 * MODELLED_SNR * np.sqrt(variance / 5))
         if not (learned.companions or promising) or (significance := self._significance()) is None:

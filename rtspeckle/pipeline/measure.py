@@ -10,7 +10,7 @@ from rtspeckle.calibration.frame_model import FrameModel
 from rtspeckle.calibration.instrument import Instrument
 from rtspeckle.calibration.solve import Solution
 from rtspeckle.detection import bootstrap
-from rtspeckle.detection.grid import OffsetGrid, offset_grid, value_at
+from rtspeckle.detection.grid import value_at
 from rtspeckle.detection.halo import MIN_D_OVER_R0, Pedestal, Seeing
 from rtspeckle.detection.statistic import Statistic
 from rtspeckle.detection.sums import Maps
@@ -27,12 +27,8 @@ _statistic = functools.lru_cache(maxsize=2)(Statistic)
 _pedestal = functools.lru_cache(maxsize=2)(Pedestal)
 
 
-def grid_of(instrument: Instrument, learned: Learned) -> OffsetGrid:
-    return offset_grid(instrument.search_radius_px(learned.frame_shape), instrument.resolution_px)
-
-
 def pedestal_of(instrument: Instrument, learned: Learned) -> Pedestal | None:
-    """The shape of a companion's pedestal, where the seeing is known and wide enough to give one."""
+    """The shape of a companion's pedestal, where the seeing is known and wide enough for one."""
     typical = learned.conditions
     d_over_r0 = instrument.config.telescope.diameter_m / typical.r0_m
     if instrument.config.wfs is None or d_over_r0 < MIN_D_OVER_R0:
@@ -40,7 +36,7 @@ def pedestal_of(instrument: Instrument, learned: Learned) -> Pedestal | None:
     seeing = Seeing(
         d_over_r0, typical.flux_e, typical.noise_variance_e2, learned.sampling.window_px
     )
-    return _pedestal(grid_of(instrument, learned), seeing)
+    return _pedestal(instrument.grid(learned.frame_shape), seeing)
 
 
 class FrameStatistic:
@@ -48,7 +44,7 @@ class FrameStatistic:
 
     def __init__(self, model: FrameModel, solution: Solution, angle_deg: float) -> None:
         self._model, self._solution, self._angle_deg = model, solution, angle_deg
-        self._grid = grid = grid_of(model.instrument, model.learned)
+        self._grid = grid = model.instrument.grid(model.learned.frame_shape)
         # The corners of a turned map come from further out.
         reach = int(np.ceil(np.sqrt(2) * grid.reach_px)) if angle_deg else grid.reach_px
         self._statistic = _statistic(model.learned.sampling.window_px, reach)

@@ -23,6 +23,7 @@ from rtspeckle.pipeline.shares import jobs_for
 from rtspeckle.retrieval.likelihood import weights_of
 
 MIN_FRAME_PX = 16
+RESIZED = "the frame's size changed"
 
 
 class Processor:
@@ -49,7 +50,7 @@ class Processor:
         if bench.learned is None:
             return Contribution.rejected(frame.id, frame.time_s, bench.problem)
         if frame.science.shape != bench.learned.frame_shape:
-            return Contribution.rejected(frame.id, frame.time_s, "the frame's size changed")
+            return Contribution.rejected(frame.id, frame.time_s, RESIZED)
         model = self._follow(bench.learned)
         try:
             solution = solve(model, self._planted(frame))

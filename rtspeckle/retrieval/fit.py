@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import float32
 
 from rtspeckle.frames import Array
 from rtspeckle.optics.image import ImageModel
-from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.kernels import float32, kernel
 from rtspeckle.optics.turbulence import CosineModes, kolmogorov_spectrum
 from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost

@@ -17,7 +17,7 @@ def core_of(window_px: int, radius_px: float) -> tuple[slice, slice]:
 
 
 def goodness_of_fit(exposure: Exposure, expected: Array, core: tuple[slice, slice]) -> float:
-    """Chi-square a valid pixel of the core: near 0.9 for a good fit, and 2 or more for a failed one.
+    """Chi-square a valid pixel of the core: near 0.9 for a good fit, 2 or more for a failed one.
 
     Over the whole frame the faint pixels, which any phase fits, would hide the difference.
     """

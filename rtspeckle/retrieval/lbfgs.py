@@ -6,10 +6,9 @@ SciPy's works in float64, and spends longer on an iteration than the image model
 from collections.abc import Callable
 
 import numpy as np
-from numba import float32
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.kernels import float32, kernel
 
 MEMORY = 4
 SETTLING_STEPS = 3

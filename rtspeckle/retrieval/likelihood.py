@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import float32
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.kernels import float32, kernel
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ def correlate_speckles(measured: Array, predicted: Array, resolution_px: float) 
 
 
 def find_peak(correlation: Array) -> tuple[Array, float]:
-    """The (x, y) of the highest point from index size // 2, to a fraction of a pixel; its height."""
+    """The highest point's (x, y) from index size // 2, to a fraction of a pixel; its height."""
     size = len(correlation)
     y, x = divmod(int(np.argmax(correlation)), size)
     height = float(correlation[y, x])
