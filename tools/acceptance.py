@@ -37,7 +37,7 @@ _OTHER_LAB = {
     "static_phase_rad": 0.7,
 }
 _WRONG_SCALE = {"scale_error": -0.03, "frames": 100, "companions": [[-7, -11, 4e-4]]}
-_COARSE = {"pixel_scale_mas": 42, "size_px": 128, "frames": 100, "companions": [[6.5, -3.4, 4e-4]]}
+_COARSE = {"pixel_scale_mas": 28, "size_px": 192, "frames": 100, "companions": [[6.5, -3.4, 4e-4]]}
 _DIM = {"photons": 1e6, "r0_m": 0.12, "frames": 100, "companions": [[9, -4, 1e-3]]}
 _TWO = {"frames": 150, "companions": [[12, 7, 1e-2], [-14, 9, 4e-4]]}
 CASES: list[tuple[Recording, float]] = [
@@ -56,7 +56,7 @@ CASES: list[tuple[Recording, float]] = [
     (Recording("labx", "lab", 8, _OTHER_LAB), 9),
     (Recording("half", "bright", 10, {"companions": [[-9, 14, 0.5]]}), 5),
     (Recording("rough3pc", "rough", 12, _WRONG_SCALE), 5),
-    (Recording("coarse", "companion", 13, _COARSE), 5),
+    (Recording("coarse28", "companion", 13, _COARSE), 5),
     (Recording("dim", "companion", 14, _DIM), 5),
 ]
 """Each with the S/N that its companions must reach."""

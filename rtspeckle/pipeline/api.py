@@ -19,7 +19,7 @@ from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import load_setup
-from rtspeckle.sources.sequence import flipped
+from rtspeckle.sources.sequence import flipped, narrowed
 
 _ENDED: Any = object()
 
@@ -105,7 +105,7 @@ def _frames(config: Config, science: Any, wfs: Any, angles_deg: Any) -> Iterator
         spots = None
         if "wfs" in row:
             spots = _image(f"frame {number} of wfs", row["wfs"], config.source.wfs)
-        yield Frame(number, pixels, spots, None, _angle(number, row.get("angles_deg", 0.0)))
+        yield Frame(number, narrowed(pixels), spots, None, _angle(number, row.get("angles_deg", 0.0)))
 
 
 def _in_step(series: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -132,7 +132,7 @@ def _image(name: str, value: Any, feed: Feed | None) -> Array:
         image = np.asanyarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of unequal length") from None
-    if image.ndim != 2 or image.dtype.kind not in "iuf":
+    if image.ndim != 2 or not image.size or image.dtype.kind not in "iuf":
         raise InputError(
             f"{name} must be a 2-D image of real numbers, not {image.dtype} of shape {image.shape}"
         )

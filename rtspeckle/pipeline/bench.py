@@ -2,10 +2,9 @@
 
 import itertools
 import multiprocessing
+import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -203,26 +202,31 @@ def _bytes(tree: Any) -> int:
 def _rate_together(
     setup: Setup, learned: Learned, frames: list[Frame], workers: int, seconds: float
 ) -> float:
+    """Each process ends by itself, so none is left if this one is killed."""
     context = multiprocessing.get_context("fork")
-    frames = frames[: 2 * LEARNING_FRAMES]
-    with ProcessPoolExecutor(workers, context) as pool:
-        jobs = [
-            pool.submit(_rate_alone, setup, learned, frames, 1 + 1000 * number, seconds)
-            for number in range(workers)
-        ]
-        try:
-            return sum(job.result() for job in jobs)
-        except BrokenProcessPool:
-            raise RtspeckleError("a worker died; try fewer with --workers") from None
+    rates = context.RawArray("d", workers)
+
+    def work(number: int) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        repeated = _repeated(frames, 1 + 1000 * number)
+        rates[number] = _rate(
+            accumulate(Processor(setup), _long_run(setup, learned), repeated), seconds
+        )
+
+    processes = [context.Process(target=work, args=(n,), daemon=True) for n in range(workers)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    if any(process.exitcode for process in processes):
+        raise RtspeckleError("a worker died; try fewer with --workers")
+    return float(sum(rates))
 
 
-def _rate_alone(
-    setup: Setup, learned: Learned, frames: list[Frame], first_id: int, seconds: float
-) -> float:
-    work = accumulate(Processor(setup), _long_run(setup, learned), _repeated(frames, first_id))
-    next(work)
+def _rate(contributions: Iterator[Contribution], seconds: float) -> float:
+    next(contributions)  # The first makes the work arrays.
     started, count = time.perf_counter(), 0
     while (spent := time.perf_counter() - started) < seconds or not count:
-        next(work)
+        next(contributions)
         count += 1
     return count / spent

@@ -58,8 +58,14 @@ def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> N
         parts.append(part)
         if total is None:
             total = accumulation
-        else:
+            continue
+        try:
             total.merge(accumulation)
+        except ValueError:
+            raise InputError(
+                f"{folder} and {folders[0]} hold sums of different forms; replay both with one "
+                "version of rtspeckle"
+            ) from None
     assert total is not None
     result_of(total)
     frames = vstack([part.frames for part in parts], metadata_conflicts="silent")

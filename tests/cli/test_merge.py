@@ -137,6 +137,15 @@ def test_maps_of_another_size_are_refused(runs, small_recording, tmp_path):
         merge_runs([runs[0], small], tmp_path / "out")
 
 
+def test_sums_of_another_form_are_refused(runs, tmp_path):
+    other = shutil.copytree(runs[1], tmp_path / "other")
+    checkpoint = read_checkpoint(other)
+    checkpoint.accumulation["bias"]["covariates"] = np.zeros(7)
+    write_checkpoint(other, checkpoint)
+    with pytest.raises(InputError, match="different forms"):
+        merge_runs([runs[0], other], tmp_path / "out")
+
+
 def test_unfinished_and_doubtful_runs_are_refused(runs, tmp_path):
     other = shutil.copytree(runs[1], tmp_path / "other")
     with layout.claim(other, resume=True), pytest.raises(InputError, match="still running"):

@@ -40,7 +40,7 @@ def test_a_replay_gives_the_same_maps(result, small_recording, tmp_path):
 
 
 def test_the_form_of_the_arguments_does_not_matter(result, night, monkeypatch):
-    """A dict, a flipped big-endian camera that fills one buffer, and a reference in memory."""
+    """A dict, flipped big-endian floats in one buffer, and a reference in memory."""
     science, path, wfs = night
     tables = tomllib.loads(path.read_text())
     reference = fits.getdata(path.with_name(tables["wfs"]["reference"]))
@@ -48,7 +48,7 @@ def test_the_form_of_the_arguments_does_not_matter(result, night, monkeypatch):
     tables["source"] = {"science": {"flip_x": True}}
 
     def camera():
-        buffer = np.empty(science.shape[1:], ">u2")
+        buffer = np.empty(science.shape[1:], ">f4")
         for image in science:
             buffer[:] = image[:, ::-1]
             yield buffer
@@ -95,6 +95,7 @@ def test_no_usable_frame_raises_with_the_reason(night):
     [
         (lambda s, w: {"science": s[:0], "wfs": w[:0]}, "no frames"),
         (lambda s, w: {"science": s[0], "wfs": w[0, :96]}, "frame 0 of science must be a 2-D"),
+        (lambda s, w: {"science": s[:, :0] / 2}, r"shape \(0, 96\)"),
         (lambda s, w: {"science": s * 1j}, "real numbers"),
         (lambda s, w: {"science": [[[1, 2], [3]]] * 24}, "unequal length"),
         (lambda s, w: {"science": "science.fits"}, "not a path"),
