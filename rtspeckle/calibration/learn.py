@@ -14,6 +14,7 @@ from rtspeckle.calibration.instrument import Instrument
 from rtspeckle.calibration.refine import Refinement
 from rtspeckle.calibration.rough import (
     Sample,
+    chance_match,
     find_orientation,
     find_star,
     fit_shared_phase,
@@ -29,6 +30,7 @@ from rtspeckle.optics.sampling import choose_sampling
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
+GOOD_MATCH = 0.85
 MIN_STREHL = 0.1
 MAX_ROUNDS = 30
 HOPELESS_GOODNESS = 4.0
@@ -132,7 +134,7 @@ def _align_roughly(model: FrameModel, samples: list[Sample], surveys: list[Surve
     match = place_star()
     if model.instrument.sensor is None:
         return
-    if match < 1.4 * MIN_MATCH:
+    if match < GOOD_MATCH:
         stated = model.learned
         model.follow(replace(stated, alignment=find_orientation(model, samples)))
         if place_star() < 1.15 * match:
@@ -144,7 +146,8 @@ def _align_roughly(model: FrameModel, samples: list[Sample], surveys: list[Surve
         step = np.abs(model.learned.alignment.vector() - before)
         if match > 2.5 * MIN_MATCH and step[1] < 1 and step[2] < 0.02:
             break
-    if match < MIN_MATCH:
+    # Few speckles match well by chance, so compare with wavefronts that belong to other frames.
+    if match < MIN_MATCH or match < min(1.15 * chance_match(model, samples), GOOD_MATCH):
         raise UnusableFrameError(UNRELATED)
     scan_pupil(model, Refinement(model, samples[:4]).register())
 

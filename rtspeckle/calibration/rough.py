@@ -64,6 +64,15 @@ def find_star(model: FrameModel, samples: list[Sample]) -> float:
     return match
 
 
+def chance_match(model: FrameModel, samples: list[Sample]) -> float:
+    """The typical match of frames with wavefronts from other moments; 0 if there are too few."""
+    if len(samples) < 4:
+        return 0.0
+    others = samples[len(samples) // 2 :] + samples
+    mixed = (model.sight(own[0], other[1]) for own, other in zip(samples, others, strict=False))
+    return float(np.median([model.correlate(sighting, np.s_[:, :]).max() for sighting in mixed]))
+
+
 def find_orientation(model: FrameModel, samples: list[Sample]) -> Alignment:
     """The turn and mirror of the sensor under which predicted speckles best match the frames.
 

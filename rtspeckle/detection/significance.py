@@ -18,8 +18,8 @@ from rtspeckle.detection.sums import Sums, add_modelled
 from rtspeckle.detection.throughput import Throughput
 from rtspeckle.frames import Array
 
-MODEL_ERROR = 2e-3
-"""The floor of a bright companion's errors: of its flux as a share, of its place in lambda/D."""
+MODEL_ERROR = 3e-3
+"""The floor of a bright companion's errors: as a share of its flux and of its width."""
 DEPTH_SEPARATION = 5.0
 """Where the limit is followed against the frames, in lambda/D."""
 
@@ -138,14 +138,18 @@ class Significance:
     def _candidate(self, source: Source, labels: Labels) -> Candidate:
         search, noise, scale = self._search, self.noise, labels.pixel_scale_mas
         snr, separation = self.snr_of(source), float(np.hypot(source.dx_px, source.dy_px))
-        unmodelled = source.flux_ratio - source.modelled_ratio
-        throughput_error = unmodelled * self._response.relative_error(separation)
+        sharp_snr = search.sharp_significance(source, noise)
+        # Choosing the place at which the peak is highest lifts it by 1 / S/N.
+        flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
+        # What the image model has not taken of it leans on the measured throughput.
+        unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
+        systematic = np.hypot(unmodelled * self._response.relative_error(separation), MODEL_ERROR)
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
-        error_px = width_px / search.sharp_significance(source, noise)
-        error_px = float(np.hypot(error_px, MODEL_ERROR * self._grid.resolution_px))
-        flux_errors = source.flux_ratio / snr, throughput_error, MODEL_ERROR * source.flux_ratio
+        # That is a lower bound, which a fit to a few pixels misses by 5 %, or more at low S/N.
+        wander = 1.05 * np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
+        error_px = float(width_px * np.hypot(wander, systematic))
         # The expected number of peaks above this height, in a smooth Gaussian field of this area.
         peaks = self._variance.size / (2 * np.pi * width_px**2) * snr * np.exp(-(snr**2) / 2)
         angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
@@ -159,8 +163,8 @@ class Significance:
             position_angle_deg=float((-angle if labels.sky.mirror else angle) % 360),
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
-            flux_ratio=source.flux_ratio,
-            flux_ratio_error=float(np.linalg.norm(flux_errors)),
+            flux_ratio=flux_ratio,
+            flux_ratio_error=float(source.flux_ratio * np.hypot(1 / snr, systematic)),
             false_alarm_probability=float(-np.expm1(-peaks / np.sqrt(2 * np.pi))),
             growth_frames=tuple(frames.tolist()),
             growth_snr=tuple(growth.tolist()),

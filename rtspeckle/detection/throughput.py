@@ -47,8 +47,7 @@ class Recovery:
     """What came back from one frame's planted companions."""
 
     peaks: Array
-    """Rows of separation, variance, and the sharp response to unit flux ratio: at the site,
-    and on its flanks."""
+    """Rows of separation, variance, and the sharp response at the site and on its flanks."""
     pedestal: Array
     """The normal equations for the heights of `Pedestal.of`'s shapes: the matrix, then the vector."""
     weight: float
@@ -120,7 +119,7 @@ class ThroughputSums:
         self.bins += other.bins
         self.pedestal += other.pedestal
 
-    def result(self, grid: OffsetGrid, sensed: bool) -> Throughput | None:
+    def result(self, grid: OffsetGrid, frames: int, sensed: bool) -> Throughput | None:
         """Local straight lines in log separation through the recoveries; None if there are none."""
         filled = self.bins[:, self.bins[0] > 0]
         variance, response, flanks, level, count, total, squares = filled
@@ -137,7 +136,8 @@ class ThroughputSums:
         centre = np.sum(weights * distance, axis=1, keepdims=True)
         spread = np.sum(weights * (distance - centre) ** 2, axis=1, keepdims=True)
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
-        sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count))
+        # A real companion's response varies from frame to frame as the planted ones' does.
+        sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count) + 1 / frames)
         if not sensed:
             error = np.hypot(error, UNSENSED_ERROR * sharp)
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance

@@ -181,7 +181,11 @@ class Accumulation:
         if state.learned is None or not state.sums.frames:
             return None
         grid = instrument.grid(state.learned.frame_shape)
-        if (throughput := state.throughput.result(grid, instrument.config.wfs is not None)) is None:
+        if (
+            throughput := state.throughput.result(
+                grid, state.sums.frames, instrument.config.wfs is not None
+            )
+        ) is None:
             return None
         pedestal = pedestal_of(instrument, state.learned)
         threshold = instrument.config.detection.threshold_snr

@@ -105,7 +105,9 @@ def _frames(config: Config, science: Any, wfs: Any, angles_deg: Any) -> Iterator
         spots = None
         if "wfs" in row:
             spots = _image(f"frame {number} of wfs", row["wfs"], config.source.wfs)
-        yield Frame(number, narrowed(pixels), spots, None, _angle(number, row.get("angles_deg", 0.0)))
+        yield Frame(
+            number, narrowed(pixels), spots, None, _angle(number, row.get("angles_deg", 0.0))
+        )
 
 
 def _in_step(series: dict[str, Any]) -> Iterator[dict[str, Any]]:
