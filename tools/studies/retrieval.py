@@ -1,0 +1,192 @@
+"""The paper's two tables of Gerchberg-Saxton, and the same grid for the full retrieval.
+
+The paper draws its frames from the model that it fits, on a pupil of 85 1/3 samples, so its tables
+are repeated in that way. The same wavefronts then go through the simulator's own optics and the
+default analysis.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from matplotlib.ticker import NullFormatter
+
+from bench_sim import Bench
+from rtspeckle.calibration.bench import Alignment, Conditions, Learned
+from rtspeckle.calibration.frame_model import FrameModel, Sighting
+from rtspeckle.calibration.solve import solve
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frames import Array, Frame
+from rtspeckle.optics.image import Sampling
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.pipeline.processor import Processor
+from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
+from rtspeckle.retrieval.goodness import goodness_of_fit
+from studies.phase_error import difference_from_bench, rms_below, rms_difference, true_phase
+from studies.report import Report, power
+from studies.runs import Scene
+from studies.store import Store
+
+FRAMES = 100
+R0_CM = (15, 18, 21, 24)
+PHOTONS = (1e5, 3e5, 1e6, 3e6)
+PAPER_SUCCESS = np.array([[100, 90, 67, 65], [100, 98, 93, 89], [100, 100, 98, 96], [100] * 4])
+PAPER_ERROR_RAD = np.array(
+    [
+        [0.79, 0.45, 0.16, 0.05],
+        [0.81, 0.43, 0.18, 0.06],
+        [0.71, 0.41, 0.19, 0.07],
+        [0.80, 0.40, 0.19, 0.08],
+    ]
+)
+PAPER_SAMPLING = Sampling(window_px=256, pupil_size=88, period_px=256.0)
+PAPER_CYCLES = 256 / 3 / 2
+"""The finest ripple of the paper's pupil grid, in cycles across the pupil."""
+SEARCH_CYCLES = 14.0
+"""Ripples up to this scatter light into the area that is searched by default."""
+CANVAS_PX = 448
+"""A drawn frame lies on a canvas, so that the window holds it whole wherever the tilt puts it."""
+ROUND_ITERATIONS, MAX_ROUNDS = 100, 2
+FAILED = (False, np.nan)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A row for each frame: whether it succeeded, and its phase error in radians."""
+
+    projections: Array
+    full: Array
+    default: Array
+    """With a third column: the error up to `SEARCH_CYCLES`."""
+
+
+def measure_cell(scene: Scene, frames: int) -> Cell:
+    bench, setup = scene.open()
+    first = [bench.frame(index) for index in range(LEARNING_FRAMES)]
+    if (learned := Processor(setup).learn(first).learned) is None:
+        raise SystemExit(f"the bench could not be learned with {scene.settings}")
+    default, paper = FrameModel(setup.instrument(), learned), _paper_model(scene)
+    rng, rows = np.random.default_rng(bench.config.simulation.seed), []
+    for frame in map(bench.frame, range(frames)):
+        drawn, sighting, truth = _draw(bench, paper, frame, rng)
+        projected = _project(paper, sighting, truth)
+        full = _retrieve(paper, drawn, sighting, truth)
+        rows.append((projected, full, _retrieve_by_default(bench, default, frame)))
+    return Cell(*(np.array(column, float) for column in zip(*rows, strict=True)))
+
+
+def _paper_model(scene: Scene) -> FrameModel:
+    """Pixels that sample at a point, and an instrument that is known, not learned."""
+    instrument = scene.changed({"camera.integrate_pixels": False}).open()[1].instrument()
+    truth, shape = instrument.config.simulation, (CANVAS_PX, CANVAS_PX)
+    static = np.zeros((PAPER_SAMPLING.pupil_size,) * 2, np.float32)
+    star_px, optics = (CANVAS_PX / 2,) * 2, instrument.stated_optics
+    conditions = Conditions(truth.r0_m, truth.photons, 1.0, goodness=0.9)
+    learned = Learned(shape, PAPER_SAMPLING, star_px, static, optics, Alignment(), conditions)
+    return FrameModel(instrument, learned)
+
+
+def _draw(
+    bench: Bench, model: FrameModel, frame: Frame, rng: np.random.Generator
+) -> tuple[Frame, Sighting, Array]:
+    """The frame with its science image drawn from the model; its sighting; and its true phase."""
+    frame = replace(frame, science=np.zeros((CANVAS_PX, CANVAS_PX), np.float32))
+    sensed, window = model.instrument.sense(frame), PAPER_SAMPLING.window_px
+    left, top = origin_px = model.sight(frame, sensed).origin_px
+    truth = true_phase(bench, frame.id, model)
+    truth += model.tilt(np.array(model.learned.star_px) - origin_px - (window - 1) / 2)
+    photons = rng.poisson(np.maximum(model.image.forward(truth), 0) * bench.photons(frame.id))
+    frame.science[top : top + window, left : left + window] = rng.normal(photons, 1.0)
+    return frame, model.sight(frame, sensed), truth
+
+
+def _project(model: FrameModel, sighting: Sighting, truth: Array) -> tuple[bool, float]:
+    """Success is the paper's: a chi-square of at most the number of pixels."""
+    exposure, phase = sighting.exposure, sighting.prior.centre
+    flux = model.learned.conditions.flux_e
+    for _ in range(MAX_ROUNDS):
+        phase = gerchberg_saxton(model.image, exposure, phase, flux, 0.0, ROUND_ITERATIONS)
+        if goodness_of_fit(exposure, flux * model.image.forward(phase), np.s_[:, :]) <= 1:
+            return True, rms_difference(phase, truth, model.weights)
+    return FAILED
+
+
+def _retrieve(model: FrameModel, frame: Frame, drawn: Sighting, truth: Array) -> tuple[bool, float]:
+    """Success is passing the product's gate."""
+    try:
+        solution = solve(model, frame)
+    except UnusableFrameError:
+        return FAILED
+    truth = truth + model.tilt(drawn.origin_px - solution.sighting.origin_px)
+    return not solution.reason, rms_difference(solution.fit.phase, truth, model.weights)
+
+
+def _retrieve_by_default(bench: Bench, model: FrameModel, frame: Frame) -> tuple[float, ...]:
+    try:
+        solution = solve(model, frame)
+    except UnusableFrameError:
+        return (*FAILED, np.nan)
+    phase, origin_px = solution.fit.phase, solution.sighting.origin_px
+    difference = difference_from_bench(bench, frame.id, model, phase, origin_px)
+    errors = (rms_below(bench, difference, cycles) for cycles in (PAPER_CYCLES, SEARCH_CYCLES))
+    return not solution.reason, *errors
+
+
+def study(store: Store, report: Report) -> None:
+    cells = []
+    for seed, (row, column) in enumerate(np.ndindex(len(R0_CM), len(PHOTONS)), 8000):
+        scene = Scene("paper").simulating(seed=seed, r0_m=R0_CM[row] / 100, photons=PHOTONS[column])
+        work = partial(measure_cell, scene, FRAMES)
+        cells.append(store.keep("retrieval", [scene.inputs(), FRAMES], Cell, work))
+    projections = _summarise([cell.projections for cell in cells])
+    full = _summarise([cell.full for cell in cells])
+    default = _summarise([cell.default for cell in cells])
+    _table(report, "Gerchberg-Saxton, % (paper)", "{:.0f} ({})", projections[0], PAPER_SUCCESS)
+    _table(
+        report, "Gerchberg-Saxton, rad (paper)", "{:.2f} ({:.2f})", projections[1], PAPER_ERROR_RAD
+    )
+    _table(report, "Full retrieval, paper's grid", "{:.0f} %, {:.3f}", *full)
+    _table(report, "Default analysis, simulator's frames", "{:.0f} %, {:.3f} ({:.3f})", *default)
+    report.check("paper's grid, lowest % of successes", full[0].min(), 98, 100)
+    ratio = (full[1].round(2) / PAPER_ERROR_RAD).max()
+    report.check("paper's grid, phase error over the paper's, to its two decimals", ratio, 0, 1)
+    report.check("simulator's frames, lowest % of successes", default[0].min(), 98, 100)
+    curves = {
+        "paper: Gerchberg-Saxton": np.array([PAPER_SUCCESS, PAPER_ERROR_RAD]),
+        "ours: Gerchberg-Saxton": projections,
+        "ours: full retrieval": full,
+        "ours: default, simulator's frames": default,
+    }
+    with report.plot("paper-retrieval", 2) as (success, error):
+        for (label, values), style in zip(curves.items(), ("ko--", "s-", "o-", "x:"), strict=True):
+            success.semilogx(PHOTONS, values[0][0], style, label=label)
+            error.loglog(PHOTONS, values[1][0], style)
+        success.set(xlabel="Photons a frame", ylabel="Success, %", title=f"r0 = {R0_CM[0]} cm")
+        error.set(xlabel="Photons a frame", ylabel="Phase error, rad rms")
+        error.set_yticks([0.05, 0.1, 0.2, 0.4, 0.8], ["0.05", "0.1", "0.2", "0.4", "0.8"])
+        error.yaxis.set_minor_formatter(NullFormatter())
+        success.legend(frameon=False, fontsize=8)
+
+
+def _summarise(cells: list[Array]) -> Array:
+    """Grids of the per cent of successes, and of each error's mean over them."""
+    means = []
+    for rows in cells:
+        passed = rows[rows[:, 0] > 0, 1:]
+        errors = passed.mean(axis=0) if len(passed) else np.full(passed.shape[1], np.nan)
+        means.append([100 * rows[:, 0].mean(), *errors])
+    return np.transpose(means).reshape(-1, len(R0_CM), len(PHOTONS))
+
+
+def _table(report: Report, title: str, form: str, *grids: Array) -> None:
+    rows = [
+        [
+            r0_cm,
+            *(
+                form.format(*(grid[row, column] for grid in grids))
+                for column in range(len(PHOTONS))
+            ),
+        ]
+        for row, r0_cm in enumerate(R0_CM)
+    ]
+    report.table(title, ["r0, cm", *map(power, PHOTONS)], rows)

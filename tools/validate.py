@@ -1,0 +1,23 @@
+"""Hold rtspeckle's errors, limits and candidates against the truth of the simulated bench.
+
+    python tools/validate.py [STUDY ...]
+
+Each study prints its tables and checks, and leaves them with its plots in the folder. A command
+that was stopped goes on where it was. The exit status is 1 if a check fails.
+"""
+
+import sys
+from pathlib import Path
+
+from studies import absorption, command, coverage, drift, effects, tolerance
+
+STUDIES = {
+    "coverage": coverage.study,
+    "drift": drift.study,
+    "absorption": absorption.study,
+    "tolerance": tolerance.study,
+    "effects": effects.study,
+}
+
+if __name__ == "__main__":
+    sys.exit(command.main(__doc__, STUDIES, Path("runs/validation")))
