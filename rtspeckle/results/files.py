@@ -3,9 +3,11 @@
 import errno
 import json
 import os
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +18,7 @@ from rtspeckle.results import codec
 
 FORMAT_VERSION = 1
 """Of the run folder, and of every file in it."""
+_RESERVE_BYTES = 64_000_000
 
 
 @contextmanager
@@ -44,6 +47,16 @@ def replacing(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
         except BaseException:
             partial.unlink(missing_ok=True)
             raise
+
+
+def reserve_space(folder: Path) -> IO[bytes]:
+    """A nameless file whose closing frees room for the results, should the disk fill up."""
+    with writing(folder):
+        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    with suppress(OSError, AttributeError):  # Not every system can allocate ahead.
+        size = min(_RESERVE_BYTES, shutil.disk_usage(folder).free // 4)
+        os.posix_fallocate(file.fileno(), 0, size)
+    return file
 
 
 def write_text(path: Path, text: str, durable: bool = True) -> None:

@@ -124,6 +124,7 @@ class Ledger:
     def _flush(self) -> None:
         text = "".join(self._rows).encode()
         with writing(self._path), self._path.open("ab") as file:
+            file.truncate(self._bytes)  # An earlier write may have broken off.
             file.write(text)
         self._rows.clear()
         self._bytes += len(text)

@@ -10,6 +10,8 @@ from rtspeckle.frames import Frame
 from rtspeckle.results.recorder import Recorder
 from rtspeckle.sources.base import FrameSource
 
+_BATCH_S = 0.002
+
 Arrival = tuple[Frame | None, float | None, float]
 """The frame (None if there was no room for its pixels), its own time, and when it arrived."""
 
@@ -30,6 +32,7 @@ class Reader:
         self._thread: threading.Thread | None = None
         self._stirred = threading.Event()
         self._allowed = self._recorded = 0
+        self._signal_s = 0.0
         self._halted = self._finished = False
         self._error: BaseException | None = None
 
@@ -52,6 +55,7 @@ class Reader:
         """Let a reader that is not eager read up to this id."""
         if end > self._allowed:
             self._allowed = end
+            self._signal_s = time.monotonic()
             self._stirred.set()
 
     def halt(self) -> None:
@@ -114,10 +118,15 @@ class Reader:
             self._recorded = number + 1
         crowded = self._eager and len(self._inbox) * frame.science.nbytes > self._room_bytes
         self._inbox.append((None if crowded else frame, frame.time_s, arrived_s))
-        if len(self._inbox) == 1:
+        if self._eager:
+            due = len(self._inbox) == 1
+        else:  # A quick batch is announced once, at its end.
+            due = number + 1 >= self._allowed or time.monotonic() > self._signal_s + _BATCH_S
+        if due:
             self._signal()
 
     def _signal(self) -> None:
+        self._signal_s = time.monotonic()
         try:
             os.write(self._wake, b".")
         except BlockingIOError:  # The pipe is full of news already.

@@ -5,13 +5,13 @@ import logging
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import IO, Any
 
 from rtspeckle.errors import RtspeckleError
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import Checkpoint, write_checkpoint
-from rtspeckle.results.files import write_json, writing
+from rtspeckle.results.files import reserve_space, write_json, writing
 from rtspeckle.results.folder import write_config, write_result
 from rtspeckle.results.report import write_report
 from rtspeckle.stream.course import Course
@@ -61,6 +61,7 @@ class Scribe:
         self._pool = ThreadPoolExecutor(3)
         self._checkpoint, self._result, self._summary = (_Chore(self._pool) for _ in range(3))
         self._maps_s = time.monotonic() + _MAPS_S
+        self._reserve: IO[bytes] | None = None
 
     def begin(self, tally: Tally) -> None:
         """Write the files from which a restarted accumulator knows the run."""
@@ -68,6 +69,7 @@ class Scribe:
         write_config(course.folder, course.config)
         write_json(course.folder / layout.SUMMARY, course.summary())
         self._save(tally, self._snapshot(tally))
+        self._reserve = reserve_space(course.folder)
         self._checkpoint.due_s = time.monotonic() + course.config.run.checkpoint_s
 
     def tick(self, now_s: float) -> None:
@@ -94,36 +96,36 @@ class Scribe:
             self._result.start(now_s + _RESULT_S[0], self._analyse, tally, snapshot, now_s)
 
     def finish(self, report: bool) -> None:
-        """Write the final files. Nothing else may touch the tally meanwhile."""
+        """Write as many of the final files as can be. Nothing else may touch the tally meanwhile."""
         course, tally = self._course, self._course.tally
         self._pool.shutdown()
-        try:
-            if tally is not None:
-                self._close_books(tally)
-        except RtspeckleError as error:
-            course.fail(error)
+        if self._reserve is not None:
+            self._reserve.close()
+        if tally is not None:
+            self._attempt(tally.close)
+            self._attempt(lambda: self._save(tally, self._snapshot(tally)))
+            self._attempt(tally.ledger.publish)
+            self._take_result(tally.accumulation)
+            self._attempt(lambda: write_result(course.folder, course.result, course.config))
+            self._attempt(self._write_summary)
+            if report and (tally.ledger.used or tally.ledger.rejected):
+                self._attempt(self._report)
         state = course.conclude()
-        try:
-            if tally is not None:
-                write_json(course.folder / layout.SUMMARY, course.summary(state), durable=True)
-                if report and (tally.ledger.used or tally.ledger.rejected):
-                    self._report()
-        except RtspeckleError as error:
-            course.fail(error)
-            state = course.conclude()
         log.info("%s: %s %s", state, tally and tally.ledger.counts(), course.detail)
         if course.next_config is None:
             course.final_state = state
-            with contextlib.suppress(RtspeckleError):  # The results matter, and they are written.
+            with contextlib.suppress(RtspeckleError):  # Monitors that are connected are told.
                 write_status(course.folder, course.status())
 
-    def _close_books(self, tally: Tally) -> None:
+    def _attempt(self, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except RtspeckleError as error:
+            self._course.fail(error)
+
+    def _write_summary(self) -> None:
         course = self._course
-        tally.close()
-        self._save(tally, self._snapshot(tally))
-        tally.ledger.publish()
-        self._take_result(tally.accumulation)
-        write_result(course.folder, course.result, course.config)
+        write_json(course.folder / layout.SUMMARY, course.summary(course.conclude()), durable=True)
 
     def _snapshot(self, tally: Tally) -> Checkpoint:
         return tally.snapshot(self._course.run_id, self._course.started_s, self._course.elapsed_s)

@@ -8,13 +8,13 @@ import logging
 import math
 import os
 import platform
+import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.stream import messages, security
@@ -22,6 +22,7 @@ from rtspeckle.stream import messages, security
 PEER_TIMEOUT_S = 10.0
 _QUEUED_MESSAGES = 1024
 _BATCH = 64
+_COPIED_BYTES = 1 << 18  # Below this, copying a part costs less than pyzmq's tracking of a loan.
 # Plain integers: arithmetic on pyzmq's flags costs more than the calls that take them.
 _NOW, _MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _READABLE = int(zmq.POLLIN)
@@ -81,7 +82,7 @@ class Listener:
             self._readers[item]()
 
     def send(self, peer: Peer, message: Any) -> None:
-        """Send a message, or its encoded parts. Its arrays are not copied, so must not change."""
+        """Send a message, or its encoded parts. Large arrays are lent, so must not change."""
         parts = message if isinstance(message, list) else messages.encode(message)
         _send(peer.socket, [peer.identity, *parts], copy=False)
 
@@ -116,8 +117,7 @@ class Listener:
         return peer
 
     def _closed(self, socket: zmq.Socket, events: zmq.Socket) -> None:
-        for parts in _arrived(events):
-            descriptor = parse_monitor_message([part.bytes for part in parts])["value"]
+        for _, descriptor in _events(events):
             self._read(socket, None)  # The connection's last words come first.
             if not self._forget(descriptor):
                 self.count_bad("a connection closed without a valid message")
@@ -184,8 +184,7 @@ class Link:
 
     def check(self, patience_s: float = math.inf) -> None:
         """Raise if the listener has turned this side's key away, or has been silent too long."""
-        for parts in _arrived(self._events):
-            event = parse_monitor_message([part.bytes for part in parts])["event"]
+        for event, _ in _events(self._events):
             if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise InputError(f"{self.address} refused this key: it is not on the allow-list")
             raise InputError(f"{self.address} and this side do not agree on the use of keys")
@@ -216,6 +215,7 @@ def wait(links: list[Link], timeout_s: float) -> list[Link]:
 def _open(context: zmq.Context, kind: int, address: str, max_bytes: int) -> zmq.Socket:
     socket = context.socket(kind)
     socket.linger = 500
+    socket.copy_threshold = _COPIED_BYTES
     socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
     socket.maxmsgsize = max_bytes
     socket.ipv6 = address.startswith("tcp://[")
@@ -233,11 +233,16 @@ def _is_ipc(socket: zmq.Socket) -> bool:
 def _send(socket: zmq.Socket, parts: list[Any], copy: bool) -> bool:
     try:
         for part in parts[:-1]:
-            socket.send(part, _MORE_NOW, copy=copy or isinstance(part, bytes))
-        socket.send(parts[-1], _NOW, copy=copy or isinstance(parts[-1], bytes))
+            socket.send(part, _MORE_NOW, copy=copy)
+        socket.send(parts[-1], _NOW, copy=copy)
     except zmq.Again:
         return False
     return True
+
+
+def _events(monitor: zmq.Socket) -> Iterator[tuple[int, int]]:
+    """Each event and its value. pyzmq's own parser would bring in asyncio, which is slow."""
+    return (struct.unpack("=HI", parts[0].bytes) for parts in _arrived(monitor))
 
 
 def _arrived(socket: zmq.Socket) -> Iterator[list[zmq.Frame]]:

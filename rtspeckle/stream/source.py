@@ -40,11 +40,12 @@ def serve_source(
         stage = _Source(link, overrides, record, patience_s, make_feeder)
         invitation = stage.introduce()
         while invitation is not None:
+            run_id = invitation.run_id
             try:
                 invitation = stage.feed(invitation)
             except (RtspeckleError, OSError) as error:
                 bad_input = isinstance(error, InputError | FileNotFoundError | PermissionError)
-                link.send(Failed(invitation.run_id, str(error), bad_input))
+                link.send(Failed(run_id, str(error), bad_input))
                 raise
 
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import stat
+import subprocess
 import sys
 from pathlib import Path
 
@@ -156,6 +157,22 @@ def test_children_leave_with_their_parent_and_keep_what_they_have(expected, tmp_
         run.process.kill()
         until(lambda: not run.survivors())
         assert read_run(run.folder).result.frames_used >= frames
+
+
+def test_a_recording_that_fills_the_disk_leaves_the_results(expected, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    script = (
+        'mount -t tmpfs -o size=32m tmpfs "$0" && { "$@"; s=$?; cp -r "$0/run" "$0/.."; exit $s; }'
+    )
+    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, str(disk)]
+    if not shutil.which("unshare") or subprocess.run([*prefix, "mkdir", disk / "run"]).returncode:
+        pytest.skip("this system gives no private mount")
+    command = ["run", SMALL, "--record", "--workers", 1, "--set", "simulation.pool_frames=32"]
+    with DrivenRun(disk / "run", *command, "--quiet", prefix=prefix, stand_ins=["--echo"]) as run:
+        assert (run.wait(), run.output.split(": ")[-1]) == (1, "the disk is full\n")
+    done = read_run(tmp_path / "run")
+    assert done.summary["state"] == "failed"
+    assert read_checkpoint(done.path).ledger["watermark"] == done.result.frames_used > 100
 
 
 def test_stages_started_apart_meet_over_curve(small_recording, expected, tmp_path):
