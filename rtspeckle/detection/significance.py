@@ -209,7 +209,11 @@ class Significance:
         fixed = grid.split(self._statistic + self._sums.turn_difference)[0]
         fixed /= self._search.root_variance
         arc = at * np.exp(1j * (mean + spread * np.linspace(-2, 2, 81)))
-        return bool(source.sharp_height > max(value_at(fixed, p.real, p.imag) for p in arc))
+        # The light that the image model took out lay smeared along the arc.
+        smeared = 1 / np.hypot(1, spread * abs(at) / self._response.beam_px)
+        modelled = source.sharp_height * source.modelled_ratio / source.flux_ratio * smeared
+        highest = max(value_at(fixed, place.real, place.imag) for place in arc)
+        return bool(source.sharp_height > highest + modelled)
 
     def _ring(self, separation_px: float) -> Array:
         return np.abs(self._grid.separation - separation_px) <= 0.5
