@@ -10,4 +10,4 @@ class InputError(RtspeckleError):
 
 
 class UnusableFrameError(RtspeckleError):
-    """One frame cannot be used. The message is a short fixed phrase, by which frames are counted."""
+    """One frame cannot be used. The message is a short fixed phrase, by which it is counted."""

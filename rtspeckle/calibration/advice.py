@@ -67,14 +67,16 @@ def advise_on_poor_fit(instrument: Instrument, learned: Learned, goodness: float
     ):
         cause = (
             "The pupil seems unlike the stated one: check the hole and the vanes in [telescope], "
-            "or give telescope.pupil as an image."
+            "or give telescope.pupil as an image. Scintillation, or a wavefront that moves during "
+            "the exposure, looks the same."
         )
     elif sensor is not None and sensor.lenslet_pitch_m > 1.1 * learned.conditions.r0_m:
         cause = "The seeing is too poor for the sensor: r0 is smaller than a lenslet."
     else:
         cause = (
             "Check camera.gain_e_per_adu and camera.read_noise_e (`rtspeckle calibrate` measures "
-            "them), camera.bandwidth_nm, the flat and the pupil; or shorten the exposure."
+            "them), camera.bandwidth_nm, the flat and the pupil. Scintillation or too long an "
+            "exposure does the same."
         )
     return f"The frames fit the model poorly (chi-square {goodness:.1f} a pixel, not 1). {cause}"
 
@@ -88,6 +90,11 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
         remarks.append(
             f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel): check "
             "camera.gain_e_per_adu and camera.read_noise_e."
+        )
+    if instrument.config.wfs is None:
+        remarks.append(
+            "Without a wavefront sensor the fitted phase can hide part of a close companion: "
+            f"inside {4 * instrument.resolution_mas:.0f} mas, check a limit with --inject."
         )
     if alignment.mirrored or abs(alignment.turn_deg) > 5:
         mirrored = "mirrored and " * alignment.mirrored

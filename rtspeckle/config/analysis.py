@@ -23,7 +23,7 @@ class Retrieval(Section):
 
     max_evaluations: int = Field(120, ge=5)
     """The most evaluations of the cost in one try at a frame."""
-    settled_sigma: float = Field(0.1, gt=0, le=1)
+    settled_sigma: float = Field(0.2, gt=0, le=1)
     """The fit stops when what it can still gain would move the statistic by about this much."""
 
 

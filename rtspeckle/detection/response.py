@@ -4,7 +4,7 @@ import numpy as np
 
 from rtspeckle.detection.grid import OffsetGrid, value_at
 from rtspeckle.detection.halo import Pedestal
-from rtspeckle.detection.throughput import Throughput, sharp_beam
+from rtspeckle.detection.throughput import UNSENSED_ERROR, Throughput, sharp_beam
 from rtspeckle.frames import Array
 
 
@@ -38,11 +38,13 @@ class Response:
             parts[1] = np.tensordot(self.throughput.pedestal, shapes, 1)
         return parts - grid.radial(parts)
 
-    def relative_error(self, separation_px: float) -> float:
-        """Of the measured throughput."""
+    def relative_error(self, separation_px: float, unmodelled_share: float) -> float:
+        """Of a companion's flux, from the throughput on which its unmodelled share leans."""
         measured = self.throughput
         ratio = measured.sharp_error / measured.sharp
-        return float(np.interp(separation_px, measured.separation_px, ratio))
+        error = unmodelled_share * np.interp(separation_px, measured.separation_px, ratio)
+        close = min(2.5 * self.grid.resolution_px / separation_px, 1) ** 2
+        return float(np.hypot(error, 0 if measured.sensed else UNSENSED_ERROR * close))
 
     def shares(self) -> Array:
         """Each part at a companion's own place, as a share of the variance: (2, y, x)."""

@@ -141,9 +141,8 @@ class Significance:
         sharp_snr = search.sharp_significance(source, noise)
         # Choosing the place at which the peak is highest lifts it by 1 / S/N.
         flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
-        # What the image model has not taken of it leans on the measured throughput.
         unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
-        systematic = np.hypot(unmodelled * self._response.relative_error(separation), MODEL_ERROR)
+        systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))

@@ -1,10 +1,21 @@
 """The detection statistic of one frame and its variance, at every offset from the star."""
 
+import sys
+
 import numpy as np
-import pyfftw
 from scipy import fft
 
 from rtspeckle.frames import Array
+
+# pyFFTW imports Dask's arrays if it can, which takes half a second of every process's start.
+_HIDE_DASK = "dask.array.fft" not in sys.modules
+if _HIDE_DASK:
+    sys.modules["dask.array.fft"] = None  # type: ignore[assignment]
+try:
+    import pyfftw
+finally:
+    if _HIDE_DASK:
+        del sys.modules["dask.array.fft"]
 
 
 class Statistic:

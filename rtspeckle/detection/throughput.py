@@ -49,7 +49,7 @@ class Recovery:
     peaks: Array
     """Rows of separation, variance, and the sharp response at the site and on its flanks."""
     pedestal: Array
-    """The normal equations for the heights of `Pedestal.of`'s shapes: the matrix, then the vector."""
+    """The normal equations for the heights of `Pedestal.of`'s shapes: matrix, then vector."""
     weight: float
     """How many frames of the run this one stands for."""
 
@@ -96,6 +96,8 @@ class Throughput:
     """The Gaussian sigma of the peak before filtering."""
     pedestal: Array
     """The heights of `Pedestal.of`'s shapes."""
+    sensed: bool = True
+    """Without a sensor, the phase takes up part of a close companion even if it is modelled."""
 
 
 @dataclass
@@ -143,7 +145,7 @@ class ThroughputSums:
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
-        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, pedestal)
+        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, pedestal, sensed)
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

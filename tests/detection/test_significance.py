@@ -1,4 +1,4 @@
-"""On sums made here: smooth Gaussian noise whose peaks have the beam's shape, as a matched filter's do."""
+"""On sums made here, whose noise is correlated over the beam as a matched filter's is."""
 
 import numpy as np
 import pytest

@@ -31,7 +31,7 @@ def test_a_drawn_frame_has_photon_and_read_noise():
 
 
 def test_three_terms_cancel_the_second_order_that_one_draw_keeps():
-    """With a bias of phase^2 and fits of mean error 0.3 and variance 0.5^2, about a true phase of 2."""
+    """The bias is phase^2, the true phase 2, and a fit's error 0.3 +- 0.5."""
     rng = np.random.default_rng(2)
 
     def draw(phase):
