@@ -99,7 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("command", nargs="+")
     parser.parse_args(namespace=ARGUMENTS)
     _replace(worker, "Processor", StandIn)
-    _replace(scribe, "write_report", Path)
+    _replace(scribe, "make_report", Path)
     if ARGUMENTS.camera_hz:
         opener = source.open_source
         _replace(

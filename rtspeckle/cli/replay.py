@@ -79,7 +79,7 @@ def replay(
 
         make_feeder = functools.partial(ClusterFeeder, scheduler=scheduler)
     options.launch(
-        _for_replay(loaded, inject or []),
+        _for_replay(loaded, science[0], inject or []),
         out,
         "replay",
         quiet,
@@ -89,13 +89,16 @@ def replay(
     )
 
 
-def _for_replay(config: "Config", inject: list[str]) -> "Config":
-    """With the planted companions, and without what a bench's file says about its live runs."""
+def _for_replay(config: "Config", science: Path, inject: list[str]) -> "Config":
+    """With the planted companions and a recorded reference, and recording nothing again."""
     from rtspeckle.config.load import config_from_dict
+    from rtspeckle.results.recorder import WFS_REFERENCE
 
     tables = config.model_dump(exclude_none=True)
     tables["detection"]["inject"] = [*config.detection.inject, *map(_companion, inject)]
     tables["run"]["record"] = False
+    if "wfs" in tables and (science / WFS_REFERENCE).is_file():
+        tables["wfs"].setdefault("reference", science / WFS_REFERENCE)
     return config_from_dict(tables)
 
 

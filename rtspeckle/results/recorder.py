@@ -10,9 +10,10 @@ import numpy as np
 
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
-from rtspeckle.results.files import writing
+from rtspeckle.results.files import replacing, writing
 from rtspeckle.sources.formats.fits import RECORDING_FORMAT
 
+WFS_REFERENCE = "wfs_reference.fits"
 _BLOCK, _CARD = 2880, 80
 _COUNT_CARD = 5  # NAXIS3's place in the header.
 _FILE_BYTES = 2_000_000_000
@@ -73,6 +74,13 @@ class Recorder:
             os.write(self._times, f"{time_s:.6f} {float(frame.angle_deg)!r}\n".encode())
             for cube, image in zip(self._cubes, images, strict=True):
                 cube.append(image)
+
+    def keep_reference(self, reference: Array) -> None:
+        """Keep the sensor's reference of a source that supplies its own, for the replay."""
+        with writing(self._folder):
+            self._folder.mkdir(parents=True, exist_ok=True)
+        with replacing(self._folder / WFS_REFERENCE) as file:
+            _Cube(file.fileno(), reference).append(reference)
 
     def close(self) -> None:
         """Close the current files. A later frame begins new ones."""

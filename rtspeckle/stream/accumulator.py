@@ -50,7 +50,11 @@ def serve_accumulator(folder: Path, config: Config, address: str, restarted: boo
     del checkpoint
     with threadpool_limits(1), contextlib.closing(accumulator.listener):
         accumulator.listen(address, restarted)
-        accumulator.serve()
+        try:
+            accumulator.serve()
+        finally:
+            if signals.orphaned():  # The parent would have.
+                security.remove_private(address)
 
 
 class _Accumulator:

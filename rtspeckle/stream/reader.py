@@ -114,6 +114,8 @@ class Reader:
     def _deliver(self, frame: Frame, number: int) -> None:
         arrived_s = time.time()
         if self._recorder is not None and number >= self._recorded:
+            if not self._recorded and self._source.wfs_reference is not None:
+                self._recorder.keep_reference(self._source.wfs_reference)
             self._recorder.write(frame)
             self._recorded = number + 1
         crowded = self._eager and len(self._inbox) * frame.science.nbytes > self._room_bytes

@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,9 +13,8 @@ from rtspeckle.errors import RtspeckleError
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import Checkpoint, write_checkpoint
-from rtspeckle.results.files import reserve_space, write_json, writing
+from rtspeckle.results.files import reserve_space, write_json
 from rtspeckle.results.folder import write_config, write_result
-from rtspeckle.results.report import write_report
 from rtspeckle.stream.course import Course
 from rtspeckle.stream.status import Status
 from rtspeckle.stream.stored import write_status
@@ -96,7 +97,7 @@ class Scribe:
             self._result.start(now_s + _RESULT_S[0], self._analyse, tally, snapshot, now_s)
 
     def finish(self, report: bool) -> None:
-        """Write as many of the final files as can be. Nothing else may touch the tally meanwhile."""
+        """Write every final file that can be. Nothing else may touch the tally meanwhile."""
         course, tally = self._course, self._course.tally
         self._pool.shutdown()
         if self._reserve is not None:
@@ -109,7 +110,7 @@ class Scribe:
             self._attempt(lambda: write_result(course.folder, course.result, course.config))
             self._attempt(self._write_summary)
             if report and (tally.ledger.used or tally.ledger.rejected):
-                self._attempt(self._report)
+                self._attempt(lambda: make_report(course.folder))
         state = course.conclude()
         log.info("%s: %s %s", state, tally and tally.ledger.counts(), course.detail)
         if course.next_config is None:
@@ -160,15 +161,13 @@ class Scribe:
         if summary is not None:
             write_json(self._course.folder / layout.SUMMARY, summary)
 
-    def _report(self) -> None:
-        folder = self._course.folder
-        try:
-            with writing(folder / "report.html"):
-                write_report(folder)
-        except RtspeckleError:
-            raise
-        except Exception as error:
-            log.exception("the report could not be written")
-            raise RtspeckleError(
-                f"the results are in {folder}, but the report failed: {error!r}; see {layout.LOG}"
-            ) from error
+
+def make_report(folder: Path) -> None:
+    """Write the report in a process of its own, which takes its memory with it."""
+    command = [sys.executable, "-P", "-m", "rtspeckle", "report", str(folder)]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    if done.returncode:
+        complaint = done.stderr.decode(errors="replace").strip() or f"status {done.returncode}"
+        log.error("the report failed: %s", complaint)
+        cause = complaint.splitlines()[-1].removeprefix("rtspeckle: ")
+        raise RtspeckleError(f"the results are in {folder}, but the report failed: {cause}")

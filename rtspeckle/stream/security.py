@@ -4,8 +4,9 @@ import ipaddress
 import json
 import os
 import re
+import tempfile
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -17,6 +18,7 @@ KEY_FORMAT_VERSION = 1
 ANY_HOST = ("0.0.0.0", "[::]", "*")
 _RUN_KEY = "run.key"
 _ALLOWED = "allowed"
+_SOCKET_PATH_BYTES = 60  # Of about 100 that the system allows, before our own names.
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 _TCP_ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)")
 
@@ -65,6 +67,28 @@ def is_local(address: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+@contextmanager
+def private_address() -> Iterator[str]:
+    """An address in a folder that only this user can enter. A run folder's path may be too long."""
+    base = tempfile.gettempdir()
+    base = base if len(base) < _SOCKET_PATH_BYTES and base.isascii() else "/tmp"
+    address = f"ipc://{tempfile.mkdtemp(prefix='rtspeckle-', dir=base)}/run"
+    try:
+        yield address
+    finally:
+        remove_private(address)
+
+
+def remove_private(address: str) -> None:
+    """Remove the sockets and the folder of a `private_address`, as after a kill."""
+    folder = Path(address.removeprefix("ipc://")).parent
+    if folder.name.startswith("rtspeckle-"):
+        with suppress(OSError):
+            for path in filter(Path.is_socket, folder.glob("run*")):
+                path.unlink()
+            folder.rmdir()
 
 
 def server_gate(address: str, keys: Path | None, insecure: bool) -> Gate | None:

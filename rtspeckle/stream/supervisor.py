@@ -5,13 +5,11 @@ import functools
 import gc
 import logging
 import math
-import os
 import shutil
 import signal
-import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
     from rtspeckle.stream.worker import MakeProcessor
 
 _MOST_CRASHES = 3
-_SOCKET_PATH_BYTES = 60  # Of about 100 that the system allows, before our own names.
 
 log = logging.getLogger(__name__)
 
@@ -62,9 +59,13 @@ def conduct(plan: Plan) -> None:
         security.host_and_port(address)
         security.server_gate(address, settings.keys, settings.insecure)
     existed = folder.exists()
-    with layout.claim(plan.folder, plan.resume, plan.overwrite), _private_socket() as address:
+    with (
+        layout.claim(plan.folder, plan.resume, plan.overwrite),
+        security.private_address() as address,
+    ):
         if (folder / layout.CHECKPOINT).exists():
             check_same_config(read_checkpoint(folder), plan.config)
+        security.remove_private(layout.read_addresses(folder).get("local", ""))
         layout.remove(folder, (layout.ADDRESS, layout.PROCESSES))
         write_status(folder, Status("starting", time_s=time.time(), target=plan.config.sky.target))
         start_log(folder / layout.LOG)
@@ -227,14 +228,3 @@ def _fate(child: Child) -> str:
     if code == -signal.SIGALRM:
         return "hung"
     return f"died of signal {-code}" if code < 0 else "crashed"
-
-
-@contextlib.contextmanager
-def _private_socket() -> Iterator[str]:
-    """An address in a folder that only this user can enter. A run folder's path may be too long."""
-    base = tempfile.gettempdir()
-    base = base if len(os.fsencode(base)) < _SOCKET_PATH_BYTES and base.isascii() else "/tmp"
-    with tempfile.TemporaryDirectory(
-        prefix="rtspeckle-", dir=base, ignore_cleanup_errors=True
-    ) as place:
-        yield f"ipc://{place}/run"

@@ -152,11 +152,18 @@ def test_an_overloaded_live_run_under_control(expected, small_config, tmp_path):
 
 
 def test_children_leave_with_their_parent_and_keep_what_they_have(expected, tmp_path):
-    with DrivenRun(tmp_path / "run", "run", SMALL, "--workers", 1) as run:
+    with DrivenRun(tmp_path / "run", "run", SMALL, "--record", "--workers", 1) as run:
         frames = used(run, 8).frames.used
+        socket = Path(layout.read_addresses(run.folder)["local"].removeprefix("ipc://"))
         run.process.kill()
         until(lambda: not run.survivors())
         assert read_run(run.folder).result.frames_used >= frames
+        assert not socket.parent.exists()
+    with DrivenRun(
+        tmp_path / "again", "replay", run.folder / "record", "--config", SMALL, stand_ins=[]
+    ) as again:
+        again.finish()
+        assert again.summary()["frames"]["used"] >= frames
 
 
 def test_a_recording_that_fills_the_disk_leaves_the_results(expected, tmp_path):
