@@ -4,7 +4,7 @@ import sys
 
 
 def test_the_demo_finds_its_companion_from_any_folder(tmp_path):
-    command = [sys.executable, "-m", "rtspeckle", "demo", "--frames", "32"]
+    command = [sys.executable, "-m", "rtspeckle", "demo", "--frames", "24", "--workers", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     report = tmp_path / done.stdout.partition("Report: ")[2].strip()

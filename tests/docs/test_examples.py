@@ -22,11 +22,25 @@ from tests.docs.blocks import PAGES, ROOT, blocks, commands
 RUNNABLE = [
     page for page in PAGES if any(b.runs and b.language in ("sh", "python") for b in blocks(page))
 ]
+QUICK_COMMANDS = {"inspect", "init", "simulate", "calibrate", "merge", "monitor", "report"}
 LANGUAGES = {"sh", "python", "toml", "text", "json", "ini", "yaml", "c"}
 
 
 def name(page):
     return page.name
+
+
+def run_script(script, folder):
+    """Plain commands that start no process are run in this one, which saves their imports."""
+    lines = list(commands(script))
+    quick = all(words[0] == "rtspeckle" and words[1] in QUICK_COMMANDS for words in lines)
+    if not quick or set(script) & set("|&;<>$*`~"):
+        shell(script, folder)
+        return
+    for words in lines:
+        with pytest.raises(SystemExit) as ending:
+            cli.main(words[1:])
+        assert ending.value.code == 0, words
 
 
 def shell(script, folder):
@@ -62,7 +76,7 @@ def test_the_examples_run(page, small_recording, tmp_path, monkeypatch, request)
         if block.title:
             Path(block.title).write_text(block.code, encoding="utf-8")
         elif block.runs and block.language == "sh":
-            shell(block.code, tmp_path)
+            run_script(block.code, tmp_path)
         elif block.runs and block.language == "python":
             exec(compile(block.code, page.name, "exec"), namespace)
 

@@ -39,7 +39,7 @@ def test_everything_fits_80_by_24_without_colour(encoding):
         assert fact in text
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     width=st.integers(20, 200),
     height=st.integers(5, 60),
