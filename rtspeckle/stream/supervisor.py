@@ -24,7 +24,7 @@ from rtspeckle.stream import security, signals
 from rtspeckle.stream.children import Child, core_count, start_log
 from rtspeckle.stream.source import serve_source
 from rtspeckle.stream.status import Status
-from rtspeckle.stream.stored import mark_failed, write_status
+from rtspeckle.stream.stored import mark_failed, read_status, write_status
 
 if TYPE_CHECKING:
     from rtspeckle.stream.feeder import MakeFeeder
@@ -195,6 +195,8 @@ class _Supervisor:
         if stage.role == "source" and (error or stage.exit_code == 0):
             if error:
                 self._source_error, self._give_up_s = error, time.monotonic() + 3.0
+            return
+        if stage.exit_code == 0 and read_status(self._folder).ended:
             return
         if stage.exit_code != -signal.SIGKILL and stage.role != "worker":
             self._crashes[stage.role] += 1
