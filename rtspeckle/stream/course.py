@@ -14,6 +14,7 @@ from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
 from rtspeckle.results.summary import make_summary, quoted_limit
+from rtspeckle.stream.feeder import watches_folder
 from rtspeckle.stream.gauges import Rate, findings
 from rtspeckle.stream.messages import Control, Opened, Progress
 from rtspeckle.stream.status import Counts, History, Status
@@ -256,8 +257,16 @@ class Course:
     def _config_for(self, order: Control) -> Config:
         if self.config.source.kind == "recording":
             raise InputError("a replay has one target; replay the next recording on its own")
-        if other := [text for text in order.overrides if not text.strip().startswith("sky.")]:
-            raise InputError(f"only [sky] can change between targets, not {other[0]}")
+        keys = [text.strip() for text in order.overrides]
+        if other := [key for key in keys if not key.startswith(("sky.", "source."))]:
+            raise InputError(f"only [sky] and [source] can change between targets, not {other[0]}")
+        if watches_folder(self.config) and not any(
+            key.startswith("source.science") for key in keys
+        ):
+            raise InputError(
+                "the watched folder holds this target's frames; name the next one's with "
+                "--set source.science=PATTERN, and source.wfs likewise"
+            )
         tables = config_tree(self.config)
         tables["sky"]["target"] = order.target or ""
         for key in ("ra_deg", "dec_deg"):  # They were the last star's.

@@ -20,6 +20,12 @@ _READ_STEP = 8  # A recording is read in batches, so that the threads seldom cha
 _ORDERS_FRESH_S = 1.0
 
 
+def watches_folder(config: Config) -> bool:
+    """Whether the source is a watched folder, which is read from its start when it is opened."""
+    source = config.source
+    return source.kind != "recording" and (source.science.kind or source.kind) == "folder"
+
+
 class Feeder(Protocol):
     """How frames reach workers: over ZeroMQ, or as tasks on a cluster."""
 
@@ -59,6 +65,7 @@ class SocketFeeder:
         self._source, self._settings, self._run_id = source, config.run, invitation.run_id
         self._backlog = Backlog(config.run, source.live, getattr(source, "can_wait", False))
         self._dispatcher = Dispatcher[Peer](self._backlog, config.run)
+        self._rereads = watches_folder(config)
         self._allowed: list[str] = []
         self._reading = self._paused = self._stopping = self._news = False
         self._orders_s = 0.0
@@ -80,7 +87,8 @@ class SocketFeeder:
         """Carry on from what the accumulator has counted."""
         self._dispatcher.rejoin(start)
         if not (self._source.live and self._reading):
-            self._reader.start(self._backlog.next_id, self._settings.stop_after_frames)
+            first = self._backlog.next_id
+            self._reader.start(first, self._settings.stop_after_frames, first * self._rereads)
             self._reading, self._dispatcher.exhausted = True, False
 
     def obey(self, orders: Orders) -> None:

@@ -31,7 +31,7 @@ class Reader:
         self._inbox: deque[Arrival] = deque()
         self._thread: threading.Thread | None = None
         self._stirred = threading.Event()
-        self._allowed = self._recorded = 0
+        self._allowed = self._recorded = self._seen = 0
         self._signal_s = 0.0
         self._halted = self._finished = False
         self._error: BaseException | None = None
@@ -41,12 +41,16 @@ class Reader:
         """Whether the last frame has been taken."""
         return self._finished and not self._inbox and self._error is None
 
-    def start(self, first: int, end: int | None) -> None:
-        """Read the frames that the run numbers `first` to `end` - 1, in place of any earlier."""
+    def start(self, first: int, end: int | None, seen: int = 0) -> None:
+        """Read the frames that the run numbers `first` to `end` - 1, in place of any earlier.
+
+        `seen` frames are passed over first, for a live source that begins again with old ones.
+        """
         self.halt()
         if self._thread is not None:
             self._thread.join()
         self._inbox.clear()
+        self._seen = seen
         self._allowed, self._halted, self._finished = first, False, False
         self._thread = threading.Thread(target=self._run, args=(first, end), daemon=True)
         self._thread.start()
@@ -107,7 +111,9 @@ class Reader:
                 frame = next(frames)
             except StopIteration:
                 return
-            if frame is not None:
+            if frame is not None and self._seen:
+                self._seen -= 1
+            elif frame is not None:
                 self._deliver(frame, number)
                 number += 1
 

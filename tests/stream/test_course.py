@@ -141,6 +141,14 @@ def test_a_stall_is_named(night, tmp_path, monkeypatch, progress, heard, detail)
     )
 
 
+def test_the_next_target_needs_a_watched_folder_of_its_own(night, tmp_path):
+    course = night.course(tmp_path, "source.kind=folder", f"source.science={tmp_path}/a*.fits")
+    with pytest.raises(InputError, match=r"source\.science"):
+        course.control(Control("next", "B"))
+    course.control(Control("next", "B", [f"source.science={tmp_path}/b*.fits"]))
+    assert course.next_config.source.science.files == (tmp_path / "b*.fits",)
+
+
 def test_the_next_target_changes_the_sky_alone(night, tmp_path):
     course = night.course(tmp_path, "sky.ra_deg=10", "sky.dec_deg=20", "sky.mirror=true")
     for order in (Control("next", "B", ["camera.read_noise_e=9"]), Control("jump")):
