@@ -115,16 +115,15 @@ def measure_speed(config: Config, frames: int, seconds: float, workers: int) -> 
         accumulation.adopt(0, model)
         for _ in accumulate(processor, _long_run(setup, learned), kept[:1]):
             pass  # Frame 0 takes on every job, so all code is now compiled.
-        units_s = [transform_seconds()]
         first = accumulate(processor, accumulation, _keeping(stream, kept))
         first_frames = _cost(first, seconds)
     result_of(accumulation)
-    units_s.append(transform_seconds())
+    transform_s = transform_seconds()
     learned = accumulation.state.learned or learned
     later = accumulate(processor, _long_run(setup, learned), _repeated(kept, 1))
     long_run = _cost(later, seconds)
     return Speed(
-        1e3 * float(np.median([*units_s, transform_seconds()])),
+        1e3 * transform_s,
         kept[0].science.shape,
         _bytes(to_plain(kept[0])),
         learned.sampling.window_px,

@@ -20,9 +20,14 @@ _SAMPLE_S = 0.001
 def transform_seconds() -> float:
     """T: the CPU time of one 256 x 256 complex64 transform by pyFFTW, planned with FFTW_MEASURE."""
     source, target = (pyfftw.empty_aligned((256, 256), np.complex64) for _ in range(2))
-    plan = pyfftw.FFTW(source, target, (0, 1), flags=("FFTW_MEASURE",))
-    source[:] = np.random.default_rng(0).standard_normal(source.shape)
-    return seconds_per_call(plan.execute)
+    times_s = []
+    # The planner can be misled on a busy machine, and a slow T would flatter every figure.
+    for _ in range(3):
+        pyfftw.forget_wisdom()
+        plan = pyfftw.FFTW(source, target, (0, 1), flags=("FFTW_MEASURE",))
+        source[:] = np.random.default_rng(0).standard_normal(source.shape)
+        times_s.append(seconds_per_call(plan.execute, batches=3))
+    return min(times_s)
 
 
 def seconds_per_call(call: Callable[[], object], batches: int = 9, batch_s: float = 0.03) -> float:
