@@ -16,7 +16,7 @@ from rtspeckle.optics.pupil import Pupil
 from rtspeckle.sensor.design_matrix import DesignMatrix
 from rtspeckle.sensor.wavefront import Measurement, WavefrontSensor
 
-MIN_RADIUS_PX = 40
+MIN_RADIUS_PX, MAX_RADIUS_PX = 40, 128
 MAS_PER_RAD = 180 * 3600e3 / np.pi
 
 
@@ -103,9 +103,8 @@ class Instrument:
 
     def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
         """The offsets from the star at which companions are sought."""
-        wanted = self.config.detection.radius_px or max(
-            MIN_RADIUS_PX, round(14 * self.resolution_px)
-        )
+        usual = min(max(round(14 * self.resolution_px), MIN_RADIUS_PX), MAX_RADIUS_PX)
+        wanted = self.config.detection.radius_px or usual
         edge = max(frame_shape) // 2 - 1
         # A companion's peak should lie whole on the frame, or the edge might be taken for one.
         room = max(int(edge - self.resolution_px), MIN_RADIUS_PX if edge >= MIN_RADIUS_PX else 4)

@@ -1,5 +1,6 @@
 """Learning a bench from the first frames of a run."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import replace
@@ -30,6 +31,7 @@ from rtspeckle.optics.sampling import choose_sampling
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
+FLUX_RANGE = 2.5
 GOOD_MATCH = 0.85
 MIN_STREHL = 0.1
 MAX_ROUNDS = 30
@@ -77,8 +79,10 @@ def _choose_frames(
             reasons[str(error)] += 1
     if not usable:
         raise UnusableFrameError(reasons.most_common(1)[0][0])
-    clear = 0.3 * np.percentile([seen.flux_e for _, seen in usable], 80)
-    usable = [(sample, seen) for sample, seen in usable if seen.flux_e >= clear]
+    # Neither a flash nor a cloud: the flux that most frames have.
+    fluxes = np.array([seen.flux_e for _, seen in usable])
+    alike = np.abs(np.log(fluxes / fluxes[:, None])) < np.log(FLUX_RANGE)
+    usable = list(itertools.compress(usable, alike[np.argmax(alike @ np.log(fluxes))]))
     chosen = np.unique(np.rint(np.linspace(0, len(usable) - 1, count)).astype(int))
     return [usable[index][0] for index in chosen], [usable[index][1] for index in chosen]
 

@@ -68,6 +68,8 @@ def solve(model: FrameModel, frame: Frame) -> Solution:
             model.image.forward(solution.fit.phase)
             other = replace(solution, evaluations=other.evaluations)
         solution = other
+    if not solution.fit.flux > CLOUD_SHARE * typical.flux_e:
+        return replace(solution, reason=CLOUDED)
     if not solution.goodness <= 1.3 + chance + 3 * excess:
         return replace(solution, reason=POOR_FIT if match >= MIN_MATCH else UNRELATED)
     return solution

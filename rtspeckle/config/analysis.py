@@ -31,8 +31,8 @@ class Detection(Section):
     """The search for companions."""
 
     radius_px: int | None = Field(None, ge=4, le=512)
-    """How far from the star the maps reach. By default 14 lambda/D and at least 40 pixels, where
-    the frame allows."""
+    """How far from the star the maps reach. By default 14 lambda/D, but from 40 to 128 pixels,
+    and no further than the frame allows."""
     threshold_snr: float = Field(5.0, ge=3)
     """The S/N from which a peak is listed as a candidate."""
     bootstrap: Literal["one-draw", "three-term", "off"] = "one-draw"

@@ -74,6 +74,11 @@ class Search:
             dx, dy = float(grid.x[y, x]), float(grid.y[y, x])
             found = self._fit(Source(dx, dy, 0.0, np.zeros_like(residual)), residual, 0.0)
             searched &= np.hypot(grid.x - dx, grid.y - dy) > grid.resolution_px
+            # Leaving it out of the noise can lift a peak only as far as its random noise allows.
+            height = self.sample(found, noise.combine(residual))
+            if height < 0.85 * threshold_snr * np.sqrt(self.nearest(found, noise.random)):
+                failures += 1
+                continue
             trial, trial_noise = self._settle([*sources, found], noise)
             if self.passes(trial[-1], trial_noise, threshold_snr):
                 sources, noise = trial, trial_noise

@@ -115,9 +115,14 @@ class Accumulation:
                 state.lessons.add(contribution.lesson)
             state.example = contribution.example or state.example
         last = state.epochs[-1]
-        if last.model is not None and state.added >= last.decision:
+        used, rejected = state.recent
+        # Learning afresh waits for the epoch's end, so that `adopt` always meets the same state.
+        failing = state.learned is None or rejected > 2 * used
+        if last.model is not None and state.added >= (last.end if failing else last.middle):
+            following = last.followed_by(LEARNING_FRAMES, None) if failing else self._taught(last)
             state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
-            state.epochs.append(self._next_epoch(last))
+            state.epochs.append(following)
+            state.recent = [0, 0]
 
     def merge(self, other: "Accumulation") -> None:
         """Add a finished run on the same target, whose arrays are taken over."""
@@ -191,11 +196,10 @@ class Accumulation:
         threshold = instrument.config.detection.threshold_snr
         return Significance(grid, state.sums, state.bias, throughput, pedestal, threshold)
 
-    def _next_epoch(self, last: Epoch) -> Epoch:
+    def _taught(self, last: Epoch) -> Epoch:
+        """The next epoch, as long as the run so far, with all that the frames have shown."""
         state = self.state
-        (used, rejected), state.recent = state.recent, [0, 0]
-        if state.learned is None or rejected > 2 * used:
-            return last.followed_by(LEARNING_FRAMES, None)
+        assert state.learned is not None
         learned = state.lessons.teach(self._instrument, state.learned)
         state.learned = replace(learned, companions=self._bright_companions(learned))
         model = BenchModel(state.learned, frames_used=state.sums.frames)

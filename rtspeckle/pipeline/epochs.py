@@ -26,11 +26,9 @@ class Epoch:
         return Epoch(self.index + 1, self.end, self.end + min(frames, LONGEST_EPOCH), model)
 
     @property
-    def decision(self) -> int:
-        """The next epoch is made once this many frames have been added."""
-        if self.model is not None and self.model.learned is not None:
-            return (self.first + self.end) // 2
-        return self.end
+    def middle(self) -> int:
+        """While frames fit, the next epoch is made once this many have been added."""
+        return (self.first + self.end) // 2
 
 
 FIRST_EPOCH = Epoch(0, 0, LEARNING_FRAMES, None)
