@@ -37,6 +37,7 @@ nav:
   - Understand:
       - method.md
       - sensor.md
+      - validation.md
       - paper.md
       - architecture.md
       - contributing.md

@@ -85,7 +85,9 @@ def control(
     ] = None,
     overrides: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="sky.KEY=VALUE", help="With next: a new [sky] setting."),
+        typer.Option(
+            "--set", metavar="SECTION.KEY=VALUE", help="With next: a [sky] or [source] setting."
+        ),
     ] = None,
     key: Key = None,
     insecure: Insecure = False,
