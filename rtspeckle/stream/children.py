@@ -23,6 +23,7 @@ from rtspeckle.text import printable
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 _ORPHAN_GRACE_S = {"accumulator": 10.0, "source": 1.0, "view": 1.0, "worker": 0.0}
 _FROZEN_S = 5.0
+_LARGE_BLOCK_BYTES = 8 << 20
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +114,8 @@ def _live(
     signal.pthread_sigmask(signal.SIG_UNBLOCK, signals.STOP_SIGNALS)
     signals.follow_parent(parent_pid, _ORPHAN_GRACE_S[role])
     start_log(log_path)
+    # After freeing a large block, glibc keeps frame-sized ones rather than fault them in anew.
+    bytes(_LARGE_BLOCK_BYTES)
     try:
         work()
     except (RtspeckleError, OSError) as error:

@@ -13,10 +13,10 @@ from rtspeckle.stream import security
 from rtspeckle.stream.backlog import OVERLOAD, PAUSED, Backlog
 from rtspeckle.stream.dispatch import Dispatcher
 from rtspeckle.stream.messages import Invitation, Orders, Progress, Ready, Start
-from rtspeckle.stream.reader import Reader
+from rtspeckle.stream.reader import FileReader, Reader
 from rtspeckle.stream.sockets import Link, Listener, Peer
 
-_READ_STEP = 8  # A recording is read in batches, so that the threads seldom change places.
+_READ_STEP = 8  # A thread reads ahead in batches, so that it seldom changes places with this one.
 _ORDERS_FRESH_S = 1.0
 
 
@@ -69,17 +69,15 @@ class SocketFeeder:
         self._allowed: list[str] = []
         self._reading = self._paused = self._stopping = self._news = False
         self._orders_s = 0.0
+        self._read_step = _READ_STEP
         self.addresses: list[str] = []
         self.public_key: str | None = None
         with ExitStack() as stack:
-            recorder = Recorder(record) if record else None
-            self._reader = Reader(
-                source, self._backlog.drops, recorder, config.run.buffer_mb * 1e6 / 8
-            )
             self._listener = Listener(self._handle, self._dispatcher.lose)
+            stack.callback(self._listener.close)
+            self._bind(invitation, upstream.address)
+            self._reader = self._open_reader(config, record)
             stack.callback(self._reader.close)
-            self._bind(stack, invitation, upstream.address)
-            self._listener.watch(self._reader.descriptor, self._reader.clear_signal)
             self._listener.watch(upstream.socket, self._note_news)
             self._stack = stack.pop_all()
 
@@ -102,13 +100,13 @@ class SocketFeeder:
     def step(self, timeout_s: float) -> bool:
         """Take in frames and hand them out, then wait for news."""
         self._news = False
-        self._take_in()
-        for peer, task in self._dispatcher.tasks(time.monotonic()):
-            self._listener.send(peer, task)
-        if not (self._backlog.drops or self._paused):
+        self._hand_out()
+        if not (self._backlog.drops or self._paused):  # Read ahead once the workers are served.
             handed_out = self._backlog.next_id - len(self._backlog.fresh)
             wanted = handed_out + self._dispatcher.learning_frames
-            self._reader.allow(wanted + -wanted % _READ_STEP)
+            self._reader.allow(wanted + -wanted % self._read_step)
+            if self._hand_out():
+                timeout_s = 0.0
         self._listener.poll(timeout_s)
         return self._news
 
@@ -133,6 +131,24 @@ class SocketFeeder:
         """Stop reading and listening."""
         self._stack.close()
 
+    def _open_reader(self, config: Config, record: Path | None) -> Reader | FileReader:
+        paced = self._source.live or config.source.pace
+        if config.source.kind == "recording" and not (paced or record):
+            self._read_step = 1
+            return FileReader(self._source)
+        recorder, room_bytes = Recorder(record) if record else None, config.run.buffer_mb * 1e6 / 8
+        reader = Reader(self._source, self._backlog.drops, recorder, room_bytes)
+        self._listener.watch(reader.descriptor, reader.clear_signal)
+        return reader
+
+    def _hand_out(self) -> bool:
+        self._take_in()
+        handed = False
+        for peer, task in self._dispatcher.tasks(time.monotonic()):
+            self._listener.send(peer, task)
+            handed = True
+        return handed
+
     def _take_in(self) -> None:
         live, backlog = self._source.live, self._backlog
         for frame, time_s, arrived_s in self._reader.take():
@@ -155,8 +171,7 @@ class SocketFeeder:
     def _note_news(self) -> None:
         self._news = True
 
-    def _bind(self, stack: ExitStack, invitation: Invitation, upstream: str) -> None:
-        stack.callback(self._listener.close)
+    def _bind(self, invitation: Invitation, upstream: str) -> None:
         settings, address = self._settings, self._settings.source_listen
         if upstream.startswith("ipc://"):  # In the accumulator's private folder.
             self.addresses.append(self._listener.bind(f"{upstream}-source"))

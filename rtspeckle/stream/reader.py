@@ -1,5 +1,6 @@
-"""The thread that takes frames from a source, so that a camera never waits for the sockets."""
+"""Taking frames from a source: in a thread, so that a camera never waits for the sockets."""
 
+import math
 import os
 import threading
 import time
@@ -139,3 +140,40 @@ class Reader:
             os.write(self._wake, b".")
         except BlockingIOError:  # The pipe is full of news already.
             return
+
+
+class FileReader:
+    """A `Reader` for a recording that never pauses. A thread would cost more than the reading."""
+
+    def __init__(self, source: FrameSource) -> None:
+        self.finished = False
+        self._source = source
+        self._frames: Iterator[Frame | None] = iter(())
+        self._next = self._allowed = 0
+        self._end = math.inf
+
+    def start(self, first: int, end: int | None, seen: int = 0) -> None:
+        """Read the frames `first` to `end` - 1, in place of any earlier."""
+        self._frames, self._end = self._source.frames(first), math.inf if end is None else end
+        self._next = self._allowed = first
+        self.finished = False
+
+    def allow(self, end: int) -> None:
+        """Let `take` read up to this id."""
+        self._allowed = end
+
+    def halt(self) -> None:
+        """Read no more."""
+        self.finished = True
+
+    close = halt
+
+    def take(self) -> Iterator[Arrival]:
+        """The frames that are allowed."""
+        while self._next < self._allowed and not self.finished:
+            frame = next(self._frames, None) if self._next < self._end else None
+            if frame is None:
+                self.finished = True
+            else:
+                self._next += 1
+                yield frame, frame.time_s, time.time()

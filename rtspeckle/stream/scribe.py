@@ -32,25 +32,24 @@ log = logging.getLogger(__name__)
 class _Chore:
     """Work that recurs, and of which at most one round is under way."""
 
-    def __init__(self, pool: ThreadPoolExecutor) -> None:
+    def __init__(self) -> None:
         self.due_s = 0.0
         self.covered = -1
         """The count of settled frames that the last round saw."""
-        self._pool = pool
+        self._pool = ThreadPoolExecutor(1)  # Always the same thread, which reuses its memory.
         self._future: Future[None] | None = None
 
     def is_due(self, now_s: float) -> bool:
         if self._future is not None and self._future.done():
-            self.wait()
+            future, self._future = self._future, None
+            future.result()
         return self._future is None and now_s >= self.due_s
 
     def start(self, due_s: float, work: Callable[..., None], *arguments: Any) -> None:
         self.due_s, self._future = due_s, self._pool.submit(work, *arguments)
 
-    def wait(self) -> None:
-        future, self._future = self._future, None
-        if future is not None:
-            future.result()
+    def close(self) -> None:
+        self._pool.shutdown()
 
 
 class Scribe:
@@ -60,8 +59,7 @@ class Scribe:
         self.checkpointed = 0
         """The watermark of the last checkpoint."""
         self._course = course
-        self._pool = ThreadPoolExecutor(3)
-        self._checkpoint, self._result, self._summary = (_Chore(self._pool) for _ in range(3))
+        self._checkpoint, self._result, self._summary = _Chore(), _Chore(), _Chore()
         self._maps_s = time.monotonic() + _MAPS_S
         self._reserve: IO[bytes] | None = None
 
@@ -100,7 +98,8 @@ class Scribe:
     def finish(self, report: bool) -> None:
         """Write every final file that can be. Nothing else may touch the tally meanwhile."""
         course, tally = self._course, self._course.tally
-        self._pool.shutdown()
+        for chore in (self._checkpoint, self._result, self._summary):
+            chore.close()
         if self._reserve is not None:
             self._reserve.close()
         if tally is not None:

@@ -8,7 +8,7 @@ import pytest
 
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Frame
-from rtspeckle.stream.reader import Reader
+from rtspeckle.stream.reader import FileReader, Reader
 
 
 @dataclass
@@ -47,6 +47,21 @@ def test_a_recording_is_read_as_far_as_allowed_and_can_be_read_again():
     reader.allow(100)
     assert times(take(reader)) == [5, 6, 7]
     reader.close()
+
+
+def test_the_reader_without_a_thread_does_the_same():
+    class Files(Source):
+        def frames(self, start=0):
+            return filter(None, super().frames(start))
+
+    reader = FileReader(Files(live=False))
+    reader.start(10, 20)
+    reader.allow(14)
+    assert (times(reader.take()), reader.finished) == ([10, 11, 12, 13], False)
+    for first, end, expected in ((5, 8, [5, 6, 7]), (48, None, [48, 49])):
+        reader.start(first, end)
+        reader.allow(100)
+        assert (times(reader.take()), reader.finished) == (expected, True)
 
 
 def test_a_camera_that_is_not_served_loses_pixels_but_no_count():
