@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,13 +91,6 @@ class Significance:
         outside = grid.separation >= 2 * grid.resolution_px
         passes = [self._search.passes(s, noise, self._threshold_snr) for s in self.sources]
         listed = list(itertools.compress(self.sources, passes))
-        hints = [
-            f"The frames fit better with a source of flux ratio {source.flux_ratio:.2g} at "
-            f"({source.dx_px:.1f}, {source.dy_px:.1f}) px, but its S/N is "
-            f"{self.snr_of(source):.1f}, so it is no candidate."
-            for source, passed in zip(self.sources, passes, strict=True)
-            if source.modelled_ratio and not passed
-        ]
         return Result(
             frames_used=self._sums.frames,
             photons=labels.photons,
@@ -112,7 +106,7 @@ class Significance:
             contrast=self._contrast(limit, share, labels.pixel_scale_mas),
             depth=self._depth(limit, labels.pixel_scale_mas),
             candidates=tuple(self._candidate(source, labels) for source in listed),
-            warnings=(*self._warnings(labels.pixel_scale_mas), *hints),
+            warnings=(*self._warnings(labels.pixel_scale_mas), *self._doubts(passes)),
         )
 
     def _modelled_sources(self) -> list[Source]:
@@ -149,8 +143,10 @@ class Significance:
         # That is a lower bound, which a fit to a few pixels misses by 5 %, or more at low S/N.
         wander = 1.05 * np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
         error_px = float(width_px * np.hypot(wander, systematic))
-        # The expected number of peaks above this height, in a smooth Gaussian field of this area.
-        peaks = self._variance.size / (2 * np.pi * width_px**2) * snr * np.exp(-(snr**2) / 2)
+        # The expected number of such peaks in a smooth Gaussian field of this area. A pedestal may
+        # be another source's, so it does not count.
+        height = min(snr, sharp_snr)
+        peaks = self._variance.size / (2 * np.pi * width_px**2) * height * np.exp(-(height**2) / 2)
         angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
         frames, growth, halves, difference = self._history(source, snr)
         return Candidate(
@@ -213,6 +209,23 @@ class Significance:
         modelled = source.sharp_height * source.modelled_ratio / source.flux_ratio * smeared
         highest = max(value_at(fixed, place.real, place.imag) for place in arc)
         return bool(source.sharp_height > highest + modelled)
+
+    def _doubts(self, passes: list[bool]) -> Iterator[str]:
+        """Sentences on sources that lie near the threshold, on either side."""
+        for source, passed in zip(self.sources, passes, strict=True):
+            place = f"({source.dx_px:.1f}, {source.dy_px:.1f}) px"
+            sharp_snr = self._search.sharp_significance(source, self.noise)
+            if passed and sharp_snr < self._threshold_snr:
+                yield (
+                    f"The candidate at {place} is marginal: its peak alone has S/N "
+                    f"{sharp_snr:.1f}, and a fainter source nearby could have lent it the rest. "
+                    "Take more frames."
+                )
+            elif source.modelled_ratio and not passed:
+                yield (
+                    f"The frames fit better with a source of flux ratio {source.flux_ratio:.2g} at "
+                    f"{place}, but its S/N is {self.snr_of(source):.1f}, so it is no candidate."
+                )
 
     def _ring(self, separation_px: float) -> Array:
         return np.abs(self._grid.separation - separation_px) <= 0.5

@@ -179,3 +179,15 @@ def test_a_fresh_worker_and_a_restored_accumulation_go_on_to_the_bit(small_confi
         broken = Accumulation.from_plain(copy, broken.to_plain())
         list(accumulate(Processor(copy), broken, part))
     np.testing.assert_equal(to_plain(broken.result()), to_plain(whole.result()))
+
+
+def test_a_candidate_that_needs_its_pedestal_is_called_marginal(analyse, small_config):
+    wide = ("simulation.r0_m=0.12", "simulation.companions=[[14.2, -9.3, 6e-4]]")
+    accumulation, _ = analyse(*wide)
+    (found,) = accumulation.result().candidates
+    assert not accumulation.result().warnings
+    strict = small_config(*wide, f"detection.threshold_snr={0.99 * found.snr}")
+    setup = load_setup(strict, Bench(strict).wfs_reference)
+    result = Accumulation(setup, accumulation.state).result()
+    assert len(result.candidates) == 1
+    assert "is marginal" in result.warnings[0]
