@@ -75,8 +75,8 @@ class Search:
             found = self._fit(Source(dx, dy, 0.0, np.zeros_like(residual)), residual, 0.0)
             searched &= np.hypot(grid.x - dx, grid.y - dy) > grid.resolution_px
             # Leaving it out of the noise can lift a peak only as far as its random noise allows.
-            height = self.sample(found, noise.combine(residual))
-            if height < 0.85 * threshold_snr * np.sqrt(self.nearest(found, noise.random)):
+            least = np.sqrt(self.nearest(found, np.minimum(noise.random, noise.sharp)))
+            if found.sharp_height < 0.9 * SHARP_SHARE * threshold_snr * least:
                 failures += 1
                 continue
             trial, trial_noise = self._settle([*sources, found], noise)
