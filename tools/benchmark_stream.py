@@ -132,8 +132,8 @@ class Bench:
         }
 
     def memory(self) -> Figures:
-        """The largest process of a real run; and growth from 2,000 to 20,000 echoed frames."""
-        peak_mb = max(max(sample.memory_mb.values()) for sample in self._two_workers)
+        """The largest process; and growth from 2,000 to 20,000 echoed frames."""
+        peak_mb = max(max(sample.memory_mb.values()) for sample in self._two_workers + self._echoes)
         return {"largest_process_mb": peak_mb} | _growth(self._echoes, STAGES[:2], "")
 
     def long_memory(self) -> Figures:
@@ -184,10 +184,14 @@ def _rate(taken: list[Sample], first_frame: int) -> float:
 
 
 def _growth(taken: list[Sample], roles: tuple[str, ...], prefix: str) -> Figures:
-    """The peak so far, as a checkpoint's copy of the sums comes and goes."""
+    """Medians over 2,000 frames, as the copies for checkpoints and results come and go."""
+
+    def near(frames: int) -> list[Sample]:
+        return [each for each in taken if abs(each.frames - frames) <= 1000] or [at(taken, frames)]
+
     return {
-        f"{prefix}{role}_mb_after_{frames}": max(
-            sample.memory_mb[role] for sample in taken if sample.frames <= at(taken, frames).frames
+        f"{prefix}{role}_mb_after_{frames}": statistics.median(
+            sample.memory_mb[role] for sample in near(frames)
         )
         for role in roles
         for frames in (2000, 20_000)
