@@ -8,8 +8,9 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics.kernels import correlate
 
-TOLERANCE = 1e-4
-"""A stencil's rms error, as a fraction of the star's speckles. 3e-3 would bias the statistic."""
+TOLERANCE = 5e-6
+"""A stencil's rms error, as a fraction of the star's speckles. The error is itself a stencil, so
+it acts as faint false sources just beyond the last tap, of up to that flux ratio."""
 MAX_TAPS = 32
 
 

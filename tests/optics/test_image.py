@@ -174,3 +174,14 @@ def test_warp_is_exact_for_a_quadratic():
     v, u = np.indices((12, 12)) - 5.5
     at = 1.1 * (u + 1j * v) * np.exp(1j * np.radians(25)) + (0.4 - 1.3j)
     assert turned == pytest.approx(surface(at.real, at.imag), abs=1e-4)
+
+
+@pytest.mark.parametrize("resolution_px", [2.5, 2.8, 3.0, 3.7, 6.0])
+def test_the_pixel_stencil_imitates_no_source_above_a_few_millionths(resolution_px):
+    stencil = design_stencil(1 / resolution_px, box=1.0)
+    frequency = np.linspace(-1, 1, 801) / resolution_px
+    lags = stencil.start_x + np.arange(stencil.taps.shape[1])
+    error = np.exp(2j * np.pi * np.outer(frequency, lags)) @ stencil.taps[1] - np.sinc(frequency)
+    power = (1 - np.abs(frequency) * resolution_px) ** 1.5
+    sources = np.exp(-2j * np.pi * np.outer(np.arange(-20, 21), frequency)) @ (error * power)
+    assert np.abs(sources).max() / power.sum() < 6e-6

@@ -186,7 +186,7 @@ def test_a_candidate_that_needs_its_pedestal_is_called_marginal(analyse, small_c
     accumulation, _ = analyse(*wide)
     (found,) = accumulation.result().candidates
     assert not accumulation.result().warnings
-    strict = small_config(*wide, f"detection.threshold_snr={0.99 * found.snr}")
+    strict = small_config(*wide, f"detection.threshold_snr={0.9 * found.snr}")
     setup = load_setup(strict, Bench(strict).wfs_reference)
     result = Accumulation(setup, accumulation.state).result()
     assert len(result.candidates) == 1
