@@ -66,17 +66,19 @@ class Search:
         while failures < MAX_FAILURES and len(sources) < MAX_SOURCES:
             residual = self.residual(sources)
             allowed = searched & self.empty(sources, 0.75 * FOOTPRINT)
-            # The sharp part ranks the peaks: a pedestal would pull the choice aside.
-            rank = np.where(allowed, residual[0] / (np.sqrt(noise.sharp) * self.root_variance), 0)
-            y, x = np.unravel_index(np.argmax(rank), rank.shape)
-            if rank[y, x] < 0.6 * threshold_snr:
+            # The sharp part ranks the peaks: a pedestal would pull the choice aside. A peak raises
+            # its own static noise until it is left out, so only the random noise can dismiss it.
+            heights = residual[0] / self.root_variance
+            needed = SHARP_SHARE * threshold_snr * np.sqrt(np.minimum(noise.random, noise.sharp))
+            allowed &= heights > 0.8 * needed
+            if not allowed.any():
                 break
+            rank = np.where(allowed, heights / np.sqrt(noise.sharp), 0)
+            y, x = np.unravel_index(np.argmax(rank), rank.shape)
             dx, dy = float(grid.x[y, x]), float(grid.y[y, x])
             found = self._fit(Source(dx, dy, 0.0, np.zeros_like(residual)), residual, 0.0)
             searched &= np.hypot(grid.x - dx, grid.y - dy) > grid.resolution_px
-            # Leaving it out of the noise can lift a peak only as far as its random noise allows.
-            least = np.sqrt(self.nearest(found, np.minimum(noise.random, noise.sharp)))
-            if found.sharp_height < 0.9 * SHARP_SHARE * threshold_snr * least:
+            if found.sharp_height < 0.9 * needed[y, x]:
                 failures += 1
                 continue
             trial, trial_noise = self._settle([*sources, found], noise)
