@@ -15,6 +15,7 @@ STATIC_SIGMA = 3.0
 """How far a ring's excess variance must stand above chance before it is believed."""
 STATIC_DEGREES = 0.5
 """Static errors come in larger patches than noise, so a ring holds fewer samples of them."""
+LAGS = 4
 _FIVE_SIGMA = special.ndtr(-5.0)
 
 
@@ -61,7 +62,10 @@ class NoiseModel:
         scatter = (blocks - mean * block_variances) / np.sqrt(np.maximum(block_variances, 1e-300))
         pairs = ((0, 0), (0, 1), (1, 1))
         products = np.array([np.einsum("byx,byx->yx", scatter[i], scatter[j]) for i, j in pairs])
-        self._products = products / max(self._degrees, 1)
+        outside = self._measurable & (grid.separation >= 2 * grid.resolution_px)
+        sharp, smooth = (_persistence(part[:, outside]) for part in scatter)
+        factors = np.array([sharp, np.sqrt(sharp * smooth), smooth]) / max(self._degrees, 1)
+        self._products = products * factors[:, None, None]
 
     def estimate(self, residual: Array, empty: Array, uses_pedestal: bool) -> Noise:
         """From the (2, y, x) sums less their companions, over the `empty` pixels."""
@@ -127,3 +131,20 @@ class NoiseModel:
         # Static errors are patchy: the sky about a place may show more of them than its ring does.
         local = local_mean(power / (1 + ring), counted, 2 * grid.resolution_px)
         return ring * np.maximum(local, 1), grid.spread(degrees) * STATIC_DEGREES
+
+
+def _persistence(scatter: Array) -> float:
+    """How much the likeness of neighbouring blocks raises their sum's variance; at least 1.
+
+    `scatter` is (block, pixel), less its mean. In a wind, consecutive frames share their wavefront
+    and so the model's errors, and the blocks of a short run are too brief to hold that.
+    """
+    blocks = len(scatter)
+    lags = min(LAGS, blocks // 8)
+    if not lags or not scatter.any():
+        return 1.0
+    products = scatter @ scatter.T
+    correlations = [np.diagonal(products, lag).mean() for lag in range(1, lags + 1)]
+    # Taking out the mean gives every lag a correlation of -1 / (blocks - 1).
+    excess = np.sum(correlations / np.diagonal(products).mean()) + lags / (blocks - 1)
+    return max(1 + 2 * float(excess), 1.0)
