@@ -9,10 +9,11 @@ that was stopped goes on where it was. The exit status is 1 if a check fails.
 import sys
 from pathlib import Path
 
-from studies import absorption, command, coverage, drift, effects, tolerance
+from studies import absorption, command, coverage, drift, effects, false_alarms, tolerance
 
 STUDIES = {
     "coverage": coverage.study,
+    "false-alarms": false_alarms.study,
     "drift": drift.study,
     "absorption": absorption.study,
     "tolerance": tolerance.study,

@@ -165,7 +165,7 @@ def study(store: Store, report: Report) -> None:
         error.set(xlabel="Photons a frame", ylabel="Phase error, rad rms")
         error.set_yticks([0.05, 0.1, 0.2, 0.4, 0.8], ["0.05", "0.1", "0.2", "0.4", "0.8"])
         error.yaxis.set_minor_formatter(NullFormatter())
-        success.legend(frameon=False, fontsize=8)
+        success.figure.legend(loc="outside lower center", ncols=2, frameon=False)
 
 
 def _summarise(cells: list[Array]) -> Array:
