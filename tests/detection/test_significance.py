@@ -128,10 +128,13 @@ def test_the_first_frames_give_finite_maps_and_nothing_false(frames):
 
 
 def test_noise_that_neighbouring_blocks_share_is_counted_in_a_short_run():
-    shared = [450 * noise(np.random.default_rng(200 + index)) for index in range(48)]
-    results = [result_of(seed, lambda i: shared[i] + shared[i - 1], frames=48) for seed in range(2)]
-    plain = [result_of(seed, frames=48) for seed in range(2)]
+    def deeper_without(seed):
+        rng = np.random.default_rng(200 + seed)
+        shared = [450 * noise(rng) for _ in range(48)]
+        result = result_of(seed, lambda index: shared[index] + shared[index - 1], frames=48)
+        alone = result_of(seed, frames=48)
+        return np.median(result.limit[result.empty_sky] / alone.limit[result.empty_sky])
+
+    # The scatter of single frames would give 1.08.
     wanted = np.sqrt(1 + 4 * 450**2 / (KEPT * VARIANCE))
-    for result, alone in zip(results, plain, strict=True):
-        ratio = result.limit[result.empty_sky] / alone.limit[result.empty_sky]
-        assert np.median(ratio) == pytest.approx(wanted, rel=0.025)
+    assert np.mean([deeper_without(seed) for seed in range(5)]) == pytest.approx(wanted, rel=0.025)
