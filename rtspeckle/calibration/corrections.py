@@ -100,7 +100,7 @@ class OpticsProbe:
         """For `Optics.vector`, then for each companion's flux ratio, dx and dy on the detector."""
         model, image, blur = self.model, self.model.image, self.optics.blur_variance_px2
         model.attend(sighting)
-        aperture, base = image.aperture, image.forward(fit.phase).ravel().copy()
+        aperture, base = model.aperture, image.forward(fit.phase).ravel().copy()
         companions = sighting.companions if with_companions else ()
         slopes = np.zeros((len(self._steps) + 3 * len(companions), len(base)), np.float32)
         values = self.optics.vector().tolist()

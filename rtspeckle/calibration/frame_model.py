@@ -166,7 +166,9 @@ class FrameModel:
         return self.instrument.config.telescope.diameter_m
 
     def _set_optics(self, optics: Optics) -> None:
-        self.show(self.aperture_of(optics), optics.blur_variance_px2)
+        self.aperture = self.aperture_of(optics)
+        """As drawn: normalising the image model's a second time would move its last bit."""
+        self.show(self.aperture, optics.blur_variance_px2)
         self.weights = self.image.aperture**2
         """Each pupil sample's share of the light."""
         planes = np.array(
