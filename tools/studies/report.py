@@ -1,5 +1,6 @@
 """What a study has to show: tables, plots and checks."""
 
+import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 
 @dataclass
@@ -34,7 +36,10 @@ class Report:
         """A row of axes, which is saved as `name`.png."""
         figure = Figure((max(panel_inches * panels, 6), 3.5), layout="constrained")
         yield figure.subplots(1, panels)
-        figure.savefig(self.folder / f"{name}.png", dpi=90, metadata={"Software": None})
+        picture = io.BytesIO()
+        figure.savefig(picture, dpi=90)
+        # A palette makes the file a third of the size.
+        Image.open(picture).convert("RGB").quantize().save(self.folder / f"{name}.png")
 
 
 def power(value: float) -> str:
