@@ -81,7 +81,8 @@ class Bench:
     def __init__(self, recording: Path, place: Path) -> None:
         self._recording, self._place, self._numbers = recording, place, itertools.count()
         self._length = fits.getval(recording / "science.fits", "NAXIS3")
-        self.transform_s = transform_seconds()
+        # A slow T would flatter every cost, and a passing disturbance only ever slows it.
+        self.transform_s = min(transform_seconds() for _ in range(4))
 
     def start(self) -> Figures:
         """From the command to the first counted frame: the best of three, for warm caches."""

@@ -7,7 +7,7 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics import kernels
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.pixels import Stencil, design_stencil
+from rtspeckle.optics.pixels import GRADIENT_TOLERANCE, TOLERANCE, Stencil, design_stencil
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,9 @@ class ImageModel:
     def set_companions(self, companions: tuple[Companion, ...]) -> None:
         """Put companions in the image, at offsets on the detector. The star keeps the rest."""
         star = Companion(0.0, 0.0, 1 - sum(companion.flux_ratio for companion in companions))
-        self.companions = companions
-        self._stencils = [self._stencil(source) for source in (star, *companions)]
-        self._adjoints = [stencil.adjoint() for stencil in self._stencils]
+        self.companions, sources = companions, (star, *companions)
+        self._stencils = [self._stencil(source) for source in sources]
+        self._adjoints = [self._stencil(source, GRADIENT_TOLERANCE).adjoint() for source in sources]
 
     def forward(self, phase: Array) -> Array:
         """The image, (window_px, window_px)."""
@@ -115,15 +115,12 @@ class ImageModel:
             self._image[:] = self._fine[::step, ::step]
         return self._image
 
-    def point_image(self, dx_px: float = 0.0, dy_px: float = 0.0, accuracy: float = 1.0) -> Array:
-        """A new array with the image of one source of unit flux, for the last `forward`.
-
-        `accuracy` below 1 allows the shorter stencil that suits a source of that flux ratio.
-        """
+    def point_image(self, dx_px: float = 0.0, dy_px: float = 0.0) -> Array:
+        """A new array with the image of one source of unit flux, for the last `forward`."""
         image = np.empty_like(self._intensity)
-        self._stencil(Companion(dx_px, dy_px, accuracy)).apply(self._intensity, image)
+        self._stencil(Companion(dx_px, dy_px, 1.0)).apply(self._intensity, image)
         step = self.sampling.oversampling
-        return image[::step, ::step] / np.float32(accuracy)
+        return np.ascontiguousarray(image[::step, ::step])
 
     def backward(self, weights: Array) -> Array:
         """The gradient of sum(weights x image) in the phase. Once after each `forward`."""
@@ -146,11 +143,11 @@ class ImageModel:
             total += (line.pupil_field[0] - 1j * line.pupil_field[1]) * (real + 1j * imaginary)
         return total
 
-    def _stencil(self, source: Companion) -> Stencil:
+    def _stencil(self, source: Companion, tolerance: float = TOLERANCE) -> Stencil:
         step = self.sampling.oversampling
         shift_x, shift_y = (step * shift - (step - 1) / 2 for shift in (source.dx_px, source.dy_px))
         gain = source.flux_ratio * step**2
-        return design_stencil(self._cutoff, shift_x, shift_y, gain, *self._response)
+        return design_stencil(self._cutoff, shift_x, shift_y, gain, *self._response, tolerance)
 
     def _spread(self, weights: Array) -> Array:
         if (step := self.sampling.oversampling) > 1:

@@ -11,6 +11,8 @@ from rtspeckle.optics.kernels import correlate
 TOLERANCE = 5e-6
 """A stencil's rms error, as a fraction of the star's speckles. The error is itself a stencil, so
 it acts as faint false sources just beyond the last tap, of up to that flux ratio."""
+GRADIENT_TOLERANCE = 2e-4
+"""An error of the gradient alone moves no fit away from the truth, so its stencil is shorter."""
 MAX_TAPS = 32
 
 
@@ -39,6 +41,7 @@ def design_stencil(
     gain: float = 1.0,
     box: float = 0.0,
     blur_variance: float = 0.0,
+    tolerance: float = TOLERANCE,
 ) -> Stencil:
     """The shortest stencil that shifts, scales, integrates over a box and blurs an image.
 
@@ -49,7 +52,7 @@ def design_stencil(
         (taps_y, start_y, error_y), (taps_x, start_x, error_x) = (
             _fit_taps(cutoff, shift, box, blur_variance, count) for shift in (shift_y, shift_x)
         )
-        if abs(gain) * max(error_x, error_y) < TOLERANCE:
+        if abs(gain) * max(error_x, error_y) < tolerance:
             break
     return Stencil(np.array([taps_y * gain, taps_x], np.float32), start_y, start_x)
 

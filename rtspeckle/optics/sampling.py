@@ -8,7 +8,7 @@ from rtspeckle.optics.turbulence import kolmogorov_spectrum
 
 SCALE_ROOM = 1.035
 """The pupil grid has room for a pixel scale that is stated this much too small."""
-FAINTEST_HALO_PHOTONS = 60.0
+FAINTEST_HALO_PHOTONS = 70.0
 """In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
