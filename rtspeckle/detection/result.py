@@ -1,8 +1,24 @@
 """What a run has found so far."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from rtspeckle.frames import Array
+
+WAVEFRONT_FIT = "wavefront fit"
+INTERFEROMETRY = "speckle interferometry"
+
+
+def delta_mag(flux_ratio: Array | float) -> Array:
+    """The magnitude difference of a companion that has this share of all the light.
+
+    That is -2.5 log10(ratio / (1 - ratio)). It is NaN where the share is not between 0 and 1.
+    """
+    ratio = np.asarray(flux_ratio, float)
+    ratio = np.where((ratio > 0) & (ratio < 1), ratio, np.nan)
+    return -2.5 * np.log10(ratio / (1 - ratio))
 
 
 @dataclass(frozen=True)
@@ -31,6 +47,25 @@ class Candidate:
     """How far the two halves' flux ratios differ."""
     turns_with_sky: bool | None
     """False for a spot fixed on the detector; None when the sky turned too little to tell."""
+    injected: bool = False
+    """Whether `detection.inject` planted it."""
+    method: str = WAVEFRONT_FIT
+    """Either "wavefront fit" or "speckle interferometry"."""
+    ambiguous: bool = False
+    """Whether it may as well lie on the opposite side of the star."""
+
+    @property
+    def delta_mag(self) -> float:
+        """How many magnitudes it is fainter than its star."""
+        return float(delta_mag(self.flux_ratio))
+
+    @property
+    def delta_mag_error(self) -> float:
+        """1 sigma of `delta_mag`."""
+        if not 0 < self.flux_ratio < 1:
+            return math.nan
+        slope = 2.5 / math.log(10) / (self.flux_ratio * (1 - self.flux_ratio))
+        return slope * self.flux_ratio_error
 
 
 @dataclass(frozen=True)
@@ -71,6 +106,20 @@ class Example:
 
 
 @dataclass(frozen=True)
+class SkyState:
+    """What the air did beyond a frozen phase. Each is 0 when the frames do not show the effect."""
+
+    scintillation_index: float = 0.0
+    """Variance of the intensity at a point of the pupil, over its mean squared."""
+    motion_rad: float = 0.0
+    """Rms change of the phase within one exposure, without tilt."""
+    dispersion_mas: float = 0.0
+    """How far the image moves from the band's blue edge to its red."""
+    dispersion_angle_deg: float = 0.0
+    """The direction of that on the detector, from +x towards +y."""
+
+
+@dataclass(frozen=True)
 class Result:
     """Maps, candidates and limits.
 
@@ -100,3 +149,9 @@ class Result:
     example: Example | None = None
     doubt: str = ""
     """Why the maps must not be trusted; empty when they can be."""
+    sky: SkyState | None = None
+    """None where it was not measured."""
+    method: str = WAVEFRONT_FIT
+    """Either "wavefront fit" or "speckle interferometry"."""
+    method_reason: str = ""
+    """Why the wavefront fit gave way to speckle interferometry."""
