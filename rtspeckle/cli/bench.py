@@ -57,7 +57,7 @@ def bench(
     loaded = options.load(path, [*(settings or ()), "source.pace=false"], workers=workers)
     from rtspeckle.pipeline.bench import measure_speed, simulated
     from rtspeckle.sources.recording import replay_config
-    from rtspeckle.stream.children import core_count
+    from rtspeckle.stream.supervisor.children import core_count
 
     if science or loaded.source.kind == "recording":
         loaded = replay_config(loaded, science or (), wfs or ())

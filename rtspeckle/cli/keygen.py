@@ -20,7 +20,7 @@ def keygen(
     Example:
         rtspeckle keygen keys node1 node2
     """
-    from rtspeckle.stream.security import make_key
+    from rtspeckle.stream.wire.security import make_key
 
     for name in names:
         print(printable(f"{make_key(folder, name)}: copy this to {name}, and keep it secret"))

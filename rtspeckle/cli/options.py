@@ -65,14 +65,14 @@ def load(path: Path, settings: Sequence[str] | None, **run: Any) -> "Config":
 def launch(config: "Config", out: Path | None, name: str, quiet: bool, **plan: Any) -> None:
     """Carry out a run, and show it unless `quiet`. `plan` holds further fields of its `Plan`."""
     from rtspeckle.errors import InputError
-    from rtspeckle.stream.supervisor import Plan, conduct
+    from rtspeckle.stream.supervisor.process import Plan, supervise
 
     if out is None and plan.get("resume"):
         raise InputError("--resume needs the run's folder: give it with --out")
     alone = plan.get("own_source", True) and not (config.run.listen or plan.get("make_feeder"))
     if config.run.workers == 0 and alone:
         raise InputError("with no worker on this host, give --listen so that others can join")
-    conduct(Plan(config, out or _new_folder(name), view=None if quiet else _show, **plan))
+    supervise(Plan(config, out or _new_folder(name), view=None if quiet else _show, **plan))
 
 
 def _show(folder: Path) -> None:

@@ -75,7 +75,7 @@ def replay(
     )
     make_feeder = None
     if scheduler is not None:
-        from rtspeckle.stream.cluster import ClusterFeeder
+        from rtspeckle.stream.source.cluster import ClusterFeeder
 
         make_feeder = functools.partial(ClusterFeeder, scheduler=scheduler)
     options.launch(

@@ -71,10 +71,10 @@ def source(
     """
     options.use_one_thread()
     from rtspeckle.stream import signals
-    from rtspeckle.stream.children import start_log
     from rtspeckle.stream.client import run_address
-    from rtspeckle.stream.security import client_key
-    from rtspeckle.stream.source import serve_source
+    from rtspeckle.stream.source.process import serve_source
+    from rtspeckle.stream.supervisor.children import start_log
+    from rtspeckle.stream.wire.security import client_key
 
     address = run_address(run)
     own_key = client_key(address, key, insecure)
@@ -100,11 +100,11 @@ def worker(
     """
     options.use_one_thread()
     from rtspeckle.stream.client import run_address
-    from rtspeckle.stream.security import client_key
+    from rtspeckle.stream.wire.security import client_key
 
     address = run_address(run)
     own_key = client_key(address, key, insecure)
-    from rtspeckle.stream.supervisor import conduct_workers
-    from rtspeckle.stream.worker import serve_worker
+    from rtspeckle.stream.supervisor.process import supervise_workers
+    from rtspeckle.stream.worker.process import serve_worker
 
-    conduct_workers(workers, functools.partial(serve_worker, address, own_key, wait))
+    supervise_workers(workers, functools.partial(serve_worker, address, own_key, wait))

@@ -8,7 +8,7 @@ from rich.text import Text
 from rtspeckle.monitor import phrases, pictures
 from rtspeckle.monitor.pictures import Brush
 from rtspeckle.results.report import wording
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 from rtspeckle.text import printable
 
 _STATE_COLOURS = {

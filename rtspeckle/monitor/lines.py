@@ -6,7 +6,7 @@ import time
 
 from rtspeckle.monitor import phrases
 from rtspeckle.results.report import wording
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 from rtspeckle.text import printable
 
 

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from rtspeckle.monitor import phrases
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 
 FORMAT_VERSION = 1
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from rtspeckle.errors import InputError
 from rtspeckle.monitor import phrases
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 from rtspeckle.text import printable
 
 Samples = dict[tuple[str, ...], float | None]

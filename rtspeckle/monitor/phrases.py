@@ -9,7 +9,7 @@ from pathlib import Path
 from rtspeckle.detection.result import Candidate
 from rtspeckle.results.report import wording
 from rtspeckle.results.report.wording import Verdict, duration, ratio
-from rtspeckle.stream.status import Status, WorkerHealth
+from rtspeckle.stream.wire.status import Status, WorkerHealth
 from rtspeckle.text import printable
 
 _WAITING = {

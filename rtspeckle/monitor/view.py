@@ -17,7 +17,7 @@ from rtspeckle.monitor.console import screen
 from rtspeckle.monitor.lines import Log, describe
 from rtspeckle.monitor.machine import json_line
 from rtspeckle.stream.client import RunClient
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 
 Show = Callable[[Status], None]
 _ASK_EVERY_S = 0.5

@@ -10,11 +10,11 @@ import zmq
 
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.results import layout
-from rtspeckle.stream.messages import Ask, Control, Done
-from rtspeckle.stream.security import client_key
-from rtspeckle.stream.sockets import PEER_TIMEOUT_S, Link
-from rtspeckle.stream.status import Status
-from rtspeckle.stream.stored import read_status
+from rtspeckle.stream.stored_status import read_status
+from rtspeckle.stream.wire.messages import Ask, Control, Done
+from rtspeckle.stream.wire.security import client_key
+from rtspeckle.stream.wire.sockets import PEER_TIMEOUT_S, Link
+from rtspeckle.stream.wire.status import Status
 
 _FRESH_S = 3.0
 _START_S = 30.0

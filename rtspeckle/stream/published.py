@@ -10,8 +10,8 @@ import zmq
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError
 from rtspeckle.sources.live import Arrival, Exposure, LiveSource
-from rtspeckle.stream import security
 from rtspeckle.stream.publisher import MAX_IMAGE_BYTES, decode, default_address
+from rtspeckle.stream.wire import security
 
 _WAIT_MS = 50
 _QUEUED_MESSAGES = 64

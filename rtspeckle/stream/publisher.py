@@ -16,7 +16,7 @@ import zmq
 
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frames import Array
-from rtspeckle.stream import security
+from rtspeckle.stream.wire import security
 
 WIRE_VERSION = 1
 MAX_HEADER_BYTES = 2**16

@@ -103,6 +103,7 @@ def test_the_examples_in_the_help_parse(command):
         ("check_script", "cd x && .venv/bin/rtspeckle montor runs/a"),
         ("check_script", "rtspeckle simulate a.toml --set camera.gian=2"),
         ("check_script", "python tools/absent.py"),
+        ("check_script", "python -m tools.checks.absent"),
         ("check_script", "make dmeo"),
         ("check_imports", "from rtspeckle.errors import Absent"),
         ("check_settings", "[camera]\ngian = 2"),
@@ -121,6 +122,8 @@ def check_script(script):
         if programs[0] == "make":
             assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text(), words[1]
         for word in words:
+            if word.startswith("tools."):
+                word = word.replace(".", "/") + ".py"
             if word.startswith(("tools/", "tests/", "configs/")):
                 assert (ROOT / word).exists(), word
 
@@ -152,7 +155,7 @@ def check_settings(text):
 
 
 def test_the_configuration_page_is_current():
-    tool = runpy.run_path(str(ROOT / "tools" / "write_configuration_page.py"))
+    tool = runpy.run_path(str(ROOT / "tools" / "docs" / "write_configuration_page.py"))
     written = tool["PAGE"].read_text(encoding="utf-8")
-    assert written == tool["page"](), "run python tools/write_configuration_page.py"
+    assert written == tool["page"](), "run python -m tools.docs.write_configuration_page"
     assert "|  |\n" not in written, "a key has no docstring"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from rtspeckle.detection.result import Candidate
-from rtspeckle.stream.status import Counts, Findings, History, Status, WorkerHealth
+from rtspeckle.stream.wire.status import Counts, Findings, History, Status, WorkerHealth
 
 AWKWARD = "<b>β Pic</b> [red]é[/x] \x1b]0;t\x07\x1b[2J :star: {{7*7}} $x^$"
 AWKWARD_SHOWN = r"<b>β Pic</b> [red]é[/x] \x1b]0;t\x07\x1b[2J :star: {{7*7}} $x^$"

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from rtspeckle.monitor import pictures
 from rtspeckle.monitor.console import screen
-from rtspeckle.stream.status import Status, WorkerHealth
+from rtspeckle.stream.wire.status import Status, WorkerHealth
 from tests.monitor import samples
 
 PLAIN = pictures.Brush(unicode=True, shades=False)

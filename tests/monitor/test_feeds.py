@@ -13,7 +13,7 @@ from rtspeckle.monitor.lines import Log, describe
 from rtspeckle.monitor.machine import json_line
 from rtspeckle.monitor.metrics import serve_metrics
 from rtspeckle.monitor.view import show_own
-from rtspeckle.stream.status import Status
+from rtspeckle.stream.wire.status import Status
 from tests.monitor import samples
 
 

@@ -1,4 +1,4 @@
-"""Run folders that released versions wrote (tools/make_fixtures.py) can still be used."""
+"""Run folders that released versions wrote (tools/recorders/make_fixtures.py) can still be used."""
 
 import dataclasses
 import shutil
@@ -13,8 +13,8 @@ from rtspeckle.results.checkpoint import check_same_config, read_checkpoint
 from rtspeckle.results.files import FORMAT_VERSION
 from rtspeckle.results.folder import load_accumulation, read_run
 from rtspeckle.sources.registry import open_source
+from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.client import RunClient
-from rtspeckle.stream.tally import Tally
 
 FIXTURES = Path(__file__).with_name("fixtures")
 
@@ -45,13 +45,13 @@ def test_an_old_checkpoint_gives_its_result_and_can_be_continued(folder):
 
     checkpoint = read_checkpoint(folder)
     check_same_config(checkpoint, read_run(folder).config)
-    tally, processor = Tally(folder, setup, False, {}, checkpoint), Processor(setup)
+    totals, processor = Totals(folder, setup, False, {}, checkpoint), Processor(setup)
     with open_source(setup.config) as source:
         for frame in source.frames(len(table)):
-            model = next(each.model for each in tally.accumulation.epochs if frame.id < each.end)
-            tally.answer(processor.process(frame, model))
+            model = next(each.model for each in totals.accumulation.epochs if frame.id < each.end)
+            totals.answer(processor.process(frame, model))
             if frame.id == 47:
                 break
-    after = tally.accumulation.result()
+    after = totals.accumulation.result()
     assert after.frames_used >= 46
     assert after.candidates[0].flux_ratio == pytest.approx(1e-2, rel=0.25)

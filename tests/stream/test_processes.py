@@ -14,7 +14,6 @@ import psutil
 import pytest
 import zmq
 from astropy.io import fits
-from driven_run import SMALL, Command, DrivenRun, replay_of, until
 
 from rtspeckle.config.load import load_config
 from rtspeckle.errors import InputError
@@ -27,11 +26,12 @@ from rtspeckle.results.checkpoint import read_checkpoint
 from rtspeckle.results.folder import read_run
 from rtspeckle.sources.recording import replay_config
 from rtspeckle.sources.registry import open_source
-from rtspeckle.stream.backlog import OVERLOAD, PAUSED, POISON
 from rtspeckle.stream.client import RunClient
-from rtspeckle.stream.messages import Hello
-from rtspeckle.stream.security import make_key
-from rtspeckle.stream.sockets import Link
+from rtspeckle.stream.source.backlog import OVERLOAD, PAUSED, POISON
+from rtspeckle.stream.wire.messages import Hello
+from rtspeckle.stream.wire.security import make_key
+from rtspeckle.stream.wire.sockets import Link
+from tools.checks.driven_run import SMALL, Command, DrivenRun, replay_of, until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need a fork")
 SLOW = ["--delay-s", 0.1]

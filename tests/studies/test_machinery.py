@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from studies import command, runs
-from studies.runs import Scene, follow
-from studies.scoring import pair
-from studies.store import Store
+
+from tools.studies import command, runs
+from tools.studies.runs import Scene, follow
+from tools.studies.scoring import pair
+from tools.studies.store import Store
 
 PLANTED = (10.3, -6.4, 8e-3)
 SCENE = Scene("small").simulating(companions=[PLANTED])

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from studies import coverage, effects, overfitting
-from studies.phase_error import rms_below, rms_difference
-from studies.runs import Scene
-from studies.scoring import pair, sample
-from studies.tolerance import is_misleading
+
+from tools.studies import coverage, effects, overfitting
+from tools.studies.phase_error import rms_below, rms_difference
+from tools.studies.runs import Scene
+from tools.studies.scoring import pair, sample
+from tools.studies.tolerance import is_misleading
 
 PLANTED = (10.0, -6.0, 1e-3)
 
@@ -95,5 +96,5 @@ def test_each_effect_is_a_valid_and_distinct_bench(tmp_path):
 @pytest.mark.parametrize(("tool", "page"), [("validate", "validation"), ("paper", "paper")])
 def test_the_manual_gives_the_command_of_each_study(tool, page, pytestconfig):
     text = (pytestconfig.rootpath / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    for name in importlib.import_module(tool).STUDIES:
-        assert f"tools/{tool}.py {name}" in text
+    for name in importlib.import_module(f"tools.studies.{tool}").STUDIES:
+        assert f"tools.studies.{tool} {name}" in text

@@ -1,18 +1,17 @@
 import importlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
 TRUTH = {"seed": 1, "frames": 100, "photons": 1e7, "pixel_scale_mas": 20.0}
+TRUTH |= {"wavelength_nm": 600.0, "diameter_m": 2.0}
 
 
 @pytest.fixture
-def acceptance(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
-    return importlib.import_module("acceptance")
+def acceptance():
+    return importlib.import_module("tools.checks.acceptance")
 
 
 @pytest.fixture

@@ -1,14 +1,12 @@
 import dataclasses
 import importlib
-from pathlib import Path
 
 import pytest
 
 
 @pytest.fixture
-def tool(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "tools")
-    return lambda name: importlib.import_module(f"benchmark_{name}")
+def tool():
+    return lambda name: importlib.import_module(f"tools.benchmarks.{name}")
 
 
 def test_the_transforms_that_are_compared_give_one_image(tool):

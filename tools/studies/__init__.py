@@ -1,1 +1,1 @@
-"""Measurements on the simulated bench, for `tools/validate.py` and `tools/paper.py`."""
+"""Measurements on the simulated bench, for `validate.py` and `paper.py`."""

@@ -5,10 +5,10 @@ The same atmosphere is analysed with and without the companion, each time learni
 
 import numpy as np
 
-from studies.report import Report, power
-from studies.runs import Scene, required, run
-from studies.scoring import limit_at, pair, sample
-from studies.store import Store
+from tools.studies.report import Report, power
+from tools.studies.runs import Scene, required, run
+from tools.studies.scoring import limit_at, pair, sample
+from tools.studies.store import Store
 
 FRAMES = 100
 SNR = 12.0

@@ -15,10 +15,10 @@ from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.plain import from_plain, to_plain
-from studies.report import Report
-from studies.runs import Progress, Scene, follow, required
-from studies.scoring import empty_sky, separation_of
-from studies.store import Store
+from tools.studies.report import Report
+from tools.studies.runs import Progress, Scene, follow, required
+from tools.studies.scoring import empty_sky, separation_of
+from tools.studies.store import Store
 
 FRAMES = 10_000
 # As in the paper the instrument is known, since a learned blur would take up part of the bias. The

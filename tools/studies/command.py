@@ -8,8 +8,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from rtspeckle.errors import RtspeckleError
-from studies.report import Report
-from studies.store import Store
+from tools.studies.report import Report
+from tools.studies.store import Store
 
 Study = Callable[[Store, Report], None]
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from rtspeckle.detection.result import Result
 from rtspeckle.frames import Array
-from studies import bias
-from studies.report import Report, power
-from studies.runs import Scene, required, run
-from studies.store import Store
+from tools.studies import bias
+from tools.studies.report import Report, power
+from tools.studies.runs import Scene, required, run
+from tools.studies.store import Store
 
 PHOTONS = 1e14
 BANDS = {"One wavelength": (0, 400), "10 % band": (60, 300), "33 % band": (200, 150)}

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from rtspeckle.detection.result import Result
-from studies.report import Report, power
-from studies.runs import Scene, required, run
-from studies.scoring import Match, Planted, empty_sky, limit_at, pair
-from studies.store import Store
+from tools.studies.report import Report, power
+from tools.studies.runs import Scene, required, run
+from tools.studies.scoring import Match, Planted, empty_sky, limit_at, pair
+from tools.studies.store import Store
 
 FRAMES = 50
 PER_RUN = 4

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rtspeckle.detection.result import Result
-from studies.report import Report, power
-from studies.runs import Scene, follow, required
-from studies.scoring import empty_sky, separation_of
-from studies.store import Store
+from tools.studies.report import Report, power
+from tools.studies.runs import Scene, follow, required
+from tools.studies.scoring import empty_sky, separation_of
+from tools.studies.store import Store
 
 SCENE = Scene("paper").simulating(seed=5000, r0_m=0.12, r0_drift_to_m=0.2, photons_drift_to=5e6)
 STAGES = (50, 200, 1000, 3000, 10_000)

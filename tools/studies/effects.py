@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from studies.report import Report
-from studies.runs import Scene, run
-from studies.scoring import Planted, pair
-from studies.store import Store
+from tools.studies.report import Report
+from tools.studies.runs import Scene, run
+from tools.studies.scoring import Planted, pair
+from tools.studies.store import Store
 
 FRAMES = 40
 COMPANION: Planted = (11.3, -7.6, 5e-4)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import stats
 
-from studies.report import Report
-from studies.runs import Scene, required, run
-from studies.scoring import empty_sky
-from studies.store import Store
+from tools.studies.report import Report
+from tools.studies.runs import Scene, required, run
+from tools.studies.scoring import empty_sky
+from tools.studies.store import Store
 
 FRAMES = 48
 SCENES = {

@@ -10,9 +10,9 @@ from rtspeckle.detection.grid import value_at
 from rtspeckle.frames import Array
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
-from studies.report import Report
-from studies.runs import Scene
-from studies.store import Store
+from tools.studies.report import Report
+from tools.studies.runs import Scene
+from tools.studies.store import Store
 
 FRAMES = 32
 SCENE = Scene(

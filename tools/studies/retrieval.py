@@ -22,10 +22,10 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import goodness_of_fit
-from studies.phase_error import difference_from_bench, rms_below, rms_difference, true_phase
-from studies.report import Report, power
-from studies.runs import Scene
-from studies.store import Store
+from tools.studies.phase_error import difference_from_bench, rms_below, rms_difference, true_phase
+from tools.studies.report import Report, power
+from tools.studies.runs import Scene
+from tools.studies.store import Store
 
 FRAMES = 100
 R0_CM = (15, 18, 21, 24)

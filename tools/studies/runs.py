@@ -19,7 +19,7 @@ from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
-from studies.store import Store
+from tools.studies.store import Store
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 CHECKPOINT_FRAMES = 500

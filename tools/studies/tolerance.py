@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from studies.report import Report, power
-from studies.runs import Outcome, Scene, run
-from studies.scoring import Planted, limit_at, pair, sample
-from studies.store import Store
+from tools.studies.report import Report, power
+from tools.studies.runs import Outcome, Scene, run
+from tools.studies.scoring import Planted, limit_at, pair, sample
+from tools.studies.store import Store
 
 FRAMES = 48
 SEEDS = (7000, 7001)

@@ -1,0 +1,274 @@
+"""What state one accumulation is in, and when it is over."""
+
+import math
+import time
+import uuid
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rtspeckle.config.load import config_from_dict
+from rtspeckle.config.schema import Config
+from rtspeckle.detection.result import Result
+from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.pipeline.setup import load_setup
+from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
+from rtspeckle.results.summary import make_summary, quoted_limit
+from rtspeckle.stream.accumulator.gauges import Rate, findings
+from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.source.feeder import watches_folder
+from rtspeckle.stream.wire.messages import Control, Opened, Progress
+from rtspeckle.stream.wire.status import Counts, History, Status
+
+DRAIN_S = 5.0
+"""How long a run that is told to stop waits for the frames in hand."""
+_STALL_S = 5.0
+
+
+@dataclass
+class Lifecycle:
+    """One accumulation, from the wait for its source to its end. Times are monotonic seconds."""
+
+    folder: Path
+    config: Config
+    run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    started_s: float = field(default_factory=time.time)
+    totals: Totals | None = None
+    result: Result | None = None
+    sum_warnings: list[str] = field(default_factory=list)
+    """Those of the latest result."""
+    progress: Progress = field(default_factory=lambda: Progress(""))
+    length: int | None = None
+    bad_messages: int = 0
+    paused: bool = False
+    detail: str = ""
+    error: RtspeckleError | None = None
+    next_config: Config | None = None
+    final_state: str = ""
+    checkpoint: Checkpoint | None = None
+    """That from which the accumulation is to go on, until it does."""
+
+    def __post_init__(self) -> None:
+        self._zero_s = self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
+        self._deadline_s = math.inf
+        self._interrupted = False
+        self._processed = 0
+        self._rates = Rate(), Rate()
+        if self.checkpoint is not None:
+            self.run_id, self.started_s = self.checkpoint.run_id, self.checkpoint.started_s
+            self._zero_s -= self.checkpoint.elapsed_s
+
+    @property
+    def elapsed_s(self) -> float:
+        """The time for which the accumulation has been going, breaks aside."""
+        return time.monotonic() - self._zero_s
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the end has been decided."""
+        return self._deadline_s < math.inf
+
+    def open(self, opened: Opened) -> Totals:
+        """Set up the totals for this source, or check that it is the one they were kept for."""
+        if self.totals is None:
+            setup = load_setup(self.config, opened.wfs_reference)
+            fingerprint = setup.fingerprint() | opened.fingerprint
+            if self.checkpoint is not None:
+                check_same_files(self.checkpoint, fingerprint)
+            self.totals = Totals(self.folder, setup, opened.live, fingerprint, self.checkpoint)
+            self.checkpoint = None
+        self.length, self.progress = opened.length, Progress("")
+        self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
+        return self.totals
+
+    def note_progress(self, progress: Progress, now_s: float) -> None:
+        """Take in the source's report."""
+        if self.totals is None:
+            return
+        if progress.received != self.progress.received:
+            self._arrival_s = now_s
+        self.progress, self._heard_s = progress, now_s
+        self.totals.ledger.received = max(self.totals.ledger.received, progress.received)
+        for loss in progress.losses:
+            self.totals.lose(loss)
+
+    def control(self, order: Control) -> str:
+        """Carry out a user's order and say what it did; InputError if it cannot be done."""
+        if order.action == "stop":
+            self.interrupt("stopped on request")
+            return "The run is finishing the frames in hand."
+        if self.stopping:
+            raise InputError("the accumulation is ending")
+        if order.action in ("pause", "resume"):
+            self.paused = order.action == "pause"
+            return "The run is paused." if self.paused else "The run goes on."
+        if order.action != "next":
+            raise InputError(f"{order.action} is none of pause, resume, stop and next")
+        self.next_config = self._config_for(order)
+        self.stop("the next target began")
+        return (
+            "The accumulation is being moved to targets/ in the run folder, and a new one begins."
+        )
+
+    def stop(self, detail: str, wait_s: float = DRAIN_S) -> None:
+        """End after the frames in hand, or after `wait_s` at the latest."""
+        self.detail = self.detail or detail
+        self._deadline_s = min(self._deadline_s, time.monotonic() + wait_s)
+
+    def interrupt(self, detail: str, wait_s: float = DRAIN_S) -> None:
+        """As `stop`, for the whole run and before its natural end."""
+        self._interrupted, self.next_config = True, None
+        self.stop(detail, wait_s)
+
+    def fail(self, error: RtspeckleError) -> None:
+        """End now, with what has been gathered."""
+        self.error = self.error or error
+        self.interrupt("", 0.0)
+
+    def is_over(self, now_s: float) -> bool:
+        """Whether to close the totals. Call it a few times a second: it also keeps the gauges."""
+        if self.totals is None:
+            return self.stopping
+        ledger, settings = self.totals.ledger, self.config.run
+        processed = ledger.used + ledger.rejected.total()
+        if processed != self._processed or self.paused or not self.progress.queued:
+            self._processed, self._answer_s = processed, now_s
+        self._rates[0].note(now_s, ledger.received)
+        self._rates[1].note(now_s, processed)
+        if settings.stop_after_s and self.elapsed_s >= settings.stop_after_s:
+            self.stop(f"reached the time of {settings.stop_after_s:g} s")
+        if settings.stop_at_limit and self.result is not None and not self.result.doubt:
+            separation_mas, limit = quoted_limit(self.result, self.config)
+            if limit <= settings.stop_at_limit:
+                self.stop(f"reached a limit of {limit:.2g} at {separation_mas:.0f} mas")
+        drained = self.progress.ended and ledger.watermark >= self.progress.received
+        return drained or now_s >= self._deadline_s
+
+    def conclude(self) -> str:
+        """The state in which the run ends, once the totals are closed and the result is final."""
+        if self.error is None and self.result is None and self.next_config is None:
+            self.error = RtspeckleError(self._why_no_result())
+        if self.error is not None:
+            self.detail = str(self.error)
+            return "failed"
+        totals = self.totals
+        unread = totals and not totals.live and totals.ledger.received < (self._total() or 0)
+        return "stopped" if self._interrupted and unread else "finished"
+
+    def warnings(self) -> list[str]:
+        """Sentences for the user, those about the result first."""
+        sentences = [*self.sum_warnings, *self.progress.warnings]
+        if self.totals is not None and self.totals.ledger.dropped:
+            reason, count = self.totals.ledger.dropped.most_common(1)[0]
+            total = self.totals.ledger.dropped.total()
+            sentences.append(
+                f"{total} of {self.totals.ledger.received} frames were dropped"
+                f"{'' if count == total else ', mostly'}: {reason}."
+            )
+        if self._bad_messages():
+            sentences.append(f"{self._bad_messages()} bad messages or connections were ignored.")
+        return sentences
+
+    def status(self) -> Status:
+        """The snapshot for monitors."""
+        state, detail = self._state(time.monotonic())
+        totals, going = self.totals, not self.final_state
+        return Status(
+            state,
+            detail,
+            time_s=time.time(),
+            elapsed_s=self.elapsed_s,
+            folder=str(self.folder),
+            target=self.config.sky.target,
+            live=bool(totals and totals.live),
+            total_frames=self._total(),
+            frames=Counts(**totals.ledger.counts()) if totals else Counts(),
+            rejected_reasons=dict(totals.ledger.rejected.most_common()) if totals else {},
+            dropped_reasons=dict(totals.ledger.dropped.most_common()) if totals else {},
+            unpaired=self.progress.unpaired,
+            bad_messages=self._bad_messages(),
+            queued=self.progress.queued if going else 0,
+            received_hz=self._rates[0].hz,
+            processed_hz=self._rates[1].hz,
+            latency_median_s=totals.latency.quantile_s(0.5) if totals else None,
+            latency_p99_s=totals.latency.quantile_s(0.99) if totals else None,
+            workers=tuple(self.progress.workers),
+            history=totals.trends.history() if totals else History(),
+            findings=findings(self.result, self.config),
+            warnings=tuple(self.warnings()),
+        )
+
+    def summary(self, state: str = "") -> dict[str, Any]:
+        """The content of summary.json, in the present state unless another is given."""
+        state, detail = (state, self.detail) if state else self._state(time.monotonic())
+        return make_summary(
+            self.config,
+            self.totals.ledger if self.totals else None,
+            self.result,
+            self.warnings(),
+            state,
+            self.started_s,
+            self.elapsed_s,
+            detail,
+            self.progress.unpaired,
+            self._bad_messages(),
+        )
+
+    def _why_no_result(self) -> str:
+        counts = Counts(**self.totals.ledger.counts()) if self.totals else Counts()
+        if counts.rejected and self.sum_warnings:
+            return self.sum_warnings[0]
+        if counts.used:
+            return f"only {counts.used} of {counts.received} frames were used: too few for a result"
+        if counts.received or self._interrupted:
+            return "the run ended before a frame was processed"
+        return "the source gave no frame"
+
+    def _state(self, now_s: float) -> tuple[str, str]:
+        if self.final_state or self.stopping:
+            return self.final_state or "stopping", self.detail
+        if self.totals is None:
+            return "starting", "waiting for the source"
+        if self.paused:
+            return "paused", ""
+        progress = self.progress
+        learning = any(worker.state == "learning" for worker in progress.workers)
+        slowest_s = max(
+            (each.seconds_per_frame or math.inf for each in progress.workers), default=0
+        )
+        if now_s - self._heard_s > _STALL_S:
+            return "stalled", "the source does not answer"
+        patience_s = _STALL_S + min(10 * slowest_s, 60.0)
+        if progress.queued and now_s - self._answer_s > patience_s and not learning:
+            return "stalled", "no worker answers" if progress.workers else "no worker is connected"
+        if now_s - self._arrival_s > _STALL_S and not (
+            progress.queued or progress.ended or learning
+        ):
+            return "stalled", "no frames arrive"
+        return "learning" if self.totals.is_learning else "running", ""
+
+    def _total(self) -> int | None:
+        limits = (self.length, self.config.run.stop_after_frames)
+        return min((limit for limit in limits if limit is not None), default=None)
+
+    def _bad_messages(self) -> int:
+        return self.bad_messages + self.progress.bad_messages
+
+    def _config_for(self, order: Control) -> Config:
+        if self.config.source.kind == "recording":
+            raise InputError("a replay has one target; replay the next recording on its own")
+        keys = [text.strip() for text in order.overrides]
+        if other := [key for key in keys if not key.startswith(("sky.", "source."))]:
+            raise InputError(f"only [sky] and [source] can change between targets, not {other[0]}")
+        if watches_folder(self.config) and not any(
+            key.startswith("source.science") for key in keys
+        ):
+            raise InputError(
+                "the watched folder holds this target's frames; name the next one's with "
+                "--set source.science=PATTERN, and source.wfs likewise"
+            )
+        tables = config_tree(self.config)
+        tables["sky"]["target"] = order.target or ""
+        for key in ("ra_deg", "dec_deg"):  # They were the last star's.
+            tables["sky"].pop(key, None)
+        return config_from_dict(tables, overrides=order.overrides)

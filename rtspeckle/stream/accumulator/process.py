@@ -1,0 +1,226 @@
+"""The accumulator process: the run's one address, where answers are counted and peers are met."""
+
+import contextlib
+import logging
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from rtspeckle.calibration.bench import BenchModel
+from rtspeckle.config.schema import Config
+from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.plain import from_plain
+from rtspeckle.results import layout
+from rtspeckle.results.checkpoint import read_checkpoint
+from rtspeckle.results.files import FORMAT_VERSION, write_json, writing
+from rtspeckle.results.folder import RunFolder, archive, write_config
+from rtspeckle.stream import signals
+from rtspeckle.stream.accumulator.lifecycle import DRAIN_S, Lifecycle
+from rtspeckle.stream.accumulator.peers import Peers
+from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.accumulator.writer import Writer
+from rtspeckle.stream.wire import messages, security
+from rtspeckle.stream.wire.messages import Answer, Control, Learned, Opened, Progress
+from rtspeckle.stream.wire.sockets import Listener, Peer
+
+_TICK_S = 0.1
+_ANSWERS_PER_ORDERS = 32
+_STATUS_S = 0.1  # However many monitors ask, the status is made no more often.
+
+log = logging.getLogger(__name__)
+
+
+def serve_accumulator(folder: Path, config: Config, address: str, restarted: bool = False) -> None:
+    """Keep the run in a claimed folder until it ends, going on from its checkpoint if it has one.
+
+    `address` is the local socket. An error that ended the run is raised after all that was
+    gathered has been written.
+    """
+    sys.setswitchinterval(0.001)  # The writer's threads must not keep an answer waiting.
+    if restarted and (folder / layout.CONFIG).exists():  # The target may have changed.
+        config = RunFolder(folder, {}).config.model_copy(update={"run": config.run})
+    checkpoint = read_checkpoint(folder) if (folder / layout.CHECKPOINT).exists() else None
+    accumulator = _Accumulator(Lifecycle(folder, config, checkpoint=checkpoint))
+    del checkpoint
+    with threadpool_limits(1), contextlib.closing(accumulator.listener):
+        accumulator.listen(address, restarted)
+        try:
+            accumulator.serve()
+        finally:
+            if signals.orphaned():  # The parent would have.
+                security.remove_private(address)
+
+
+class _Accumulator:
+    def __init__(self, lifecycle: Lifecycle) -> None:
+        self.listener = Listener(self._handle, lambda peer: self._peers.lose(peer))
+        self._peers = Peers(self.listener, lifecycle)
+        self._lifecycle, self._writer = lifecycle, Writer(lifecycle)
+        self._session = ""
+        self._closing = False
+        self._status: tuple[float, list[Any]] = (0.0, [])
+
+    def listen(self, address: str, restarted: bool) -> None:
+        settings, path = self._lifecycle.config.run, self._lifecycle.folder / layout.ADDRESS
+        addresses = {"local": self.listener.bind(address)}
+        if listen := settings.listen:
+            if restarted:  # On the port that the other hosts know.
+                listen = layout.read_addresses(self._lifecycle.folder).get("network", listen)
+            gate = security.server_gate(listen, settings.keys, settings.insecure)
+            addresses["network"] = self.listener.bind(listen, gate)
+            log.info("listening on %s", addresses["network"])
+        write_json(path, {"format_version": FORMAT_VERSION, **addresses})
+
+    def serve(self) -> None:
+        while True:
+            lifecycle = self._lifecycle
+            try:
+                self._gather()
+            except RtspeckleError as error:
+                lifecycle.fail(error)
+            self._finish()
+            if lifecycle.next_config is None:
+                break
+            with writing(lifecycle.folder / layout.TARGETS):
+                log.info("moved to %s", archive(lifecycle.folder, lifecycle.config.sky.target))
+            write_config(lifecycle.folder, lifecycle.next_config)
+            self._lifecycle = Lifecycle(lifecycle.folder, lifecycle.next_config)
+            self._writer, self._closing = Writer(self._lifecycle), False
+            self._peers.begin(self._lifecycle)
+        (lifecycle.folder / layout.ADDRESS).unlink(missing_ok=True)
+        self._peers.announce_end(lifecycle.status())
+        if lifecycle.error is not None:
+            raise lifecycle.error
+
+    def _gather(self) -> None:
+        lifecycle, tick_s = self._lifecycle, 0.0
+        while True:
+            self.listener.poll(_TICK_S)
+            now_s = time.monotonic()
+            if now_s < tick_s:
+                continue
+            tick_s = now_s + _TICK_S
+            if signals.orphaned():
+                lifecycle.interrupt("the command that started the run was killed", 0.0)
+            elif requests := signals.stop_requested():
+                lifecycle.interrupt("stopped by a signal", DRAIN_S if requests == 1 else 0.0)
+            lifecycle.bad_messages = self.listener.bad_messages
+            if lifecycle.is_over(now_s):
+                return
+            self._writer.tick(now_s)
+            self._order()
+
+    def _finish(self) -> None:
+        """Write the final files, while monitors are still answered."""
+        self._lifecycle.stop("")
+        self._order()
+        self._session, self._closing = "", True
+        self._status = (float("inf"), messages.encode(self._lifecycle.status()))
+        with ThreadPoolExecutor(1) as pool:
+            finishing = pool.submit(self._writer.finish, report=not signals.orphaned())
+            while not finishing.done():
+                self.listener.poll(_TICK_S / 2)
+            finishing.result()
+        self._status = (0.0, [])
+
+    def _order(self) -> None:
+        lifecycle, totals = self._lifecycle, self._lifecycle.totals
+        if totals is None or not self._session:
+            return
+        answered, totals.answered = totals.answered, []
+        self._peers.tell_source(
+            messages.Orders(
+                self._session,
+                answered,
+                totals.ledger.watermark,
+                self._writer.checkpointed,
+                lifecycle.paused,
+                lifecycle.stopping,
+                totals.take_epochs(),
+                self._peers.allowed_keys(),
+            )
+        )
+
+    def _handle(self, peer: Peer, message: Any) -> None:
+        if isinstance(message, Answer | Learned):
+            if self._is_current(message.session) and self._lifecycle.totals is not None:
+                self._count(self._lifecycle.totals, message)
+        elif isinstance(message, Progress):
+            self._peers.invite(peer)
+            if self._is_current(message.session):
+                self._lifecycle.note_progress(message, time.monotonic())
+        elif isinstance(message, messages.Ask):
+            self._peers.watchers.add(peer)
+            if time.monotonic() > self._status[0]:
+                self._status = (
+                    time.monotonic() + _STATUS_S,
+                    messages.encode(self._lifecycle.status()),
+                )
+            self.listener.send(peer, self._status[1])
+        elif isinstance(message, messages.Hello):
+            self._peers.answer_hello(peer, message)
+        elif isinstance(message, Control):
+            self._control(peer, message)
+        elif not isinstance(message, Opened | messages.Failed):
+            self.listener.count_bad(f"the accumulator got a {type(message).__name__}")
+        elif message.run_id == self._lifecycle.run_id and not self._closing:
+            if isinstance(message, Opened):
+                self._open(peer, message)
+            else:
+                self._lifecycle.fail(
+                    (InputError if message.bad_input else RtspeckleError)(message.reason)
+                )
+
+    def _is_current(self, session: str) -> bool:
+        return session == self._session != ""
+
+    def _count(self, totals: Totals, message: Answer | Learned) -> None:
+        try:
+            if isinstance(message, Answer):
+                content: Any = from_plain(Contribution, message.contribution)
+            else:
+                content = from_plain(BenchModel, message.model)
+        except (TypeError, ValueError) as error:
+            self.listener.count_bad(str(error))
+            return
+        if isinstance(message, Answer):
+            totals.answer(content, message.arrived_s)
+        else:
+            totals.adopt(message.epoch, content)
+        if len(totals.answered) >= _ANSWERS_PER_ORDERS or totals.epochs_changed():
+            self._order()
+
+    def _open(self, peer: Peer, opened: Opened) -> None:
+        if not self._peers.may_feed(peer, opened):
+            return
+        is_new = self._lifecycle.totals is None
+        totals = self._lifecycle.open(opened)
+        if is_new:
+            self._writer.begin(totals)
+        start = totals.begin_session(LEARNING_FRAMES)
+        log.info("source %s goes on from frame %d", opened.name, start.watermark)
+        self._session = start.session
+        self._peers.set_source(peer, opened, totals.setup_tree)
+        self._peers.tell_source(
+            start if opened.addresses else replace(start, setup=totals.setup_tree)
+        )
+        self._order()
+
+    def _control(self, peer: Peer, order: Control) -> None:
+        try:
+            text = self._lifecycle.control(order)
+        except InputError as error:
+            self.listener.send(peer, messages.Refused(str(error)))
+            return
+        log.info("%s: %s", order.action, text)
+        self._order()
+        if not self._closing:
+            self._status = (0.0, [])
+        self.listener.send(peer, messages.Done(text))

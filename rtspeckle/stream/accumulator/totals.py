@@ -1,0 +1,154 @@
+"""The accumulator's totals: every frame is counted once, and a recording's in order."""
+
+import time
+import uuid
+from pathlib import Path
+
+from rtspeckle.calibration.bench import BenchModel
+from rtspeckle.pipeline.accumulation import Accumulation
+from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.pipeline.setup import Setup
+from rtspeckle.plain import from_plain, to_plain
+from rtspeckle.results.checkpoint import Checkpoint, config_tree
+from rtspeckle.results.codec import copied
+from rtspeckle.results.ledger import Ledger
+from rtspeckle.stream.accumulator.gauges import Latency, Trends
+from rtspeckle.stream.wire.messages import EpochNotice, Loss, Start
+
+_STOPPED = "the run was stopped"
+
+
+class Totals:
+    """The sums and the ledger of one accumulation."""
+
+    def __init__(
+        self,
+        folder: Path,
+        setup: Setup,
+        live: bool,
+        fingerprint: dict[str, str],
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.setup, self.live = setup, live
+        self.setup_tree = setup.to_plain()
+        if checkpoint is None:
+            self.accumulation = Accumulation(setup)
+        else:
+            self.accumulation = Accumulation.from_plain(setup, checkpoint.accumulation)
+        self.ledger = Ledger(folder, checkpoint.ledger if checkpoint else None)
+        self.trends = from_plain(Trends, (checkpoint and checkpoint.trends) or {})
+        self.latency = Latency()
+        self.answered: list[int] = []
+        """Ids that the source has yet to hear of."""
+        self._fingerprint = fingerprint
+        self._held: dict[int, tuple[Contribution, float | None]] = {}
+        self._published: list[tuple[int, int, bool]] = []
+
+    def begin_session(self, learning_frames: int) -> Start:
+        """Tell a source where to carry on. Nothing that it sent earlier counts from now on."""
+        ledger = self.ledger
+        for store in (self._held, self._published, self.answered):
+            store.clear()
+        if not self.live:
+            ledger.received = ledger.watermark
+        session = uuid.uuid4().hex[:12]
+        return Start(
+            session, ledger.received, ledger.watermark, ledger.settled_early(), learning_frames
+        )
+
+    def answer(self, contribution: Contribution, arrived_s: float | None = None) -> None:
+        """Count a frame, unless it has been. A recording's frame waits for all before it."""
+        frame_id = contribution.record.id
+        self.answered.append(frame_id)
+        if self.ledger.is_settled(frame_id):
+            return
+        if self.live:
+            self._count(contribution, arrived_s)
+            return
+        self._held.setdefault(frame_id, (contribution, arrived_s))
+        while self.ledger.watermark in self._held:
+            self._count(*self._held.pop(self.ledger.watermark))
+
+    def lose(self, loss: Loss) -> None:
+        """Count a frame that will get no answer."""
+        if loss.outcome == "rejected":
+            self.answer(Contribution.rejected(loss.id, loss.time_s, loss.reason))
+        elif not self.ledger.is_settled(loss.id):
+            self.ledger.settle(loss.id, loss.time_s, "dropped", loss.reason)
+
+    def adopt(self, index: int, model: BenchModel) -> None:
+        """Take an epoch's model, unless it has one."""
+        if any(each.index == index and each.model is None for each in self.accumulation.epochs):
+            self.accumulation.adopt(index, model)
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether frames wait for a model."""
+        epochs = self.accumulation.epochs
+        if self.live:
+            return epochs[-1].model is None
+        return any(each.model is None and each.first <= self.ledger.watermark for each in epochs)
+
+    def epochs_changed(self) -> bool:
+        """Whether `take_epochs` has news."""
+        return self._epoch_states() != self._published
+
+    def take_epochs(self) -> list[EpochNotice] | None:
+        """The epochs if they have changed, each with its model unless that was given before."""
+        if not self.epochs_changed():
+            return None
+        sent = {index for index, _, learned in self._published if learned}
+        self._published = self._epoch_states()
+        return [
+            EpochNotice(
+                each.index,
+                each.first,
+                each.end,
+                each.model is not None,
+                None if each.index in sent else each.model,
+            )
+            for each in self.accumulation.epochs
+        ]
+
+    def close(self) -> None:
+        """Balance the counts. A recording's open frames are left for `--resume`."""
+        ledger = self.ledger
+        if not self.live:
+            ledger.received = ledger.watermark
+        for frame_id in range(ledger.watermark, ledger.received):
+            self.lose(Loss(frame_id, None, "dropped", _STOPPED))
+
+    def snapshot(self, run_id: str, started_s: float, elapsed_s: float) -> Checkpoint:
+        """A copy of the totals that another thread can read while they go on."""
+        return Checkpoint(
+            run_id,
+            started_s,
+            elapsed_s,
+            config_tree(self.setup.config),
+            self.setup_tree,
+            copied(self.accumulation.to_plain()),
+            self.ledger.to_plain(),
+            to_plain(self.trends),
+            self._fingerprint,
+        )
+
+    def _count(self, contribution: Contribution, arrived_s: float | None) -> None:
+        record = contribution.record
+        self.accumulation.add(contribution)
+        self.ledger.settle(
+            record.id,
+            record.time_s,
+            record.outcome,
+            record.reason,
+            record.flux_e,
+            record.r0_m,
+            record.goodness,
+            record.evaluations,
+            record.seconds,
+        )
+        self.trends.add(record.r0_m, record.flux_e, record.goodness, record.outcome == "used")
+        if arrived_s is not None:
+            self.latency.add(time.time() - arrived_s)
+
+    def _epoch_states(self) -> list[tuple[int, int, bool]]:
+        return [(each.index, each.end, each.model is not None) for each in self.accumulation.epochs]

@@ -1,0 +1,1 @@
+"""The process that reads frames and hands them to workers."""

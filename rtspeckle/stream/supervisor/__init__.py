@@ -1,0 +1,1 @@
+"""The process that starts the others, and replaces those that die."""

@@ -1,0 +1,1 @@
+"""What passes between the processes, and the sockets that carry it."""

@@ -1,0 +1,265 @@
+"""The messages between the processes of a run: a msgpack map, then its large arrays.
+
+Fields typed `Any` hold plain trees, so that a process need not import what it only passes on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rtspeckle.errors import RtspeckleError
+from rtspeckle.frames import Array, Frame
+from rtspeckle.plain import from_plain, to_plain
+from rtspeckle.results import codec
+from rtspeckle.stream.wire.status import Status, WorkerHealth
+
+PROTOCOL_VERSION = 1
+MAX_MESSAGE_BYTES = 1 << 30
+"""For frames and calibrations, which go to workers."""
+MAX_REQUEST_BYTES = 1 << 27
+"""For all that a listening process takes in."""
+
+
+class ProtocolError(ValueError):
+    """A well-formed message of another protocol version."""
+
+
+@dataclass(frozen=True)
+class Hello:
+    """A source or a worker asks the accumulator to join. A worker repeats it, as a sign of life."""
+
+    role: str
+    name: str
+    version: str
+    edition: str = ""
+    """That of the worker's last `Welcome`."""
+
+
+@dataclass(frozen=True)
+class Invitation:
+    """The accumulator tells the source what to open."""
+
+    run_id: str
+    config: Any
+    folder: str
+    secured: bool
+
+
+@dataclass(frozen=True)
+class Opened:
+    """The source tells the accumulator what it has, and where workers find it."""
+
+    run_id: str
+    name: str
+    live: bool
+    length: int | None
+    wfs_reference: Array | None
+    fingerprint: dict[str, str]
+    addresses: list[str]
+    public_key: str | None
+
+
+@dataclass(frozen=True)
+class Start:
+    """The accumulator tells the source which frames it has counted, after any (re)connection."""
+
+    session: str
+    """Answers and progress of any earlier session are ignored."""
+    received: int
+    watermark: int
+    settled: list[int]
+    """The counted ids above the watermark."""
+    learning_frames: int
+    setup: Any = None
+    """For a source that serves no workers, and has the frames processed by other means."""
+
+
+@dataclass(frozen=True)
+class EpochNotice:
+    """Frames `first` to `end` - 1 are processed with one bench model."""
+
+    index: int
+    first: int
+    end: int
+    learned: bool
+    model: Any = None
+    """Sent once in a session."""
+
+
+@dataclass(frozen=True)
+class Orders:
+    """From the accumulator to the source, many times a second."""
+
+    session: str
+    answered: list[int]
+    """Ids whose answers came since the last orders."""
+    watermark: int
+    checkpointed: int
+    """Frames below this id will not be asked for again."""
+    paused: bool = False
+    stop: bool = False
+    epochs: list[EpochNotice] | None = None
+    allowed_keys: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A frame that will get no answer: `dropped`, or `rejected` because it ends workers."""
+
+    id: int
+    time_s: float | None
+    outcome: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """From the source to the accumulator, many times a second."""
+
+    session: str
+    received: int = 0
+    ended: bool = False
+    """Whether `received` is final."""
+    queued: int = 0
+    losses: list[Loss] = field(default_factory=list)
+    workers: list[WorkerHealth] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    unpaired: int = 0
+    bad_messages: int = 0
+
+
+@dataclass(frozen=True)
+class Welcome:
+    """All that a worker needs. Without `setup`, it says only that the run is there."""
+
+    edition: str
+    run_id: str = ""
+    setup: Any = None
+    source_address: str = ""
+    source_key: str | None = None
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A free worker asks the source for a task."""
+
+    run_id: str
+    name: str
+    done: int
+    """The ticket of its last task."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One frame to process or, with `learn`, the frames from which to learn an epoch's model."""
+
+    session: str
+    ticket: int
+    epoch: int
+    frames: list[Frame]
+    arrived_s: float = 0.0
+    learn: bool = False
+    model: Any = None
+    """None if it is that of the worker's last task."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A frame's contribution, from a worker to the accumulator."""
+
+    session: str
+    arrived_s: float | None
+    contribution: Any
+
+
+@dataclass(frozen=True)
+class Learned:
+    """An epoch's model, from a worker to the accumulator."""
+
+    session: str
+    epoch: int
+    model: Any
+
+
+@dataclass(frozen=True)
+class Failed:
+    """A source or a worker met an error that ends the run."""
+
+    run_id: str
+    reason: str
+    bad_input: bool
+
+
+@dataclass(frozen=True)
+class Ask:
+    """A monitor asks for the `Status`."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """pause, resume, stop or next. The answer is `Done` or `Refused`."""
+
+    action: str
+    target: str | None = None
+    overrides: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Done:
+    """What a `Control` brought about."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Refused:
+    """Why a peer is not served. It keeps this form in every protocol version."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class End:
+    """The run is over."""
+
+
+KINDS: dict[str, type] = {
+    kind.__name__.lower(): kind
+    for kind in (
+        *(Hello, Invitation, Opened, Start, Orders, Progress),
+        *(Welcome, Ready, Task, Answer, Learned, Failed),
+        *(Ask, Status, Control, Done, Refused, End),
+    )
+}
+
+
+def encode(message: Any) -> list[Any]:
+    """The parts of a message. They share its arrays."""
+    kind = type(message).__name__.lower()
+    header, arrays = codec.pack({"protocol": PROTOCOL_VERSION, "kind": kind, **to_plain(message)})
+    size = len(header) + sum(array.nbytes for array in arrays)
+    limit = MAX_REQUEST_BYTES if isinstance(message, Answer | Learned) else MAX_MESSAGE_BYTES
+    if size > limit:
+        raise RtspeckleError(
+            f"a message ({kind}) of {size >> 20} MiB exceeds the limit of {limit >> 20} MiB; "
+            "crop the frames with source.crop_px"
+        )
+    return [header, *arrays]
+
+
+def decode(parts: Sequence[Any], max_bytes: int = MAX_MESSAGE_BYTES) -> Any:
+    """The message in these parts. Anything else raises ValueError."""
+    if not parts or sum(memoryview(part).nbytes for part in parts) > max_bytes:
+        raise ValueError(f"a message is empty or larger than {max_bytes >> 20} MiB")
+    tree = codec.unpack(parts[0], parts[1:])
+    if not isinstance(tree, dict) or not isinstance(tree.get("protocol"), int):
+        raise ValueError("a message states no protocol version")
+    if tree["protocol"] != PROTOCOL_VERSION and tree.get("kind") != "refused":
+        raise ProtocolError(
+            f"one side speaks protocol {tree['protocol']} and the other {PROTOCOL_VERSION}; "
+            "install the same version of rtspeckle on both"
+        )
+    try:
+        return from_plain(KINDS[tree["kind"]], tree)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"a message is of no known kind or form: {error}") from error

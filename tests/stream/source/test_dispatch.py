@@ -1,0 +1,260 @@
+"""The source's logic, with no socket and no clock."""
+
+import time
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rtspeckle.config.run import Run
+from rtspeckle.errors import RtspeckleError
+from rtspeckle.frames import Frame
+from rtspeckle.stream.source.backlog import OVERLOAD, POISON, RESTART, Backlog
+from rtspeckle.stream.source.dispatch import Dispatcher
+from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start
+
+PIXELS = np.zeros((100, 50), np.uint16)  # 10 kB
+LEARNED = EpochNotice(0, 0, 10**9, True, {"model": 0})
+
+
+class Source:
+    """A dispatcher with the accumulator's and the workers' sides played by hand."""
+
+    def __init__(self, live, frames=0, epochs=(LEARNED,), **run):
+        self.backlog = Backlog(Run(**run), live)
+        self.dispatcher = Dispatcher(self.backlog, Run(**run))
+        self.now_s, self.tickets = 0.0, {}
+        self.dispatcher.rejoin(Start("s", 0, 0, [], 4))
+        self.orders(epochs=list(epochs))
+        self.offer(frames)
+
+    def offer(self, frames, age_s=0.0):
+        for _ in range(frames):
+            self.backlog.offer(Frame(0, PIXELS, time_s=5.0), time.time() - age_s)
+
+    def orders(self, answered=(), watermark=0, checkpointed=0, **fields):
+        self.dispatcher.apply_orders(Orders("s", list(answered), watermark, checkpointed, **fields))
+
+    def ask(self, *workers):
+        for worker in workers:
+            self.dispatcher.ready(
+                worker, Ready("", worker, self.tickets.get(worker, 0)), self.now_s
+            )
+        tasks = dict(self.dispatcher.tasks(self.now_s))
+        self.tickets |= {worker: task.ticket for worker, task in tasks.items()}
+        return tasks
+
+    def ids(self, *workers):
+        return {
+            key: [frame.id for frame in task.frames] for key, task in self.ask(*workers).items()
+        }
+
+    def losses(self):
+        return [(loss.id, loss.outcome, loss.reason) for loss in self.backlog.take_losses()]
+
+
+def test_a_slow_frame_holds_up_no_other_until_the_window_is_full():
+    source = Source(live=False, frames=400)
+    assert source.ids("slow", "quick") == {"slow": [0], "quick": [1]}
+    done = [1]
+    while tasks := source.ids("quick"):
+        source.orders(answered=done[-1:])
+        done += tasks["quick"]
+    assert done == list(range(1, 256))
+    source.orders(answered=[0, 255], watermark=256)
+    assert source.ids() == {"quick": [256]}
+
+
+def test_asking_twice_gets_one_frame():
+    source = Source(live=False, frames=3)
+    assert source.ids("a") == {"a": [0]}
+    source.tickets.clear()  # The request crossed the task on the wire.
+    assert source.ids("a", "a") == {}
+
+
+def test_frames_without_the_accumulators_word_are_bounded():
+    source = Source(live=False, frames=200)
+    while source.ask("a"):
+        pass
+    assert len(source.backlog.out) == 66
+
+
+def test_a_model_goes_to_each_worker_once_and_frames_wait_for_their_epoch():
+    source = Source(live=False, frames=4, epochs=[EpochNotice(0, 0, 3, True, "first")])
+    assert [source.ask(worker)[worker].model for worker in "aab"] == ["first", None, "first"]
+    assert source.ask("a") == {}
+    source.orders(epochs=[EpochNotice(0, 0, 3, True), EpochNotice(1, 3, 9, True, "second")])
+    assert source.ask()["a"].model == "second"
+    source.dispatcher.lose("b")
+    again = source.ask("a")["a"]
+    assert (again.frames[0].id, again.model) == (2, "first")
+
+
+def test_one_worker_learns_and_the_same_frames_are_then_processed():
+    source = Source(live=False, frames=3, epochs=[EpochNotice(0, 0, 9, False)])
+    assert source.ask("a", "b") == {}
+    source.offer(3)
+    assert source.ids() == {"a": [0, 1, 2, 3]}
+    assert [worker.state for worker in source.dispatcher.health(0.0)] == ["learning", "idle"]
+    assert source.ask("a") == {}
+    source.orders(epochs=[EpochNotice(0, 0, 9, True, "model")])
+    assert source.ids() == {"b": [0], "a": [1]}
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_short_recording_or_a_slow_stream_is_learned_from_what_it_has(live):
+    source = Source(live, epochs=[EpochNotice(0, 0, 9, False)])
+    source.offer(2, age_s=60.0)
+    if not live:
+        assert source.ask("a") == {}
+        source.dispatcher.exhausted = True
+    assert source.ids("a") == {"a": [0, 1]}
+
+
+def test_the_frames_of_a_learning_outlast_an_overload():
+    source = Source(live=True, frames=4, epochs=[EpochNotice(0, 0, 9, False)], queue_frames=16)
+    assert source.ids("a") == {"a": [0, 1, 2, 3]}
+    source.offer(100)
+    source.orders(epochs=[LEARNED])
+    assert [source.ids("a")["a"] for _ in range(5)] == [[0], [1], [2], [3], [88]]
+
+
+def test_a_learning_that_ends_workers_is_tried_in_halves_and_then_given_up():
+    source = Source(live=False, frames=4, epochs=[EpochNotice(0, 0, 9, False)], max_attempts=1)
+    learnings = []
+    for worker in "abcdef":
+        learnings.append(source.ids(worker)[worker])
+        source.dispatcher.lose(worker)
+    assert learnings == [[0, 1, 2, 3]] * 4 + [[0, 2], [1, 3]]
+    assert source.dispatcher.warnings
+    with pytest.raises(RtspeckleError, match="while learning"):
+        source.ask("g")
+
+
+def test_a_frame_that_ends_workers_again_and_again_is_set_aside():
+    source = Source(live=False, frames=2, max_attempts=3)
+    for worker in "abc":
+        assert source.losses() == []
+        assert source.ids(worker) == {worker: [0]}
+        source.dispatcher.lose(worker)
+    assert source.losses() == [(0, "rejected", POISON)]
+    assert source.ids("d") == {"d": [1]}
+
+
+def test_an_overdue_frame_goes_to_one_more_worker_and_no_further():
+    source = Source(live=False, frames=4)
+    source.ask("hung")
+    for _ in range(4):
+        source.now_s += 0.02
+        source.ask("a")
+    source.orders(answered=[1, 2, 3])
+    source.now_s += 4.0
+    source.dispatcher.check(source.now_s)
+    assert source.dispatcher.health(source.now_s)[0].state == "overdue"
+    assert source.ids() == {"a": [0]}
+    source.now_s += 60.0
+    source.dispatcher.check(source.now_s)
+    assert source.ids("b") == {}
+
+
+def test_an_answer_that_never_arrives_is_asked_for_again():
+    source = Source(live=False, frames=1)
+    source.ask("a")
+    source.ask("a")
+    source.dispatcher.check(4.0)
+    assert source.ids() == {}
+    source.dispatcher.check(6.0)
+    assert source.ids() == {"a": [0]}
+
+
+@pytest.mark.parametrize(("policy", "first"), [("drop-oldest", 0), ("drop-newest", 16)])
+def test_overload_drops_by_the_named_policy(policy, first):
+    source = Source(live=True, frames=20, queue_frames=16, overflow=policy)
+    assert source.losses() == [(first + n, "dropped", OVERLOAD) for n in range(4)]
+    assert source.backlog.received == 20
+
+
+def test_the_queue_is_also_bounded_in_bytes():
+    source = Source(live=True, frames=300, buffer_mb=1)
+    assert len(source.backlog.fresh) == 100
+
+
+def test_a_source_that_can_wait_drops_nothing():
+    backlog = Backlog(Run(queue_frames=16), live=True, can_wait=True)
+    for _ in range(24):
+        backlog.offer(Frame(0, PIXELS), 0.0)
+    assert (len(backlog.fresh), backlog.take_losses()) == (24, [])
+
+
+def test_a_live_run_repeats_what_a_checkpoint_lacks_and_owns_up_to_what_it_cannot():
+    source = Source(live=True, buffer_mb=1)
+    for frame_id in range(150):
+        source.offer(1)
+        source.ask("a")
+        source.orders(answered=[frame_id], checkpointed=min(frame_id, 30))
+    source.dispatcher.rejoin(Start("s", 35, 30, [33], 4))
+    assert source.losses() == [(n, "dropped", RESTART) for n in range(30, 50) if n != 33]
+    assert [entry.frame.id for entry in source.backlog.again] == list(range(50, 150))
+
+
+def test_a_paused_replay_hands_out_nothing():
+    source = Source(live=False, frames=2)
+    source.orders(paused=True)
+    assert source.ids("a") == {}
+    source.orders()
+    assert source.ids() == {"a": [0]}
+
+
+EVENTS = st.sampled_from(
+    ["frames", "a", "b", "kill a", "mute b", "orders", "save", "restart", "wait"]
+)
+
+
+@settings(max_examples=150)
+@given(st.lists(EVENTS, max_size=60))
+def test_whatever_happens_to_a_live_run_every_frame_is_settled(events):
+    source = Source(live=True, queue_frames=16, buffer_mb=1, max_attempts=2)
+    settled, saved, in_hand, answered = {}, {}, {}, []
+
+    def watermark(books):
+        return next(n for n in range(len(books) + 1) if n not in books)
+
+    def happen(event):
+        nonlocal settled, saved
+        worker = event.split()[-1]
+        if event == "frames":
+            source.offer(11)
+        elif event in ("a", "b", "mute b"):
+            frame_id = in_hand.pop(worker, None)
+            if frame_id is not None and event == worker:
+                settled.setdefault(frame_id, "used")
+                answered.append(frame_id)
+            in_hand.update({key: ids[0] for key, ids in source.ids(worker).items()})
+        elif event == "kill a":
+            in_hand.pop("a", None)
+            source.dispatcher.lose("a")
+        elif event == "orders":
+            for frame_id, _, reason in source.losses():
+                settled.setdefault(frame_id, reason)
+            source.orders(answered, watermark(settled), watermark(saved))
+            answered.clear()
+        elif event == "save":
+            saved = dict(settled)
+        elif event == "restart":
+            settled, mark = dict(saved), watermark(saved)
+            in_hand.clear()
+            answered.clear()
+            source.dispatcher.rejoin(
+                Start("s", len(saved), mark, [n for n in saved if n > mark], 4)
+            )
+            source.orders(epochs=[LEARNED])
+        else:
+            source.now_s += 6.0
+            source.dispatcher.check(source.now_s)
+
+    for event in events + ["a", "b", "orders", "wait"] * 120:
+        happen(event)
+    assert sorted(settled) == list(range(11 * Counter(events)["frames"]))
+    assert source.backlog.size_bytes == 0

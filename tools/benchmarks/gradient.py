@@ -1,0 +1,129 @@
+"""rtspeckle's cost and gradient, and its transform, beside other ways to compute the same."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyfftw
+from scipy import fft
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.image import ImageModel, Sampling
+from rtspeckle.optics.pupil import Pupil, sample_aperture
+from rtspeckle.pipeline.timing import seconds_per_call
+from rtspeckle.retrieval.likelihood import poisson_cost
+from tools.recorders.cases import TOOLS, ToolError, run
+
+AGREEMENT = 1e-3
+"""The largest relative rms difference between two computations that count as the same."""
+RIVALS = {"jax": ("JAX", 3), "jax_pruned": ("JAX with pruned FFTs", 3), "dlux": ("dLux", 10)}
+"""Each one's name, and how many times faster rtspeckle is meant to be."""
+RESOLUTION_PX = 3.0
+FLUX, BACKGROUND = 1e7, 2.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    seconds: float
+    difference: float
+    """From rtspeckle's answer, relative rms."""
+
+
+class Problem:
+    """A monochromatic, point-sampled speckle frame, and a phase that is 0.3 rad from its own.
+
+    The period is a length that suits FFTs, which the matrix transform does not need.
+    """
+
+    def __init__(self, window_px: int, pupil_size: int, period_px: float) -> None:
+        self.period = fft.next_fast_len(max(int(period_px), window_px), real=True)
+        self.model = ImageModel(Sampling(window_px, pupil_size, self.period), Band.flat(0))
+        diameter = min(self.period / RESOLUTION_PX, pupil_size - 2)
+        aperture = sample_aperture(Pupil(0.2, 3, 0.02, 10.0), diameter, pupil_size)
+        self.model.set_optics(aperture, self.period / diameter, integrate=False)
+        rng = np.random.default_rng(0)
+        truth = 3.0 * _screen(pupil_size, rng)
+        self.phase = truth + 0.3 * _screen(pupil_size, rng)
+        electrons = rng.poisson(np.maximum(FLUX * self.model.forward(truth), 0) + BACKGROUND)
+        ones = np.ones_like(electrons)
+        self.pixels = np.array([electrons, ones, ones], np.float32)
+        self._by_image = np.empty_like(self.pixels[0])
+
+    def cost_and_gradient(self) -> tuple[float, Array]:
+        image, (electrons, variance, valid) = self.model.forward(self.phase), self.pixels
+        cost, *_ = poisson_cost(
+            image, FLUX, BACKGROUND, electrons, variance, valid, False, self._by_image
+        )
+        return cost, self.model.backward(self._by_image)
+
+    def rivals(self, python: str) -> tuple[dict[str, Rival], str]:
+        """Each by its key in `RIVALS`, and their versions."""
+        with tempfile.TemporaryDirectory() as folder:
+            asked, answered = Path(folder) / "problem.npz", Path(folder) / "answers.npz"
+            np.savez(
+                asked,
+                aperture=self.model.aperture,
+                period=self.period,
+                phase=self.phase,
+                flux=FLUX,
+                background=BACKGROUND,
+                pixels=self.pixels,
+            )
+            run(python, TOOLS / "benchmarks" / "rivals.py", asked, answered)
+            answers = dict(np.load(answered))
+        (cost, gradient), found = self.cost_and_gradient(), {}
+        for name in RIVALS:
+            agreed(f"{name}'s cost", answers[f"{name}.cost"], np.array(cost))
+            difference = agreed(f"{name}'s gradient", answers[f"{name}.gradient"], gradient)
+            found[name] = Rival(float(answers[f"{name}.seconds"]), difference)
+        return found, str(answers["versions"])
+
+    def folded_transform_seconds(self) -> float:
+        """The two matrix products of `ImageModel.forward`, on the arrays that it left."""
+        model, line = self.model, self.model._band[0]
+        model.forward(self.phase)
+
+        def transform() -> None:
+            np.matmul(model._folded_rows, line.inward, out=model._halfway_rows)
+            np.matmul(line.outward, model._halfway, out=line.image_rows)
+
+        return seconds_per_call(transform)
+
+    def pruned_fft(self) -> Rival:
+        """FFTW on the pupil's rows, and then on the window's columns."""
+        size, period, window = len(self.phase), self.period, self.model.sampling.window_px
+        stride = period + 8  # A power of two would map every row onto the same cache lines.
+        padded, halfway, field = (
+            pyfftw.empty_aligned((period, stride), np.complex64) for _ in range(3)
+        )
+        rows = pyfftw.FFTW(padded[:size, :period], halfway[:size, :period], (1,))
+        columns = pyfftw.FFTW(halfway[:, :window], field[:, :window], (0,))
+        ramp = np.exp(1j * np.pi * (window - 1) * np.arange(size) / period)
+        pupil = self.model.aperture * np.exp(1j * self.phase) * np.outer(ramp, ramp) / period
+        padded[:], halfway[:] = 0, 0
+        padded[:size, :size] = pupil
+
+        def transform() -> None:
+            rows.execute()
+            columns.execute()
+
+        seconds = seconds_per_call(transform)
+        image = np.abs(field[:window, :window]) ** 2
+        return Rival(seconds, agreed("FFTW's image", image, self.model.forward(self.phase)))
+
+
+def agreed(what: str, theirs: Array, ours: Array) -> float:
+    """Their relative difference. A timing of something else is an error, not a figure."""
+    difference = float(np.linalg.norm(theirs - ours) / np.linalg.norm(ours))
+    if not difference < AGREEMENT:
+        raise ToolError(f"{what} differs from rtspeckle's by {difference:.2g}")
+    return difference
+
+
+def _screen(size: int, rng: np.random.Generator) -> Array:
+    """A phase of unit rms with Kolmogorov's slope."""
+    frequency = np.hypot(*np.meshgrid(fft.fftfreq(size), fft.fftfreq(size))) + 1 / size
+    screen = fft.ifft2(fft.fft2(rng.standard_normal((size, size))) * frequency ** (-11 / 6)).real
+    return ((screen - screen.mean()) / screen.std()).astype(np.float32)

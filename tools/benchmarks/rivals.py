@@ -1,0 +1,94 @@
+"""Time the cost and gradient of a problem from gradient.py with JAX and with dLux.
+
+    python tools/benchmarks/rivals.py PROBLEM.npz ANSWERS.npz
+
+It needs jax and dLux, and not rtspeckle, so it can run in an environment of its own.
+"""
+
+import functools
+import os
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+if hasattr(os, "sched_setaffinity"):  # XLA sizes its pool of threads by the cores it may use.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+import dLux
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Imager = Callable[[Any], Any]
+WAVELENGTH_M = 1e-6
+ARCSEC_PER_RAD = 180 * 3600 / np.pi
+
+
+def by_fft(aperture: Any, period: int, window: int, pruned: bool) -> Imager:
+    """A ramp on the pupil centres the star in the transform's first `window` rows and columns."""
+    ramp = np.exp(1j * np.pi * (window - 1) * np.arange(len(aperture)) / period)
+    pupil = jnp.asarray(aperture * np.outer(ramp, ramp) / period, jnp.complex64)
+
+    def image(phase: Any) -> Any:
+        field = pupil * jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
+        if pruned:
+            field = jnp.fft.fft(jnp.fft.fft(field, period, 0)[:window], period, 1)[:, :window]
+        else:
+            field = jnp.fft.fft2(field, (period, period))[:window, :window]
+        return field.real**2 + field.imag**2
+
+    return image
+
+
+def by_dlux(aperture: Any, period: int, window: int) -> Imager:
+    size = len(aperture)
+    scale_arcsec = WAVELENGTH_M * size / period * ARCSEC_PER_RAD  # The grid is 1 m wide.
+    layer = dLux.layers.Optic(jnp.asarray(aperture), phase=jnp.zeros((size, size)), normalise=True)
+    optics = dLux.AngularOpticalSystem(size, 1.0, [("pupil", layer)], window, scale_arcsec)
+    return lambda phase: optics.set("pupil.phase", phase).propagate_mono(WAVELENGTH_M)
+
+
+def poisson_cost(imager: Imager, phase: Any, flux: Any, background: Any, pixels: Any) -> Any:
+    """The formula of rtspeckle.retrieval.likelihood.poisson_cost."""
+    electrons, variance, valid = pixels
+    mu = jnp.maximum(flux * imager(phase) + background + variance, 0.02)
+    d = jnp.maximum(electrons + variance, 0)
+    z = (mu - d) / (mu + d)
+    s = z * z
+    return jnp.sum(valid * z * (mu - d - d * s * (2 / 3 + s * (2 / 5 + s * (2 / 7)))))
+
+
+def measure(imager: Imager, problem: Any) -> dict[str, Any]:
+    """CPU time after compilation, with all inputs already on the device."""
+    both = jax.jit(jax.value_and_grad(functools.partial(poisson_cost, imager), (0, 1, 2)))
+    names = ("phase", "flux", "background", "pixels")
+    inputs = [jnp.asarray(problem[name], jnp.float32) for name in names]
+    cost, (gradient, *_) = jax.block_until_ready(both(*inputs))
+    means = []
+    for _ in range(9):
+        started = time.process_time()
+        for _ in range(20):
+            jax.block_until_ready(both(*inputs))
+        means.append((time.process_time() - started) / 20)
+    return {"seconds": statistics.median(means), "cost": cost, "gradient": gradient}
+
+
+def main() -> None:
+    problem = dict(np.load(sys.argv[1]))
+    grids = problem["aperture"], int(problem["period"]), problem["pixels"].shape[-1]
+    imagers = {
+        "jax": by_fft(*grids, pruned=False),
+        "jax_pruned": by_fft(*grids, pruned=True),
+        "dlux": by_dlux(*grids),
+    }
+    answers: dict[str, Any] = {"versions": f"JAX {version('jax')}, dLux {version('dLux')}"}
+    for name, imager in imagers.items():
+        answers |= {f"{name}.{key}": value for key, value in measure(imager, problem).items()}
+    np.savez(sys.argv[2], **answers)
+
+
+if __name__ == "__main__":
+    main()

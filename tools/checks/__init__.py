@@ -1,0 +1,1 @@
+"""Whole runs held against a known truth, or against an unbroken run."""

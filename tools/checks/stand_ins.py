@@ -1,0 +1,110 @@
+"""Run an rtspeckle command with parts replaced, for the benchmarks and the checks of faults.
+
+    python tools/checks/stand_ins.py --delay-s 0.05 -- run configs/small.toml --frames 100
+
+The replacements reach the run's processes because those are forked, so this needs Linux.
+"""
+
+import argparse
+import dataclasses
+import os
+import signal
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from rtspeckle.cli import main, options
+
+options.use_one_thread()
+
+from rtspeckle.calibration.bench import BenchModel  # noqa: E402
+from rtspeckle.frames import Frame  # noqa: E402
+from rtspeckle.pipeline.contribution import Contribution  # noqa: E402
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES  # noqa: E402
+from rtspeckle.pipeline.processor import Processor  # noqa: E402
+from rtspeckle.pipeline.setup import Setup  # noqa: E402
+from rtspeckle.pipeline.shares import jobs_for  # noqa: E402
+from rtspeckle.sources.base import FrameSource  # noqa: E402
+from rtspeckle.stream.accumulator import writer  # noqa: E402
+from rtspeckle.stream.source import process as source  # noqa: E402
+from rtspeckle.stream.worker import process as worker  # noqa: E402
+
+ARGUMENTS = argparse.Namespace()
+_ECHO_POOL = 24
+
+
+class StandIn(Processor):
+    """A processor that is slow, dies, hangs or only echoes, as the arguments say."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._settings = setup.config.detection
+        self._echoes: dict[tuple[object, ...], Contribution] = {}
+        self._first_model: BenchModel | None = None
+
+    def process(self, frame: Frame, bench: BenchModel) -> Contribution:
+        if frame.id == ARGUMENTS.die_on:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if frame.id == ARGUMENTS.raise_on:
+            raise ZeroDivisionError
+        if frame.id == ARGUMENTS.hang_on:
+            time.sleep(1e6)
+        if ARGUMENTS.delay_s:
+            time.sleep(ARGUMENTS.delay_s)
+        return self._echo(frame, bench) if ARGUMENTS.echo else super().process(frame, bench)
+
+    def _echo(self, frame: Frame, bench: BenchModel) -> Contribution:
+        """An earlier frame's real contribution, with the parts that this frame's would have."""
+        jobs = dataclasses.astuple(jobs_for(frame.id, bench.frames_used, self._settings))[:-1]
+        key = jobs if any(jobs) else (frame.id % _ECHO_POOL,)
+        self._first_model = self._first_model or bench
+        if key not in self._echoes or self._echoes[key].maps is None:
+            model = dataclasses.replace(self._first_model, frames_used=bench.frames_used)
+            self._echoes[key] = super().process(frame, model)
+        echo = self._echoes[key]
+        if echo.maps is not None:  # Or the repeats would add up to a sky full of companions.
+            maps = dataclasses.replace(echo.maps, statistic=-echo.maps.statistic)
+            self._echoes[key] = dataclasses.replace(echo, maps=maps)
+        return dataclasses.replace(echo, record=dataclasses.replace(echo.record, id=frame.id))
+
+
+def as_camera(recording: FrameSource, rate_hz: float) -> FrameSource:
+    """The recording as a live camera, which leaves time for learning after its first frames."""
+    recorded = recording.frames
+
+    def frames(start: int = 0) -> Iterator[Frame | None]:
+        due_s = time.monotonic()
+        for frame in recorded(start):
+            due_s += 8.0 if frame and frame.id == 2 * LEARNING_FRAMES else 1 / rate_hz
+            time.sleep(max(0.0, due_s - time.monotonic()))
+            yield frame
+
+    recording.live = True
+    recording.frames = frames  # type: ignore[method-assign]
+    return recording
+
+
+def _replace(module: Any, name: str, replacement: object) -> None:
+    assert hasattr(module, name), name
+    setattr(module, name, replacement)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--echo", action="store_true", help="answer at once, with old answers")
+    parser.add_argument("--delay-s", type=float, default=0.0, help="sleep over each frame")
+    parser.add_argument("--die-on", type=int, help="the frame that kills its worker")
+    parser.add_argument("--hang-on", type=int, help="the frame that hangs its worker")
+    parser.add_argument("--raise-on", type=int, help="the frame that meets a bug")
+    parser.add_argument("--camera-hz", type=float, help="serve a recording as a live camera")
+    parser.add_argument("command", nargs="+")
+    parser.parse_args(namespace=ARGUMENTS)
+    _replace(worker, "Processor", StandIn)
+    _replace(writer, "make_report", Path)
+    if ARGUMENTS.camera_hz:
+        opener = source.open_source
+        _replace(
+            source, "open_source", lambda config: as_camera(opener(config), ARGUMENTS.camera_hz)
+        )
+    main(ARGUMENTS.command)
