@@ -1,11 +1,13 @@
 """The air above the telescope: phase, scintillation, and how they change."""
 
+import cmath
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from bench_sim.draws import Stream, generator
+from bench_sim.layers import Layers
 from bench_sim.screens import Screens
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError
@@ -17,6 +19,9 @@ KOLMOGOROV = (
 )
 DEFAULT_RATE_HZ = 100.0
 MAX_INSTANTS = 200
+# Speckles renew themselves as the wind moves by r0. This many instants for each r0, beyond the
+# first two, keep an exposure within the photon noise of its integral.
+INSTANTS_PER_R0 = 3
 
 Instant = tuple[float, Array, Array | None]
 """A share of a frame's light, with its phase and amplitude."""
@@ -44,7 +49,7 @@ class Atmosphere:
         self._settings = settings = config.simulation
         self._diameter_m = diameter_m = config.telescope.diameter_m
         self._wavelength_m = config.camera.wavelength_nm * 1e-9
-        self._interval_s = 1 / (settings.frame_rate_hz or DEFAULT_RATE_HZ)
+        self._interval_s = settings.interval_s or 1 / (settings.frame_rate_hz or DEFAULT_RATE_HZ)
 
         # Kolmogorov tilt converges only as the cube root of the lowest frequency.
         endless = settings.turbulence == "kolmogorov"
@@ -55,8 +60,16 @@ class Atmosphere:
             x_m, self._scintillation_spectrum, 0.1 / diameter_m, settings.seed, Stream.SCINTILLATION
         )
 
-        travel_m = abs(settings.wind_m_s) * settings.exposure_s
-        count = 2 + math.ceil(travel_m / (x_m[1] - x_m[0])) if travel_m else 1
+        self._layers = None
+        if settings.layers:
+            spectra = self._phase_spectrum, self._uncorrected_spectrum
+            self._layers = Layers(x_m, spectra, lowest, self._wavelength_m, settings)
+            travel_m = max(abs(speed) for _, _, speed, _ in settings.layers) * settings.exposure_s
+            more = math.ceil(INSTANTS_PER_R0 * travel_m / worst_r0_m(config))
+        else:
+            travel_m = abs(settings.wind_m_s) * settings.exposure_s
+            more = math.ceil(travel_m / (x_m[1] - x_m[0]))
+        count = 2 + more if settings.exposure_s else 1
         if count > MAX_INSTANTS:
             raise InputError(
                 f"simulation.exposure_s = {settings.exposure_s} lets the wind move {travel_m:.3g} "
@@ -80,23 +93,42 @@ class Atmosphere:
             return 0.0
         return settings.cloud_transmission if cloud < settings.cloud_share else 1.0
 
+    def dispersion_mas(self, index: int) -> complex:
+        """How far the image moves from the band's blue edge to its red, as x + iy."""
+        settings = self._settings
+        drift_to, frames = settings.dispersion_drift_to_mas, settings.dispersion_drift_frames
+        angle_deg = settings.dispersion_angle_deg + settings.dispersion_turn_deg_per_frame * index
+        size_mas = swing(settings.dispersion_mas, drift_to, frames, index)
+        return cmath.rect(size_mas, math.radians(angle_deg))
+
     def phase_rad(self, index: int, delay_s: float = 0.0) -> Array:
         """The phase at the central wavelength, `delay_s` after the middle of an exposure."""
-        screen = self._view(self._phase, index, delay_s)
-        return (screen - screen.mean()) * self.r0_m(index) ** (-5 / 6)
+        return self._wavefront(index, delay_s)[0]
 
     def amplitude(self, index: int, delay_s: float = 0.0) -> Array | None:
         """The log-normal amplitude, whose mean square is 1; None without scintillation."""
-        if not self._settings.scintillation_index:
-            return None
-        variance = math.log1p(self._settings.scintillation_index) / 4
-        screen = self._view(self._scintillation, index, delay_s)
-        return np.exp(screen * math.sqrt(variance / self._scintillation.variance) - variance)
+        return self._wavefront(index, delay_s)[1]
 
     def exposure(self, index: int) -> Iterator[Instant]:
         """The instants that make up a frame."""
         for delay_s, share in self._instants:
-            yield share, self.phase_rad(index, delay_s), self.amplitude(index, delay_s)
+            yield share, *self._wavefront(index, delay_s)
+
+    def _wavefront(self, index: int, delay_s: float) -> tuple[Array, Array | None]:
+        strength, amplitude = self.r0_m(index) ** (-5 / 6), None
+        if self._layers is not None:
+            phase, screen = self._layers.at(index * self._interval_s + delay_s)
+            if screen is not None:
+                variance = self._layers.log_amplitude_variance * strength**2
+                amplitude = np.exp(screen * strength - variance)
+        else:
+            phase = self._view(self._phase, index, delay_s)
+            if self._settings.scintillation_index:
+                variance = math.log1p(self._settings.scintillation_index) / 4
+                screen = self._view(self._scintillation, index, delay_s)
+                scale = math.sqrt(variance / self._scintillation.variance)
+                amplitude = np.exp(screen * scale - variance)
+        return (phase - phase.mean()) * strength, amplitude
 
     def _view(self, screens: Screens, index: int, delay_s: float) -> Array:
         if not self._settings.wind_m_s:
@@ -106,7 +138,9 @@ class Atmosphere:
     def _phase_spectrum(self, frequency_squared: Array) -> Array:
         """For r0 = 1 m. Adaptive optics flatten it below the actuators' Nyquist frequency."""
         controlled = (self._settings.ao_actuators or 0.0) / (2 * self._diameter_m)
-        frequency_squared = np.maximum(frequency_squared, controlled**2)
+        return self._uncorrected_spectrum(np.maximum(frequency_squared, controlled**2))
+
+    def _uncorrected_spectrum(self, frequency_squared: Array) -> Array:
         return KOLMOGOROV * (frequency_squared + self._outer_per_m**2) ** (-11 / 6)
 
     def _scintillation_spectrum(self, frequency_squared: Array) -> Array:

@@ -68,6 +68,15 @@ class Bench:
         """The phase that the science camera sees in mid-exposure, at the central wavelength."""
         return self._atmosphere.phase_rad(index) + self.static_phase_rad
 
+    def amplitude(self, index: int) -> Array:
+        """The factor by which scintillation changes the pupil's amplitude in mid-exposure."""
+        amplitude = self._atmosphere.amplitude(index)
+        return np.ones_like(self.aperture) if amplitude is None else amplitude
+
+    def dispersion_mas(self, index: int) -> complex:
+        """How far the image moves from the band's blue edge to its red, as x + iy."""
+        return self._atmosphere.dispersion_mas(index)
+
     def r0_m(self, index: int) -> float:
         """The Fried parameter at the central wavelength."""
         return self._atmosphere.r0_m(index)
@@ -85,11 +94,12 @@ class Bench:
         return settings.sky_angle_deg + settings.sky_turn_deg_per_frame * index
 
     def _image(self, index: int, instants: list[Instant]) -> Array:
-        photons, angle_deg = self.photons(index), self.angle_deg(index)
-        image = np.zeros(self.config.simulation.shape_px)
-        for share, phase_rad, amplitude in instants:
-            seen_rad = phase_rad + self.static_phase_rad
-            image += share * photons * self._imager.image(seen_rad, amplitude, angle_deg)
+        seen = [
+            (share, phase_rad + self.static_phase_rad, amplitude)
+            for share, phase_rad, amplitude in instants
+        ]
+        image = self._imager.image(seen, self.angle_deg(index), self.dispersion_mas(index))
+        image *= self.photons(index)
         return image.clip(0, out=image)
 
     def _spots(self, index: int, instants: list[Instant]) -> Array | None:

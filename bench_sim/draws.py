@@ -21,6 +21,7 @@ class Stream(IntEnum):
     SCIENCE_NOISE = 10
     SENSOR_NOISE = 11
     MISSING_LENSLETS = 12
+    LAYERS = 13
 
 
 def generator(seed: int, stream: Stream, *counters: int) -> np.random.Generator:

@@ -1,13 +1,14 @@
 """From the field in the pupil to the light in each pixel of the science camera."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from bench_sim.atmosphere import worst_r0_m
+from bench_sim.atmosphere import Instant, worst_r0_m
 from bench_sim.band import gauss_rule, photon_spectrum
-from bench_sim.kernels import phasor
+from bench_sim.kernels import add_intensity, phasor
 from bench_sim.pupil import Pupil, sample_pupil
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError
@@ -18,6 +19,18 @@ MAS = math.pi / 180 / 3600e3
 MARGIN = 4
 MAX_SAMPLES = 768
 SAMPLES_PER_LENSLET = 4
+
+
+@dataclass(frozen=True)
+class _Colour:
+    """One of the wavelengths that stand for the band."""
+
+    phase_factor: float
+    redness: float
+    """Its distance from the central wavelength, in widths of the band."""
+    period_px: float
+    to_rows: Array
+    to_columns: Array
 
 
 class Imager:
@@ -52,27 +65,42 @@ class Imager:
 
         # A speckle sweeps over reach x width of its own sizes across the band.
         width = np.ptp(wavelength_nm) / wavelength_nm.mean()
-        count = 3 + math.ceil(1.3 * width * max(reach, 2 * seeing))
+        dispersion_mas = max(settings.dispersion_mas, settings.dispersion_drift_to_mas or 0)
+        _check_dispersion(config, dispersion_mas / self.pixel_scale_mas, width)
+        dispersion = pixel * dispersion_mas / self.pixel_scale_mas
+        count = 3 + math.ceil(1.3 * width * max(reach, 2 * seeing) + 1.3 * dispersion)
         self._colours = []
         for colour_nm, weight in zip(*gauss_rule(wavelength_nm, share, count), strict=True):
             period_px = colour_nm * 1e-9 / spacing_m / (self.pixel_scale_mas * MAS)
-            to_rows = self._to_pixels(y_px, period_px) * weight / self.pupil.power
-            to_columns = self._to_pixels(x_px, period_px).T
-            self._colours.append((camera.wavelength_nm / colour_nm, period_px, to_rows, to_columns))
+            colour = _Colour(
+                phase_factor=camera.wavelength_nm / colour_nm,
+                redness=(colour_nm - camera.wavelength_nm) / (np.ptp(wavelength_nm) or 1),
+                period_px=period_px,
+                to_rows=self._to_pixels(y_px, period_px) * weight / self.pupil.power,
+                to_columns=self._to_pixels(x_px, period_px).T,
+            )
+            self._colours.append(colour)
 
-    def image(self, phase_rad: Array, amplitude: Array | None, angle_deg: float) -> Array:
+    def image(self, instants: list[Instant], angle_deg: float, dispersion_mas: complex) -> Array:
         """The image [y, x] of the star and its companions, with the sky turned by `angle_deg`."""
-        modulus = self.pupil.smooth if amplitude is None else self.pupil.smooth * amplitude
+        smooth = self.pupil.smooth
+        fields = [
+            (math.sqrt(share) * (smooth if amplitude is None else smooth * amplitude), phase_rad)
+            for share, phase_rad, amplitude in instants
+        ]
         images = []
-        for phase_factor, period_px, to_rows, to_columns in self._colours:
-            field = phasor(modulus, phase_rad * phase_factor)
-            field = fft.fft(fft.fft(field, self._size, axis=0), self._size, axis=1)
-            intensity = field.real**2 + field.imag**2
-            if self._companions:
+        for colour in self._colours:
+            intensity = np.zeros((self._size, self._size))
+            for modulus, phase_rad in fields:
+                field = phasor(modulus, phase_rad * colour.phase_factor)
+                field = fft.fft(fft.fft(field, self._size, axis=0), self._size, axis=1)
+                add_intensity(intensity, field)
+            if self._companions or dispersion_mas:
+                shift_px = colour.redness * dispersion_mas / self.pixel_scale_mas
                 spectrum = fft.rfft2(intensity)
-                spectrum *= self._scene(period_px, angle_deg)
+                spectrum *= self._scene(colour.period_px, angle_deg, shift_px)
                 intensity = fft.irfft2(spectrum, intensity.shape, overwrite_x=True)
-            images.append(to_rows @ intensity @ to_columns)
+            images.append(colour.to_rows @ intensity @ colour.to_columns)
         return sum(images[1:], images[0])
 
     def _to_pixels(self, place_px: Array, period_px: float) -> Array:
@@ -85,14 +113,27 @@ class Imager:
         waves = response * np.exp(-2j * np.pi * np.outer(place_px, frequency))
         return fft.irfft(waves, self._size) / period_px
 
-    def _scene(self, period_px: float, angle_deg: float) -> Array:
+    def _scene(self, period_px: float, angle_deg: float, shift_px: complex) -> Array:
         """The real Fourier transform of the sky. Companions take their light from the star."""
         dx, dy, ratio = np.array([(0, 0, 0), *self._companions]).T
         ratio[0] = 1 - ratio.sum()
-        at = (dx + 1j * dy) * np.exp(1j * math.radians(angle_deg)) * self._size / period_px
+        at_px = (dx + 1j * dy) * np.exp(1j * math.radians(angle_deg)) + shift_px
+        at = at_px * self._size / period_px
         along_y = np.exp(-2j * np.pi * np.outer(fft.fftfreq(self._size), at.imag))
         along_x = np.exp(-2j * np.pi * np.outer(at.real, fft.rfftfreq(self._size)))
         return (along_y * ratio) @ along_x
+
+
+def _check_dispersion(config: Config, dispersion_px: float, band_width: float) -> None:
+    if dispersion_px and not band_width:
+        raise InputError(
+            "simulation.dispersion_mas has no effect at one wavelength; set camera.bandwidth_nm too"
+        )
+    if dispersion_px > min(config.simulation.shape_px) / 4:
+        raise InputError(
+            f"simulation.dispersion_mas draws the star out over {dispersion_px:.0f} pixels, more "
+            "than a quarter of the frame; give it in milliarcseconds"
+        )
 
 
 def _pupil_grid(config: Config, reach: float, seeing: float) -> tuple[int, float]:

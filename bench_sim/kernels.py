@@ -44,6 +44,15 @@ def _phasor(amplitude: Array, phase_rad: Array, parts: Array) -> None:
         parts[2 * i + 1] = amplitude[i] * 2 * sine * cosine
 
 
+@njit(cache=True)
+def add_intensity(intensity: Array, field: Array) -> None:
+    """Add a field's squared modulus to `intensity`, which has its shape."""
+    for row in range(field.shape[0]):
+        for column in range(field.shape[1]):
+            value = field[row, column]
+            intensity[row, column] += value.real * value.real + value.imag * value.imag
+
+
 def normal(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Standard normal draws as float32: 16 random bits choose one of as many equally likely bins.
 

@@ -11,6 +11,12 @@ from rtspeckle.config.section import Section
 Side = Annotated[int, Field(ge=16, le=2048)]
 Slope = Annotated[float, Field(ge=-3, le=3)]
 FluxRatio = Annotated[float, Field(gt=0, le=0.5)]
+Layer = tuple[
+    Annotated[float, Field(ge=0, le=1e5)],
+    Annotated[float, Field(gt=0)],
+    Annotated[float, Field(ge=0, le=200)],
+    float,
+]
 
 
 class Simulation(Section):
@@ -21,8 +27,7 @@ class Simulation(Section):
     frames: int | None = Field(None, ge=1)
     """Number of frames after which the source ends. By default it never does."""
     frame_rate_hz: float | None = Field(None, gt=0)
-    """With a rate the source is live and waits for nobody. Without one it waits for the workers,
-    and the wind blows for 10 ms between frames."""
+    """With a rate the source is live and waits for nobody. Otherwise it waits for the workers."""
     pool_frames: int | None = Field(None, ge=1, le=1024)
     """The source makes this many frames and then repeats them, for tests of load. Useless for
     science: repeated noise adds up like a companion."""
@@ -60,14 +65,34 @@ class Simulation(Section):
     """The spectrum of the phase."""
     outer_scale_m: float = Field(25.0, gt=0, le=1e6)
     """The outer scale of von Karman turbulence."""
+    layers: tuple[Layer, ...] = Field((), max_length=32)
+    """Layers that blow, boil and scintillate, each as `[distance_m, share of the turbulence,
+    wind_m_s, direction_deg]`, with directions from +x towards +y."""
+    boiling_s: float = Field(0.15, ge=1e-6)
+    """The time in which one of the `layers` changes into a new one."""
     wind_m_s: float = 0.0
-    """Speed of a frozen flow towards +x. With 0, every frame has an independent screen."""
+    """Without `layers`, the speed of one frozen flow towards +x. With neither, every frame has an
+    independent screen."""
+    interval_s: float | None = Field(None, gt=0, le=1e6)
+    """The time for which the wind blows from one frame to the next. By default that of
+    `frame_rate_hz`, or else 10 ms."""
     exposure_s: float = Field(0.0, ge=0)
     """The time for which the wind moves the phase within a frame."""
     scintillation_index: float = Field(0.0, ge=0, le=1)
-    """Variance of the intensity at a point of the pupil, over its mean squared."""
+    """Without `layers`, the variance of the intensity at a point of the pupil, over its mean
+    squared."""
     scintillation_height_m: float = Field(1e4, ge=100)
     """Distance of the layer that scintillates, which sets the size of its pattern."""
+    dispersion_mas: float = Field(0.0, ge=0)
+    """How far the air moves the image from the band's blue edge to its red."""
+    dispersion_drift_to_mas: float | None = Field(None, ge=0)
+    """The dispersion swings between `dispersion_mas` and this."""
+    dispersion_drift_frames: int = Field(2500, ge=1)
+    """Frames in which the dispersion goes from one extreme to the other."""
+    dispersion_angle_deg: float = 0.0
+    """Its direction on the detector in the first frame, from +x towards +y."""
+    dispersion_turn_deg_per_frame: float = 0.0
+    """How fast that direction rotates."""
     ao_actuators: float | None = Field(None, ge=1)
     """Actuators across the pupil. Only the residual of such adaptive optics is then left."""
 
@@ -80,7 +105,7 @@ class Simulation(Section):
     blur_px: float | None = Field(None, ge=0, le=5)
     """The true blur, where it differs from `camera.blur_px`."""
     obscuration: float | None = Field(None, ge=0, le=0.9)
-    """The true hole, where it differs from `telescope.obscuration`."""
+    """The true obscuration, where it differs from `telescope.obscuration`."""
     spiders: int | None = Field(None, ge=0, le=24)
     """The true number of vanes, where it differs from `telescope.spiders`."""
     spider_width_m: float | None = Field(None, ge=0)
@@ -146,9 +171,17 @@ class Simulation(Section):
         return self
 
     @model_validator(mode="after")
-    def _exposure_has_wind(self) -> Self:
-        if self.exposure_s and not self.wind_m_s:
-            raise ValueError("exposure_s has no effect without wind; set wind_m_s too")
+    def _air_is_stated_once(self) -> Self:
+        for key in ("exposure_s", "interval_s"):
+            if getattr(self, key) and not (self.wind_m_s or self.layers):
+                raise ValueError(f"{key} has no effect without wind; set wind_m_s or layers too")
+        for key in ("wind_m_s", "scintillation_index"):
+            if self.layers and getattr(self, key):
+                raise ValueError(f"layers have their own winds and scintillation; remove {key}")
+        if self.interval_s is not None and self.exposure_s > self.interval_s:
+            raise ValueError(
+                f"exposure_s = {self.exposure_s} is longer than interval_s = {self.interval_s}"
+            )
         return self
 
     @model_validator(mode="after")

@@ -74,7 +74,7 @@ def test_a_phase_that_rises_along_x_moves_the_star_towards_positive_x():
     config = configure()
     imager = Imager(config, Pupil(config))
     ramp = 2 * np.pi * imager.pupil.x_m / DIAMETER_M
-    got = PHOTONS * imager.image(1.2 * ramp - 0.5 * ramp[:, None], None, 0.0)
+    got = PHOTONS * imager.image([(1.0, 1.2 * ramp - 0.5 * ramp[:, None], None)], 0.0, 0j)
     assert_alike(got, airy(offset_px=(1.2 * 2.7, -0.5 * 2.7)))
 
 
