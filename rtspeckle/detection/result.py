@@ -155,3 +155,5 @@ class Result:
     """Either "wavefront fit" or "speckle interferometry"."""
     method_reason: str = ""
     """Why the wavefront fit gave way to speckle interferometry."""
+    observed_s: tuple[float, ...] = ()
+    """The Unix times of the first and the last frame; empty where the frames have no dates."""
