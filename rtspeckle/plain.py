@@ -1,7 +1,8 @@
 """Dataclasses to and from plain trees, which messages and checkpoints carry without pickle.
 
 A plain tree is made of dicts with string keys, lists, None, booleans, numbers, strings and NumPy
-arrays. A key that a tree lacks takes the field's default, so a format can gain fields.
+arrays. A key that a tree lacks takes the field's default, so a format can gain fields. A field
+is stored under its name, or under `metadata["key"]`, so it can be renamed while its format stays.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ def to_plain(value: Any) -> Any:
         return [to_plain(item) for item in value]
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}
-    return {name: to_plain(getattr(value, name)) for name in _field_names(value.__class__)}
+    return {key: to_plain(getattr(value, name)) for name, key in _keys(value.__class__)}
 
 
 def from_plain(kind: type[T], tree: Any) -> T:
@@ -36,8 +37,8 @@ def from_plain(kind: type[T], tree: Any) -> T:
 
 
 @functools.cache
-def _field_names(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(kind))
+def _keys(kind: Any) -> tuple[tuple[str, str], ...]:
+    return tuple((f.name, f.metadata.get("key", f.name)) for f in dataclasses.fields(kind))
 
 
 @functools.cache
@@ -65,11 +66,11 @@ def _builder(kind: Any) -> Callable[[Any], Any]:
 
 def _dataclass_builder(kind: Any) -> Callable[[Any], Any]:
     hints = typing.get_type_hints(kind)
-    builders = [(name, _builder(hints[name])) for name in _field_names(kind)]
+    builders = [(name, key, _builder(hints[name])) for name, key in _keys(kind)]
 
     def build(tree: Any) -> Any:
         _checked(tree, dict)
-        return kind(**{name: part(tree[name]) for name, part in builders if name in tree})
+        return kind(**{name: part(tree[key]) for name, key, part in builders if key in tree})
 
     return build
 

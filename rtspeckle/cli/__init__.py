@@ -34,7 +34,7 @@ COMMANDS: dict[str, str] = {
     "init": "init:init",
     "simulate": "simulate:simulate",
     "calibrate": "calibrate:calibrate",
-    "bench": "bench:bench",
+    "bench": "speed:bench",
     # Spread a run over hosts.
     "accumulator": "stages:accumulator",
     "source": "stages:source",

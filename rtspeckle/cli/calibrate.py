@@ -15,9 +15,9 @@ from rtspeckle.errors import InputError
 from rtspeckle.text import printable
 
 if TYPE_CHECKING:
-    from rtspeckle.calibration.photon_transfer import PhotonTransfer
-    from rtspeckle.calibration.stored import MeasuredDetector
     from rtspeckle.config.schema import Config
+    from rtspeckle.instrument.stored import MeasuredDetector
+    from rtspeckle.learning.photon_transfer import PhotonTransfer
     from rtspeckle.pipeline.calibrate import Findings
 
 Row = tuple[str, str, str]
@@ -103,7 +103,7 @@ def calibrate(
 
 
 def _check_out(out: Path, overwrite: bool) -> None:
-    from rtspeckle.calibration.stored import StoredCalibration
+    from rtspeckle.instrument.stored import StoredCalibration
 
     if out.is_dir():
         raise InputError(f"{out} is a folder; --out takes a file, such as calibration.fits")

@@ -1,42 +1,12 @@
-"""The image of a star and its known companions for a pupil phase, and the adjoint of that map."""
-
-from dataclasses import dataclass
+"""The image of a scene through a wavefront, and the adjoint of that map."""
 
 import numpy as np
 
 from rtspeckle.frames import Array
 from rtspeckle.optics import kernels
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.pixels import GRADIENT_TOLERANCE, TOLERANCE, Stencil, design_stencil
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The model's grids. Both are square and even-sized, with the optical axis at their centres."""
-
-    window_px: int
-    """The side of the image."""
-    pupil_size: int
-    """The side of the pupil grid."""
-    period_px: float
-    """A phase slope of one turn a sample moves the star this far, at the central wavelength."""
-    oversampling: int = 1
-    """Samples of the intensity along a pixel; more than 1 for cameras near or below Nyquist."""
-    wavelengths: int = 1
-
-
-@dataclass(frozen=True)
-class Companion:
-    """A point source beside the star."""
-
-    dx_px: float
-    dy_px: float
-    flux_ratio: float
-    """Its share of all the light."""
-
-    def turned(self, angle_deg: float) -> "Companion":
-        at = complex(self.dx_px, self.dy_px) * np.exp(1j * np.radians(angle_deg))
-        return Companion(float(at.real), float(at.imag), self.flux_ratio)
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Companion, Scene, Wavefront
 
 
 class _Wavelength:
@@ -58,13 +28,11 @@ class _Wavelength:
 class ImageModel:
     """P = response * sum over wavelengths of weight |F[aperture exp(i phase lambda0/lambda)]|^2.
 
-    The image has unit flux over the infinite plane. Phases are float32 radians at the central
-    wavelength. The arrays that methods return are overwritten by the next call.
+    It holds work arrays and nothing else, and belongs to one caller.
     """
 
     def __init__(self, sampling: Sampling, band: Band) -> None:
         self.sampling = sampling
-        self._shortest = band.shortest
         nodes, weights = band.quadrature(sampling.wavelengths)
         self._band = [_Wavelength(sampling, *line) for line in zip(nodes, weights, strict=True)]
         size, fine = sampling.pupil_size, sampling.window_px * sampling.oversampling
@@ -77,90 +45,93 @@ class ImageModel:
         self._intensity, self._by_intensity = np.empty((2, fine, fine), np.float32)
         self._image = np.empty((sampling.window_px,) * 2, np.float32)
         self._fine = np.empty_like(self._intensity) if sampling.oversampling > 1 else self._image
-        self.set_optics(np.ones((size, size), np.float32), resolution_px=3.0)
+        self._evaluations = 0
 
-    def set_optics(
-        self,
-        aperture: Array,
-        resolution_px: float,
-        blur_variance_px2: float = 0.0,
-        integrate: bool = True,
-    ) -> None:
-        """Set the aperture's amplitude, lambda/D and the pixels' response. Clears companions."""
-        self.aperture = aperture / np.float32(np.linalg.norm(aperture))
-        step = self.sampling.oversampling
-        self._cutoff = 1 / (resolution_px * step * self._shortest)
-        self._response = (float(step * integrate), blur_variance_px2 * step**2)
-        self.set_companions(())
-
-    def set_companions(self, companions: tuple[Companion, ...]) -> None:
-        """Put companions in the image, at offsets on the detector. The star keeps the rest."""
-        star = Companion(0.0, 0.0, 1 - sum(companion.flux_ratio for companion in companions))
-        self.companions, sources = companions, (star, *companions)
-        self._stencils = [self._stencil(source) for source in sources]
-        self._adjoints = [self._stencil(source, GRADIENT_TOLERANCE).adjoint() for source in sources]
-
-    def forward(self, phase: Array) -> Array:
-        """The image, (window_px, window_px)."""
+    def evaluate(self, wavefront: Wavefront, scene: Scene) -> "Evaluation":
+        """The evaluation borrows the work arrays, and refuses to answer after the next call."""
         for index, line in enumerate(self._band):
             kernels.fold_pupil(
-                self.aperture, phase, line.wavenumber, line.pupil_field, self._folded
+                scene.aperture, wavefront.phase, line.wavenumber, line.pupil_field, self._folded
             )
             np.matmul(self._folded_rows, line.inward, out=self._halfway_rows)
             np.matmul(line.outward, self._halfway, out=line.image_rows)
             kernels.add_intensity(line.image_field, index == 0, self._intensity)
-        for index, stencil in enumerate(self._stencils):
+        for index, stencil in enumerate(scene.stencils):
             stencil.apply(self._intensity, self._fine, overwrite=index == 0)
         if (step := self.sampling.oversampling) > 1:
             self._image[:] = self._fine[::step, ::step]
-        return self._image
+        self._evaluations += 1
+        return Evaluation(self, scene)
+
+    def image(self, wavefront: Wavefront, scene: Scene) -> Array:
+        """A new array with the image alone."""
+        return self.evaluate(wavefront, scene).image.copy()
+
+
+class Evaluation:
+    """One wavefront's image of one scene, with the adjoint of that map."""
+
+    def __init__(self, model: ImageModel, scene: Scene) -> None:
+        self._work, self.scene, self._number = model, scene, model._evaluations
+        self._has_fields = True
+
+    @property
+    def image(self) -> Array:
+        """(window_px, window_px) float32, of unit flux over the infinite plane. It is borrowed."""
+        return self._model._image
 
     def point_image(self, dx_px: float = 0.0, dy_px: float = 0.0) -> Array:
-        """A new array with the image of one source of unit flux, for the last `forward`."""
-        image = np.empty_like(self._intensity)
-        self._stencil(Companion(dx_px, dy_px, 1.0)).apply(self._intensity, image)
-        step = self.sampling.oversampling
+        """A new array with the image of one source of unit flux."""
+        model = self._model
+        image = np.empty_like(model._intensity)
+        self.scene.response.stencil(Companion(dx_px, dy_px, 1.0)).apply(model._intensity, image)
+        step = model.sampling.oversampling
         return np.ascontiguousarray(image[::step, ::step])
 
-    def backward(self, weights: Array) -> Array:
-        """The gradient of sum(weights x image) in the phase. Once after each `forward`."""
-        self._gradient.fill(0)
-        spread = self._spread(weights)
-        for line in self._band:
+    def adjoint(self, weights: Array) -> Wavefront:
+        """The gradient of sum(weights x image) in each part of the wavefront, in borrowed arrays.
+
+        It uses up the image-plane fields, so an evaluation gives one adjoint or one projection.
+        """
+        model, spread = self._model, self._spread(weights)
+        model._gradient.fill(0)
+        for line in model._band:
             returned = self._return(line, spread)
-            kernels.add_phase_gradient(line.pupil_field, returned, line.wavenumber, self._gradient)
-        return self._gradient
+            kernels.add_phase_gradient(line.pupil_field, returned, line.wavenumber, model._gradient)
+        return Wavefront(model._gradient)
 
     def project(self, weights: Array) -> Array:
-        """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex.
-
-        Once after a `forward`, in place of `backward`.
-        """
+        """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex."""
         spread = self._spread(weights)
-        total = np.zeros(self.aperture.shape, np.complex64)
-        for line in self._band:
+        total = np.zeros(self.scene.aperture.shape, np.complex64)
+        for line in self._model._band:
             real, imaginary = self._return(line, spread)
             total += (line.pupil_field[0] - 1j * line.pupil_field[1]) * (real + 1j * imaginary)
         return total
 
-    def _stencil(self, source: Companion, tolerance: float = TOLERANCE) -> Stencil:
-        step = self.sampling.oversampling
-        shift_x, shift_y = (step * shift - (step - 1) / 2 for shift in (source.dx_px, source.dy_px))
-        gain = source.flux_ratio * step**2
-        return design_stencil(self._cutoff, shift_x, shift_y, gain, *self._response, tolerance)
+    @property
+    def _model(self) -> ImageModel:
+        if self._work._evaluations != self._number:
+            raise RuntimeError("a later evaluation has taken over this one's work arrays")
+        return self._work
 
     def _spread(self, weights: Array) -> Array:
-        if (step := self.sampling.oversampling) > 1:
-            self._fine.fill(0)
-            self._fine[::step, ::step] = weights
-            weights = self._fine
-        for index, adjoint in enumerate(self._adjoints):
-            adjoint.apply(weights, self._by_intensity, overwrite=index == 0)
-        return self._by_intensity
+        model = self._model
+        if not self._has_fields:
+            raise RuntimeError("this evaluation has already given its adjoint")
+        self._has_fields = False
+        if (step := model.sampling.oversampling) > 1:
+            model._fine.fill(0)
+            model._fine[::step, ::step] = weights
+            weights = model._fine
+        for index, adjoint in enumerate(self.scene.adjoint_stencils):
+            adjoint.apply(weights, model._by_intensity, overwrite=index == 0)
+        return model._by_intensity
 
     def _return(self, line: _Wavelength, weights: Array) -> Array:
+        model = self._work
         kernels.weigh_field(weights, line.image_field)
-        np.matmul(line.inward, line.image_rows, out=self._halfway)
-        np.matmul(self._halfway_rows, line.outward, out=self._folded_rows)
-        kernels.unfold_pupil(self._folded, self._returned)
-        return self._returned
+        np.matmul(line.inward, line.image_rows, out=model._halfway)
+        np.matmul(model._halfway_rows, line.outward, out=model._folded_rows)
+        kernels.unfold_pupil(model._folded, model._returned)
+        return model._returned

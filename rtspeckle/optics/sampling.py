@@ -1,9 +1,10 @@
-"""The choice of the image model's grids from the seeing, the flux and the frame."""
+"""The image model's grids, and their choice from the seeing, the flux and the frame."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.image import Sampling
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
 
 SCALE_ROOM = 1.035
@@ -13,6 +14,21 @@ FAINTEST_HALO_PHOTONS = 70.0
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
 MIN_SAMPLES_PER_RESOLUTION = 2.45
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The model's grids. Both are square and even-sized, with the optical axis at their centres."""
+
+    window_px: int
+    """The side of the image."""
+    pupil_size: int
+    """The side of the pupil grid."""
+    period_px: float
+    """A phase slope of one turn a sample moves the star this far, at the central wavelength."""
+    oversampling: int = 1
+    """Samples of the intensity along a pixel; more than 1 for cameras near or below Nyquist."""
+    wavelengths: int = 1
 
 
 def choose_sampling(

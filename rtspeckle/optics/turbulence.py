@@ -31,6 +31,8 @@ class CosineModes:
         frequency = np.hypot(axis[:, None, None, :], axis[None, :, :, None]).clip(1 / (4 * size))
         self.frequency = frequency.reshape(size, size).astype(np.float32)
         """Of each mode, in cycles a sample. A mode's variance is the power density there."""
+        self.kolmogorov = kolmogorov_spectrum(self.frequency, 1.0).astype(np.float32)
+        """Each mode's variance in turbulence whose r0 is one sample."""
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
         out = np.empty_like(modes) if out is None else out

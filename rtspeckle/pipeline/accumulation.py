@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from rtspeckle.calibration.advice import advise_on_reason, remark_on
-from rtspeckle.calibration.bench import BenchModel, Learned
-from rtspeckle.calibration.bright import MAX_COMPANIONS
-from rtspeckle.calibration.learn import NO_FIT
-from rtspeckle.calibration.lessons import Lessons
-from rtspeckle.calibration.solve import POOR_FIT, UNRELATED
 from rtspeckle.detection.bootstrap import BiasSums
 from rtspeckle.detection.result import Example, Result
 from rtspeckle.detection.significance import Labels, Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import InputError
-from rtspeckle.optics.image import Companion
-from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.gate import POOR_FIT, UNRELATED
+from rtspeckle.frame.prepare import RESIZED
+from rtspeckle.instrument.bench import pedestal_of
+from rtspeckle.instrument.learned import BenchModel, Learned
+from rtspeckle.learning.advice import advise_on_reason, remark_on
+from rtspeckle.learning.bright import MAX_COMPANIONS
+from rtspeckle.learning.initial import NO_FIT
+from rtspeckle.learning.updates import EvidenceSums
+from rtspeckle.optics.scene import Companion
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch
-from rtspeckle.pipeline.measure import pedestal_of
-from rtspeckle.pipeline.processor import RESIZED
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 
@@ -40,7 +40,7 @@ class State:
     sums: Sums = field(default_factory=Sums)
     bias: BiasSums = field(default_factory=BiasSums)
     throughput: ThroughputSums = field(default_factory=ThroughputSums)
-    lessons: Lessons = field(default_factory=Lessons)
+    evidence: EvidenceSums = field(default_factory=EvidenceSums, metadata={"key": "lessons"})
     learned: Learned | None = None
     """The latest model with which frames could be fitted."""
     learned_from: int = 0
@@ -81,7 +81,8 @@ class Accumulation:
         if len(shapes) > 1 and state.sums.frames:
             model = BenchModel(problem=RESIZED)
         if model.learned is not None:
-            state.learned, state.lessons, state.learned_from = model.learned, Lessons(), epoch.first
+            state.learned, state.learned_from = model.learned, epoch.first
+            state.evidence = EvidenceSums()
             state.failures = 0
         else:
             state.advice[model.problem] = model.advice or advise_on_reason(model.problem)
@@ -111,15 +112,15 @@ class Accumulation:
             if contribution.recovery is not None:
                 grid = self._instrument.grid(state.learned.frame_shape)
                 state.throughput.add(grid, contribution.recovery)
-            if contribution.lesson is not None:
-                state.lessons.add(contribution.lesson)
+            if contribution.evidence is not None:
+                state.evidence.add(contribution.evidence)
             state.example = contribution.example or state.example
         last = state.epochs[-1]
         used, rejected = state.recent
         # Learning afresh waits for the epoch's end, so that `adopt` always meets the same state.
         failing = state.learned is None or rejected > 2 * used
         if last.model is not None and state.added >= (last.end if failing else last.middle):
-            following = last.followed_by(LEARNING_FRAMES, None) if failing else self._taught(last)
+            following = last.followed_by(LEARNING_FRAMES, None) if failing else self._updated(last)
             state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
             state.epochs.append(following)
             state.recent = [0, 0]
@@ -196,11 +197,11 @@ class Accumulation:
         threshold = instrument.config.detection.threshold_snr
         return Significance(grid, state.sums, state.bias, throughput, pedestal, threshold)
 
-    def _taught(self, last: Epoch) -> Epoch:
+    def _updated(self, last: Epoch) -> Epoch:
         """The next epoch, as long as the run so far, with all that the frames have shown."""
         state = self.state
         assert state.learned is not None
-        learned = state.lessons.teach(self._instrument, state.learned)
+        learned = state.evidence.update(self._instrument, state.learned)
         state.learned = replace(learned, companions=self._bright_companions(learned))
         model = BenchModel(state.learned, frames_used=state.sums.frames)
         return last.followed_by(last.end - state.learned_from, model)

@@ -3,13 +3,12 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from threadpoolctl import threadpool_limits
-
+from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Frame
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
+from rtspeckle.pipeline.threads import one_thread
 
 
 def accumulate(
@@ -20,15 +19,18 @@ def accumulate(
     The frames' ids go on from those already added.
     """
     remaining = iter(frames)
-    with threadpool_limits(1):  # The matrices are small; threads only get in each other's way.
-        for first in remaining:
-            batch = [first]
-            if accumulation.epochs[-1].model is None and first.id >= accumulation.epochs[-1].first:
-                batch += itertools.islice(remaining, LEARNING_FRAMES - 1)
-                accumulation.adopt(accumulation.epochs[-1].index, processor.learn(batch))
-            for frame in batch:
-                model = next(epoch.model for epoch in accumulation.epochs if frame.id < epoch.end)
-                assert model is not None
-                contribution = processor.process(frame, model)
+    waiting: list[Frame] = []
+    with one_thread():
+        while waiting := waiting or list(itertools.islice(remaining, 1)):
+            newest = accumulation.epochs[-1]
+            if newest.model is None and waiting[0].id >= newest.first:
+                waiting += itertools.islice(remaining, max(LEARNING_FRAMES - len(waiting), 0))
+                accumulation.adopt(newest.index, processor.learn(waiting[:LEARNING_FRAMES]))
+            epoch = next(epoch for epoch in accumulation.epochs if waiting[0].id < epoch.end)
+            assert epoch.model is not None
+            count = epoch.run_of(waiting[0].id).stop - waiting[0].id
+            waiting += itertools.islice(remaining, max(count - len(waiting), 0))
+            run, waiting = waiting[:count], waiting[count:]
+            for contribution in processor.process(run, epoch.model):
                 accumulation.add(contribution)
                 yield contribution

@@ -19,6 +19,7 @@ from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import load_setup
+from rtspeckle.pipeline.threads import one_thread
 from rtspeckle.sources.sequence import flipped, narrowed
 
 _ENDED: Any = object()
@@ -45,11 +46,12 @@ def analyse(
     _check_arguments(config, wfs, angles_deg, wfs_reference)
     if wfs_reference is not None:
         wfs_reference = _image("wfs_reference", wfs_reference, config.source.wfs)
-    setup = load_setup(config, wfs_reference)
-    accumulation, frames = Accumulation(setup), _frames(config, science, wfs, angles_deg)
-    for _ in accumulate(Processor(setup), accumulation, frames):
-        pass
-    return result_of(accumulation)
+    with one_thread():
+        setup = load_setup(config, wfs_reference)
+        accumulation, frames = Accumulation(setup), _frames(config, science, wfs, angles_deg)
+        for _ in accumulate(Processor(setup), accumulation, frames):
+            pass
+        return result_of(accumulation)
 
 
 def result_of(accumulation: Accumulation) -> Result:

@@ -7,17 +7,21 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rtspeckle.calibration.advice import advise_on_poor_fit, advise_on_reason, remark_on
-from rtspeckle.calibration.bench import Alignment, Learned
-from rtspeckle.calibration.frame_model import FrameModel
-from rtspeckle.calibration.instrument import Instrument
-from rtspeckle.calibration.learn import learn
-from rtspeckle.calibration.photon_transfer import PhotonTransfer, photon_transfer
-from rtspeckle.calibration.solve import POOR_FIT, solve
-from rtspeckle.calibration.stored import MeasuredDetector, StoredCalibration
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError, UnusableFrameError
+from rtspeckle.frame.gate import POOR_FIT, gate
+from rtspeckle.frame.predict import predict
+from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.solve import solve
+from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Alignment, Learned
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.instrument.stored import MeasuredDetector, StoredCalibration
+from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason, remark_on
+from rtspeckle.learning.initial import learn
+from rtspeckle.learning.photon_transfer import PhotonTransfer, photon_transfer
 from rtspeckle.pipeline.setup import Setup, load_setup, stated_values
 from rtspeckle.sources.images import cropped_like_frames
 from rtspeckle.sources.recording import RecordingSource
@@ -97,24 +101,24 @@ def calibrate(config: Config, frames: int, detector: MeasuredDetector | None = N
     )
     instrument = Setup(config, setup.images, _cropped(blank, config)).instrument()
     with threadpool_limits(1):
-        bench = learn(instrument, taught, fitted_frames=len(taught))
-        if (learned := bench.learned) is None:
-            raise RtspeckleError(f"No calibration was written. {bench.advice}")
-        model = FrameModel(instrument, learned)
-        after = _try(model, held_out)
+        model = learn(instrument, taught, fitted_frames=len(taught))
+        if (learned := model.learned) is None:
+            raise RtspeckleError(f"No calibration was written. {model.advice}")
+        bench = Bench(instrument, learned)
+        after = _try(bench, held_out)
         if 2 * after.passed <= after.frames:
             raise RtspeckleError(_why_not(instrument, learned, after))
-        before = _try(FrameModel(stated, _as_stated(stated, learned)), held_out)
+        before = _try(Bench(stated, _as_stated(stated, learned)), held_out)
     stored = replace(
         blank,
         optics=learned.optics,
         alignment=learned.alignment,
         static_phase_rad=learned.static_phase_rad,
-        spacing_m=model.spacing_m,
+        spacing_m=bench.spacing_m,
         goodness=learned.conditions.goodness,
     )
-    static = model.split_tilt(learned.static_phase_rad)[1]
-    static_rms_rad = float(np.sqrt(np.sum(model.weights * static**2)))
+    static = bench.split_tilt(learned.static_phase_rad)[1]
+    static_rms_rad = float(np.sqrt(np.sum(bench.weights * static**2)))
     # The sensor's orientation is a finding here, and no cause for a remark.
     orientation = replace(learned.alignment, turn_deg=0.0, mirrored=False)
     warnings = source.warnings + remark_on(instrument, replace(learned, alignment=orientation))
@@ -173,14 +177,16 @@ def _as_stated(instrument: Instrument, learned: Learned) -> Learned:
     )
 
 
-def _try(model: FrameModel, frames: list[Frame]) -> Trial:
+def _try(bench: Bench, frames: list[Frame]) -> Trial:
     solutions, unusable = [], []
+    work = Workspace(bench.learned.sampling, bench.instrument.band)
     for frame in frames:
         try:
-            solutions.append(solve(model, frame))
+            prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
+            solutions.append(solve(bench, work, predict(bench, work, prepared)))
         except UnusableFrameError as error:
             unusable.append(str(error))
-    failures = [solution.reason for solution in solutions if solution.reason]
+    failures = [reason for solution in solutions if (reason := gate(bench, solution))]
     reasons = failures or unusable
     return Trial(
         len(solutions),

@@ -6,7 +6,7 @@ therefore depends on the order in which workers answer, and they need not wait f
 
 from dataclasses import dataclass
 
-from rtspeckle.calibration.bench import BenchModel
+from rtspeckle.instrument.learned import BenchModel
 
 LEARNING_FRAMES = 16
 LONGEST_EPOCH = 1024
@@ -24,6 +24,12 @@ class Epoch:
 
     def followed_by(self, frames: int, model: BenchModel | None) -> "Epoch":
         return Epoch(self.index + 1, self.end, self.end + min(frames, LONGEST_EPOCH), model)
+
+    def run_of(self, frame_id: int) -> range:
+        """The ids that are processed together with this one, once the model is known."""
+        length = self.model.run_frames if self.model else 1
+        first = frame_id - (frame_id - self.first) % length
+        return range(first, min(first + length, self.end))
 
     @property
     def middle(self) -> int:

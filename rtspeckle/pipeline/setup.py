@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from rtspeckle.calibration.instrument import Images, Instrument
-from rtspeckle.calibration.stored import StoredCalibration
 from rtspeckle.config.schema import Config
 from rtspeckle.config.typed import read_spectrum
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.instrument.stated import Images, Instrument
+from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.sensor.design_matrix import load_design_matrix
 

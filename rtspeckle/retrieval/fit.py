@@ -1,65 +1,54 @@
-"""The maximum a posteriori phase of one frame, with its flux and background."""
+"""The maximum a posteriori wavefront of one frame, with its flux and background."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.image import ImageModel
+from rtspeckle.optics.image import Evaluation, ImageModel
 from rtspeckle.optics.kernels import float32, kernel
-from rtspeckle.optics.turbulence import CosineModes, kolmogorov_spectrum
+from rtspeckle.optics.scene import Scene, Wavefront
+from rtspeckle.optics.turbulence import CosineModes
+from rtspeckle.retrieval.blocks import Information, Unknowns
 from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
-
-UNSEEN_INFORMATION = 0.6
-"""The curvature assumed for a ripple whose halo is not seen, beside one whose halo is. Such ripples
-still couple halo and core, and long steps along them leave the linear regime: with 0.05 a fit
-takes half as many evaluations again."""
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Gaussian, about a predicted phase, with a Kolmogorov spectrum that a sensor caps."""
-
-    centre: Array
-    r0: float
-    """In pupil samples, at the central wavelength."""
-    known_below: float
-    """The frequency, in cycles a sample, below which the prediction's error stops growing."""
+from rtspeckle.retrieval.prior import Prior
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A phase with the flux and background that go with it."""
+    """A wavefront with the flux and background that go with it. It owns its arrays."""
 
-    phase: Array
+    wavefront: Wavefront
     flux: float
     background: float
     expected: Array
     """m = flux x image + background, in electrons."""
-    cost: float
-    evaluations: int
+    star: Array
+    """All the light as one star, without the background: the statistic's template."""
+    cost: float = 0.0
+    evaluations: int = 0
+
+    @property
+    def phase(self) -> Array:
+        return self.wavefront.phase
 
 
-class PhaseFitter:
-    """L-BFGS on cosine modes, each scaled by its expected posterior spread."""
+class Fitter:
+    """L-BFGS on a prior's blocks of unknowns. It holds work arrays, and belongs to one caller."""
 
     def __init__(self, model: ImageModel) -> None:
         self.model = model
-        size, window = model.sampling.pupil_size, model.sampling.window_px
-        self.modes = CosineModes(size)
-        self._kolmogorov = kolmogorov_spectrum(self.modes.frequency, 1.0).astype(np.float32)
-        offset_px = self.modes.frequency * model.sampling.period_px
-        self._in_window = 1 / (1 + (offset_px / (0.55 * window)) ** 12)
-        self._minimiser = Minimiser(size * size + 2)
-        self._phase, self._modes = np.empty((2, size, size), np.float32)
-        self._by_image = np.empty((window, window), np.float32)
+        self.modes = CosineModes(model.sampling.pupil_size)
+        self._minimisers: dict[int, Minimiser] = {}
+        self._by_image = np.empty((model.sampling.window_px,) * 2, np.float32)
 
     def fit(
         self,
         exposure: Exposure,
+        scene: Scene,
         prior: Prior,
-        start: Array | Fit | None = None,
+        start: Wavefront | Fit | None = None,
         *,
         limit: int,
         settled_sigma: float = 0.0,
@@ -69,69 +58,59 @@ class PhaseFitter:
 
         Stops after `limit` evaluations, or when the statistic has settled to `settled_sigma`: a
         cost C above the minimum, spread over N modes, leaves it sqrt(2 C / N) sigma off.
-        The image model is left at the fitted phase.
         """
-        model, size = self.model, self.model.sampling.pupil_size
+        model = self.model
         if isinstance(start, Fit):
-            phase, flux, background = start.phase, start.flux, start.background
+            wavefront, flux, background = start.wavefront, start.flux, start.background
         else:
-            phase = prior.centre if start is None else start
-            flux, background = guess_levels(exposure, model.forward(phase))
-        spread, stiffness, measured = self.precondition(exposure, prior, flux, background)
+            wavefront = start or prior.wavefront
+            flux, background = guess_levels(exposure, model.evaluate(wavefront, scene).image)
+        noise = max(background, 0) + exposure.variance[::8, ::8].mean()
+        information = Information(model.sampling, self.modes, scene, flux, noise, prior.r0)
+        unknowns = Unknowns(prior.blocks(information))
         scales = np.sqrt(flux), _background_spread(exposure.electrons, exposure.variance)
-        point = np.zeros(size * size + 2, np.float32)
-        if phase is not prior.centre:
-            point[:-2] = (self.modes.to_modes(phase - prior.centre) / spread).ravel()
-        flat_spread, flat_stiffness, flat_modes = (
-            spread.ravel(),
-            stiffness.ravel(),
-            self._modes.ravel(),
-        )
+        point = np.zeros(unknowns.size + 2, np.float32)
+        if start is not None:
+            unknowns.locate(wavefront, point)
         pixels = exposure.electrons, exposure.variance, exposure.valid
-        image = self._by_image
+        evaluation = None
 
         def levels(at: Array) -> tuple[float, float]:
             return flux + scales[0] * float(at[-2]), background + scales[1] * float(at[-1])
 
         def cost(at: Array, gradient: Array) -> float:
-            nonlocal image
-            np.multiply(at[:-2], flat_spread, out=flat_modes)
-            self.modes.to_grid(self._modes, out=self._phase)
-            self._phase += prior.centre
-            image = model.forward(self._phase)
-            value, *slopes = poisson_cost(image, *levels(at), *pixels, soft, self._by_image)
-            self.modes.to_modes(model.backward(self._by_image), out=self._modes)
+            nonlocal evaluation, wavefront
+            wavefront = unknowns.wavefront(at)
+            evaluation = model.evaluate(wavefront, scene)
+            value, *slopes = poisson_cost(
+                evaluation.image, *levels(at), *pixels, soft, self._by_image
+            )
             gradient[-2], gradient[-1] = slopes[0] * scales[0], slopes[1] * scales[1]
-            return value + _add_prior(at, flat_spread, flat_stiffness, flat_modes, gradient)
+            return value + unknowns.pull(at, evaluation.adjoint(self._by_image), gradient)
 
-        settled = measured * settled_sigma**2 / 2
-        value, evaluations = self._minimiser.run(cost, point, limit, settled)
-        flux, background = levels(point)
-        expected = image * np.float32(flux) + np.float32(background)
-        return Fit(self._phase.copy(), flux, background, expected, value, evaluations)
+        if len(point) not in self._minimisers:
+            self._minimisers[len(point)] = Minimiser(len(point))
+        settled = unknowns.measured * settled_sigma**2 / 2
+        value, evaluations = self._minimisers[len(point)].run(cost, point, limit, settled)
+        assert evaluation is not None
+        return fit_of(wavefront, evaluation, *levels(point), value, evaluations)
 
-    def precondition(
-        self, exposure: Exposure, prior: Prior, flux: float, background: float
-    ) -> tuple[Array, Array, float]:
-        """Each mode's posterior spread, the prior's share of its curvature, and how many modes
-        the frame measures.
 
-        A ripple of the phase scatters light to one place in the halo. Its Fisher information is
-        2 flux / pupil samples where that place is in the window and brighter than the noise.
-        """
-        area = 1 / float(np.sum(self.model.aperture**4))
-        spectrum = self._kolmogorov * np.float32(prior.r0 ** (-5 / 3))
-        halo = spectrum * np.float32(flux / self.model.sampling.period_px**2)
-        noise = np.float32(max(background, 0) + exposure.variance[::8, ::8].mean())
-        information = np.float32(2 * flux / area) * (
-            UNSEEN_INFORMATION + (1 - UNSEEN_INFORMATION) * self._in_window * halo / (halo + noise)
-        )
-        cap = np.float32(kolmogorov_spectrum(prior.known_below, prior.r0))
-        # Tilt, focus and the like drift between sensor and camera, whatever the sensor's quality.
-        precision = 1 / (np.minimum(spectrum, cap) + np.float32(1e-4) * spectrum)
-        variance = 1 / (information + precision)
-        measured = float(np.mean(information * variance)) * area
-        return np.sqrt(variance), precision * variance, measured
+def fit_of(
+    wavefront: Wavefront,
+    evaluation: Evaluation,
+    flux: float,
+    background: float,
+    cost: float = 0.0,
+    evaluations: int = 0,
+) -> Fit:
+    """The fit that these values make, from the wavefront's evaluation."""
+    expected = evaluation.image * np.float32(flux) + np.float32(background)
+    if evaluation.scene.companions:
+        star = evaluation.point_image() * np.float32(flux)
+    else:
+        star = expected - np.float32(background)
+    return Fit(wavefront, flux, background, expected, star, cost, evaluations)
 
 
 def guess_levels(exposure: Exposure, image: Array) -> tuple[float, float]:
@@ -153,16 +132,3 @@ def _background_spread(electrons: Array, variance: Array) -> float:
         for x in range(electrons.shape[1]):
             total += float32(1) / (max(electrons[y, x], float32(1)) + variance[y, x])
     return 1 / np.sqrt(float(total))
-
-
-@kernel
-def _add_prior(
-    point: Array, spread: Array, stiffness: Array, by_mode: Array, gradient: Array
-) -> float:
-    """Overwrite the modes' part of `gradient`, and return the prior's cost."""
-    cost = float32(0)
-    for i in range(len(spread)):
-        pull = stiffness[i] * point[i]
-        gradient[i] = spread[i] * by_mode[i] + pull
-        cost += pull * point[i]
-    return 0.5 * cost

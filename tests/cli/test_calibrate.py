@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import rtspeckle
 from bench_sim import Bench
 from bench_sim.source import open_source
-from rtspeckle.calibration.stored import StoredCalibration
+from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.pipeline.calibrate import split_frames
 from rtspeckle.pipeline.setup import load_setup
 from tests.cli.commands import call

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 from scipy import fft, special
 
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.image import Companion, ImageModel, Sampling
+from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.pixels import design_stencil
 from rtspeckle.optics.pupil import Pupil, sample_aperture
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Companion, Scene, Wavefront
 from rtspeckle.optics.turbulence import CosineModes
 from rtspeckle.optics.warp import rotation, warp
 
@@ -15,11 +17,32 @@ SIZE, DIAMETER = 40, 33.7
 LOPSIDED = Pupil(0.3, 3, 0.04, 17.0, (0.1, -0.05, 0.1, 0.03, 0.0, 0.0))
 
 
-def model_of(resolution_px, window=48, oversampling=1, band=0.0, count=1, pupil=LOPSIDED, **pixels):
+class Optics:
+    def __init__(self, model, scene):
+        self.model, self.scene = model, scene
+        self.sampling, self.aperture = model.sampling, scene.aperture
+
+    def evaluate(self, phase, **parts):
+        return self.model.evaluate(Wavefront(phase, **parts), self.scene)
+
+    def image(self, phase, **parts):
+        return self.evaluate(phase, **parts).image.copy()
+
+
+def model_of(
+    resolution_px,
+    window=48,
+    oversampling=1,
+    band=0.0,
+    count=1,
+    pupil=LOPSIDED,
+    companions=(),
+    **pixels,
+):
     sampling = Sampling(window, SIZE, DIAMETER * resolution_px, oversampling, count)
-    model = ImageModel(sampling, Band.flat(band))
-    model.set_optics(sample_aperture(pupil, DIAMETER, SIZE), resolution_px, **pixels)
-    return model
+    aperture = sample_aperture(pupil, DIAMETER, SIZE)
+    scene = Scene.of_star(sampling, Band.flat(band), aperture, resolution_px, **pixels)
+    return Optics(ImageModel(sampling, Band.flat(band)), scene.with_companions(companions))
 
 
 def some_phase(seed=0):
@@ -56,7 +79,7 @@ def misfit(image, wanted, rim=8):
 def test_point_sampled_image_is_the_plain_transform():
     model, phase = model_of(2.9, integrate=False), some_phase() + np.float32(40)
     axis = np.arange(48) - 23.5
-    assert misfit(model.forward(phase), plain_image(model, phase, axis, axis), rim=1) < 2e-5
+    assert misfit(model.image(phase), plain_image(model, phase, axis, axis), rim=1) < 2e-5
 
 
 @pytest.mark.parametrize(
@@ -64,7 +87,7 @@ def test_point_sampled_image_is_the_plain_transform():
 )
 def test_pixels_integrate_over_their_area(resolution_px, oversampling):
     model, phase = model_of(resolution_px, 32, oversampling), some_phase()
-    assert misfit(model.forward(phase), plain_pixels(model, phase), rim=5) < 3e-4
+    assert misfit(model.image(phase), plain_pixels(model, phase), rim=5) < 3e-4
 
 
 def test_a_flat_wavefront_gives_the_obscured_airy_pattern():
@@ -73,7 +96,7 @@ def test_a_flat_wavefront_gives_the_obscured_airy_pattern():
     v = np.pi * np.hypot(axis, axis[:, None]) / 3.3
     field = (2 * special.j1(v) - 0.3 * 2 * special.j1(0.3 * v)) / v
     airy = np.pi / 4 / 3.3**2 / (1 - 0.3**2) * field**2
-    image = model.forward(np.zeros((SIZE, SIZE), np.float32))
+    image = model.image(np.zeros((SIZE, SIZE), np.float32))
     # Unit flux counts the light that the pupil grid holds, which is all but 3 %.
     assert image.max() / airy.max() == pytest.approx(1.02, abs=0.02)
     assert misfit(image / image.max(), airy / airy.max(), rim=1) < 2e-4
@@ -82,7 +105,7 @@ def test_a_flat_wavefront_gives_the_obscured_airy_pattern():
 def test_a_phase_rising_along_x_moves_the_star_towards_x():
     model = model_of(3.1)
     ramp = np.arange(SIZE, dtype=np.float32) * 2 * np.pi / np.float32(model.sampling.period_px)
-    image = model.forward(5.5 * ramp - 2.5 * ramp[:, None])
+    image = model.image(5.5 * ramp - 2.5 * ramp[:, None])
     assert np.unravel_index(image.argmax(), image.shape) == (23.5 - 2.5, 23.5 + 5.5)
 
 
@@ -100,15 +123,17 @@ def test_a_pupil_image_gives_the_drawn_aperture():
 
 
 def test_a_band_is_the_sum_over_wavelengths_and_a_companion_keeps_its_place():
-    model, phase = model_of(3.6, band=0.3, count=8), some_phase()
-    model.set_companions((Companion(3.4, -1.7, 0.3),))
+    model, phase = (
+        model_of(3.6, band=0.3, count=8, companions=(Companion(3.4, -1.7, 0.3),)),
+        some_phase(),
+    )
     wavelengths = 1 + 0.3 * (np.arange(40) - 19.5) / 40
     star, other = (
         np.mean([plain_pixels(model, phase, each, *at) for each in wavelengths], axis=0)
         for at in ((0, 0), (3.4, -1.7))
     )
-    assert misfit(model.forward(phase), 0.7 * star + 0.3 * other, rim=10) < 5e-4
-    assert misfit(model.point_image(), star) < 5e-4
+    assert misfit(model.image(phase), 0.7 * star + 0.3 * other, rim=10) < 5e-4
+    assert misfit(model.evaluate(phase).point_image(), star) < 5e-4
 
 
 def test_quadrature_of_a_sloped_spectrum_has_its_moments():
@@ -122,18 +147,33 @@ def test_quadrature_of_a_sloped_spectrum_has_its_moments():
 
 
 @pytest.mark.parametrize(("resolution_px", "oversampling", "count"), [(3.2, 1, 1), (1.6, 2, 3)])
-def test_backward_is_the_gradient(resolution_px, oversampling, count):
+def test_the_adjoint_is_the_gradient(resolution_px, oversampling, count):
     model = model_of(
-        resolution_px, 32, oversampling, 0.2 * (count > 1), count, blur_variance_px2=0.2
+        resolution_px,
+        32,
+        oversampling,
+        0.2 * (count > 1),
+        count,
+        blur_variance_px2=0.2,
+        companions=(Companion(-4.3, 2.6, 0.2),),
     )
-    model.set_companions((Companion(-4.3, 2.6, 0.2),))
     rng, phase = np.random.default_rng(1), some_phase()
     weights = rng.standard_normal((32, 32), np.float32)
-    model.forward(phase)
-    gradient = model.backward(weights).copy()
+    gradient = model.evaluate(phase).adjoint(weights).phase.copy()
     step = gradient * np.float32(0.02 / np.abs(gradient).max())
-    costs = [np.sum(model.forward(phase + sign * step) * weights, dtype=float) for sign in (1, -1)]
+    costs = [np.sum(model.image(phase + sign * step) * weights, dtype=float) for sign in (1, -1)]
     assert (costs[0] - costs[1]) / 2 == pytest.approx(np.sum(gradient * step), rel=2e-3)
+
+
+def test_an_evaluation_never_answers_with_another_ones_arrays():
+    model, weights = model_of(3.1), np.ones((48, 48), np.float32)
+    first, second = model.evaluate(some_phase(0)), model.evaluate(some_phase(1))
+    for use in (lambda: first.image, first.point_image, lambda: first.adjoint(weights)):
+        with pytest.raises(RuntimeError, match="later evaluation"):
+            use()
+    second.adjoint(weights)
+    with pytest.raises(RuntimeError, match="already"):
+        second.adjoint(weights)
 
 
 @given(st.floats(-9, 9), st.floats(-9, 9), st.floats(0, 0.5))

@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
+from threadpoolctl import threadpool_info
 
 import rtspeckle
 from bench_sim import Bench
@@ -126,3 +128,12 @@ def test_every_public_name_resolves_and_none_is_loaded_early():
     code = "import rtspeckle, sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert [name for name in loaded if name.startswith(("numpy", "rtspeckle"))] == ["rtspeckle"]
+
+
+def test_four_threads_at_once_give_the_map_of_one(night, result):
+    limits = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        futures = [pool.submit(rtspeckle.analyse, *night[:2], wfs=night[2]) for _ in range(4)]
+    for future in futures:
+        assert np.array_equal(future.result().snr, result.snr)
+    assert threadpool_info()[: len(limits)] == limits

@@ -3,25 +3,28 @@ import pytest
 from scipy import ndimage
 
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.image import ImageModel, Sampling
+from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.pupil import Pupil, sample_aperture
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
-from rtspeckle.retrieval.fit import PhaseFitter, Prior
+from rtspeckle.retrieval.fit import Fitter
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import core_of, find_outliers, goodness_of_fit
 from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
+from rtspeckle.retrieval.prior import Prior
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
 SIZE, DIAMETER, WINDOW, R0 = 48, 43.0, 96, 7.0
 FLUX, BACKGROUND = 3e6, 4.0
+SAMPLING = Sampling(WINDOW, SIZE, DIAMETER * 3.1)
+STAR = Scene.of_star(SAMPLING, Band.flat(0), sample_aperture(Pupil(0.2), DIAMETER, SIZE), 3.1)
 
 
 @pytest.fixture(scope="module")
 def fitter():
-    model = ImageModel(Sampling(WINDOW, SIZE, DIAMETER * 3.1), Band.flat(0))
-    model.set_optics(sample_aperture(Pupil(0.2), DIAMETER, SIZE), 3.1)
-    return PhaseFitter(model)
+    return Fitter(ImageModel(SAMPLING, Band.flat(0)))
 
 
 def scene(fitter, seed):
@@ -29,7 +32,7 @@ def scene(fitter, seed):
     rng, modes = np.random.default_rng(seed), fitter.modes
     spread = np.sqrt(kolmogorov_spectrum(modes.frequency.clip(0.03), R0))
     phase = modes.to_grid(np.float32(spread * rng.standard_normal((SIZE, SIZE))))
-    expected = FLUX * fitter.model.forward(phase) + BACKGROUND
+    expected = FLUX * fitter.model.image(Wavefront(phase), STAR) + BACKGROUND
     electrons = rng.poisson(expected.clip(0)) + 1.5 * rng.standard_normal(expected.shape)
     ones = np.ones((WINDOW, WINDOW), np.float32)
     prior = Prior(ndimage.gaussian_filter(phase, 1.3), R0, 0.1)
@@ -41,13 +44,13 @@ def phase_error(fitter, phase, truth):
     error = fitter.modes.to_grid(
         fitter.modes.to_modes(phase - truth) * (fitter.modes.frequency < 0.3)
     )
-    return np.std(error[fitter.model.aperture > 0.7 * fitter.model.aperture.max()])
+    return np.std(error[STAR.aperture > 0.7 * STAR.aperture.max()])
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_fit_recovers_phase_flux_and_background(fitter, seed):
     exposure, truth, prior = scene(fitter, seed)
-    fit = fitter.fit(exposure, prior, limit=150, settled_sigma=0.05)
+    fit = fitter.fit(exposure, STAR, prior, limit=150, settled_sigma=0.05)
     assert phase_error(fitter, prior.centre, truth) > 0.2
     assert 0.005 < phase_error(fitter, fit.phase, truth) < 0.04
     assert fit.flux == pytest.approx(FLUX, rel=3e-3)
@@ -58,22 +61,24 @@ def test_the_fit_recovers_phase_flux_and_background(fitter, seed):
 
 def test_gerchberg_saxton_improves_on_its_start(fitter):
     exposure, truth, prior = scene(fitter, 3)
-    phase = gerchberg_saxton(fitter.model, exposure, prior.centre, FLUX, BACKGROUND, 60)
+    phase = gerchberg_saxton(
+        fitter.model, exposure, STAR, prior.wavefront, FLUX, BACKGROUND, 60
+    ).phase
     assert phase_error(fitter, phase, truth) < 0.3 * phase_error(fitter, prior.centre, truth)
 
 
 def test_a_fit_from_another_frames_prior_is_a_bad_one(fitter):
     exposure, prior = scene(fitter, 4)[0], scene(fitter, 5)[2]
-    fit = fitter.fit(exposure, prior, limit=30)
+    fit = fitter.fit(exposure, STAR, prior, limit=30)
     assert goodness_of_fit(exposure, fit.expected, core_of(WINDOW, 20)) > 2
 
 
 def test_a_cosmic_ray_is_found_and_a_clean_frame_has_no_outlier(fitter):
     exposure, _, prior = scene(fitter, 6)
-    fit = fitter.fit(exposure, prior, limit=60)
+    fit = fitter.fit(exposure, STAR, prior, limit=60)
     assert find_outliers(exposure, fit.expected, 0.9) is None
     exposure.electrons[30, 61] += 25 * np.sqrt(fit.expected[30, 61])
-    fit = fitter.fit(exposure, prior, limit=60)
+    fit = fitter.fit(exposure, STAR, prior, limit=60)
     assert np.argwhere(find_outliers(exposure, fit.expected, 1.0)).tolist() == [[30, 61]]
 
 
@@ -114,9 +119,8 @@ def test_the_minimiser_finds_the_bottom_of_rosenbrocks_valley():
 
 def test_registration_finds_a_shift_to_a_tenth_of_a_pixel(fitter):
     _, truth, prior = scene(fitter, 8)
-    predicted = fitter.model.forward(prior.centre).copy()
-    fitter.model.forward(truth)
-    measured = fitter.model.point_image(3.3, -6.6)
+    predicted = fitter.model.image(prior.wavefront, STAR)
+    measured = fitter.model.evaluate(Wavefront(truth), STAR).point_image(3.3, -6.6)
     shift, match = find_peak(correlate_speckles(measured, predicted, 3.1))
     assert shift == pytest.approx([3.3, -6.6], abs=0.1)
     assert 0.8 < match < 1

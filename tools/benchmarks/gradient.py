@@ -10,8 +10,10 @@ from scipy import fft
 
 from rtspeckle.frames import Array
 from rtspeckle.optics.band import Band
-from rtspeckle.optics.image import ImageModel, Sampling
+from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.pupil import Pupil, sample_aperture
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.pipeline.timing import seconds_per_call
 from rtspeckle.retrieval.likelihood import poisson_cost
 from tools.recorders.cases import TOOLS, ToolError, run
@@ -42,21 +44,27 @@ class Problem:
         self.model = ImageModel(Sampling(window_px, pupil_size, self.period), Band.flat(0))
         diameter = min(self.period / RESOLUTION_PX, pupil_size - 2)
         aperture = sample_aperture(Pupil(0.2, 3, 0.02, 10.0), diameter, pupil_size)
-        self.model.set_optics(aperture, self.period / diameter, integrate=False)
+        self.scene = Scene.of_star(
+            self.model.sampling, Band.flat(0), aperture, self.period / diameter, integrate=False
+        )
         rng = np.random.default_rng(0)
         truth = 3.0 * _screen(pupil_size, rng)
         self.phase = truth + 0.3 * _screen(pupil_size, rng)
-        electrons = rng.poisson(np.maximum(FLUX * self.model.forward(truth), 0) + BACKGROUND)
+        electrons = rng.poisson(np.maximum(FLUX * self._image(truth), 0) + BACKGROUND)
         ones = np.ones_like(electrons)
         self.pixels = np.array([electrons, ones, ones], np.float32)
         self._by_image = np.empty_like(self.pixels[0])
 
+    def _image(self, phase: Array) -> Array:
+        return self.model.image(Wavefront(phase), self.scene)
+
     def cost_and_gradient(self) -> tuple[float, Array]:
-        image, (electrons, variance, valid) = self.model.forward(self.phase), self.pixels
+        evaluation = self.model.evaluate(Wavefront(self.phase), self.scene)
+        image, (electrons, variance, valid) = evaluation.image, self.pixels
         cost, *_ = poisson_cost(
             image, FLUX, BACKGROUND, electrons, variance, valid, False, self._by_image
         )
-        return cost, self.model.backward(self._by_image)
+        return cost, evaluation.adjoint(self._by_image).phase
 
     def rivals(self, python: str) -> tuple[dict[str, Rival], str]:
         """Each by its key in `RIVALS`, and their versions."""
@@ -64,7 +72,7 @@ class Problem:
             asked, answered = Path(folder) / "problem.npz", Path(folder) / "answers.npz"
             np.savez(
                 asked,
-                aperture=self.model.aperture,
+                aperture=self.scene.aperture,
                 period=self.period,
                 phase=self.phase,
                 flux=FLUX,
@@ -81,9 +89,9 @@ class Problem:
         return found, str(answers["versions"])
 
     def folded_transform_seconds(self) -> float:
-        """The two matrix products of `ImageModel.forward`, on the arrays that it left."""
+        """The two matrix products of `ImageModel.evaluate`, on the arrays that it left."""
         model, line = self.model, self.model._band[0]
-        model.forward(self.phase)
+        self._image(self.phase)
 
         def transform() -> None:
             np.matmul(model._folded_rows, line.inward, out=model._halfway_rows)
@@ -101,7 +109,7 @@ class Problem:
         rows = pyfftw.FFTW(padded[:size, :period], halfway[:size, :period], (1,))
         columns = pyfftw.FFTW(halfway[:, :window], field[:, :window], (0,))
         ramp = np.exp(1j * np.pi * (window - 1) * np.arange(size) / period)
-        pupil = self.model.aperture * np.exp(1j * self.phase) * np.outer(ramp, ramp) / period
+        pupil = self.scene.aperture * np.exp(1j * self.phase) * np.outer(ramp, ramp) / period
         padded[:], halfway[:] = 0, 0
         padded[:size, :size] = pupil
 
@@ -111,7 +119,7 @@ class Problem:
 
         seconds = seconds_per_call(transform)
         image = np.abs(field[:window, :window]) ** 2
-        return Rival(seconds, agreed("FFTW's image", image, self.model.forward(self.phase)))
+        return Rival(seconds, agreed("FFTW's image", image, self._image(self.phase)))
 
 
 def agreed(what: str, theirs: Array, ours: Array) -> float:

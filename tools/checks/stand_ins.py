@@ -10,7 +10,7 @@ import dataclasses
 import os
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,13 @@ from rtspeckle.cli import main, options
 
 options.use_one_thread()
 
-from rtspeckle.calibration.bench import BenchModel  # noqa: E402
+from rtspeckle.frame.contribution import Contribution  # noqa: E402
+from rtspeckle.frame.shares import jobs_for  # noqa: E402
 from rtspeckle.frames import Frame  # noqa: E402
-from rtspeckle.pipeline.contribution import Contribution  # noqa: E402
+from rtspeckle.instrument.learned import BenchModel  # noqa: E402
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES  # noqa: E402
 from rtspeckle.pipeline.processor import Processor  # noqa: E402
 from rtspeckle.pipeline.setup import Setup  # noqa: E402
-from rtspeckle.pipeline.shares import jobs_for  # noqa: E402
 from rtspeckle.sources.base import FrameSource  # noqa: E402
 from rtspeckle.stream.accumulator import writer  # noqa: E402
 from rtspeckle.stream.source import process as source  # noqa: E402
@@ -43,7 +43,14 @@ class StandIn(Processor):
         self._echoes: dict[tuple[object, ...], Contribution] = {}
         self._first_model: BenchModel | None = None
 
-    def process(self, frame: Frame, bench: BenchModel) -> Contribution:
+    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+        for frame in frames:
+            self._misbehave(frame)
+        if ARGUMENTS.echo:
+            return [self._echo(frame, model) for frame in frames]
+        return super().process(frames, model)
+
+    def _misbehave(self, frame: Frame) -> None:
         if frame.id == ARGUMENTS.die_on:
             os.kill(os.getpid(), signal.SIGKILL)
         if frame.id == ARGUMENTS.raise_on:
@@ -52,7 +59,6 @@ class StandIn(Processor):
             time.sleep(1e6)
         if ARGUMENTS.delay_s:
             time.sleep(ARGUMENTS.delay_s)
-        return self._echo(frame, bench) if ARGUMENTS.echo else super().process(frame, bench)
 
     def _echo(self, frame: Frame, bench: BenchModel) -> Contribution:
         """An earlier frame's real contribution, with the parts that this frame's would have."""
@@ -61,7 +67,7 @@ class StandIn(Processor):
         self._first_model = self._first_model or bench
         if key not in self._echoes or self._echoes[key].maps is None:
             model = dataclasses.replace(self._first_model, frames_used=bench.frames_used)
-            self._echoes[key] = super().process(frame, model)
+            self._echoes[key] = super().process([frame], model)[0]
         echo = self._echoes[key]
         if echo.maps is not None:  # Or the repeats would add up to a sky full of companions.
             maps = dataclasses.replace(echo.maps, statistic=-echo.maps.statistic)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from bench_sim import Bench
-from rtspeckle.calibration.bench import BenchModel
-from rtspeckle.calibration.instrument import Instrument
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array
+from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.instrument.stated import Instrument
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.plain import from_plain, to_plain
 from tools.studies.report import Report
@@ -49,7 +49,7 @@ class ThreeTermWatcher:
         draw = None
         if record.id % THREE_TERM_EVERY == 0:
             model = BenchModel(learned, frames_used=run.state.sums.frames)
-            draw = processor.process(bench.frame(record.id), model).bias_draw
+            draw = processor.process([bench.frame(record.id)], model)[0].bias_draw
         sums = from_plain(BiasSums, notes.get("sums", {}))
         sums.add(record.r0_m, record.flux_e, draw)
         notes["sums"] = to_plain(sums)

@@ -49,7 +49,7 @@ def recover(scene: Scene, cases: list[tuple[int, float]], frames: int) -> Recove
     shares = np.full((frames, len(cases)), np.nan)
     for row, index in enumerate(range(LEARNING_FRAMES, LEARNING_FRAMES + frames)):
         frame, star = bench.frame(index), bench.image(index) / setup.config.camera.gain_e_per_adu
-        if (before := processor.process(frame, model).maps) is None:
+        if (before := processor.process([frame], model)[0].maps) is None:
             continue
         for column, (separation_px, snr) in enumerate(cases):
             at = separation_px * 1j**index
@@ -57,7 +57,7 @@ def recover(scene: Scene, cases: list[tuple[int, float]], frames: int) -> Recove
             sigma = np.sqrt(value_at(before.variance, dx, dy))
             light = snr / sigma * (ndimage.shift(star, (dy, dx), order=0) - star)
             planted = replace(frame, science=(frame.science + light).astype(np.float32))
-            if (after := processor.process(planted, model).maps) is not None:
+            if (after := processor.process([planted], model)[0].maps) is not None:
                 change = value_at(after.statistic - before.statistic, dx, dy)
                 shares[row, column] = change / sigma / snr
     return Recovered(shares)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from bench_sim import Bench
-from rtspeckle.calibration.frame_model import FrameModel
+from bench_sim import Bench as Simulator
 from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
 
 
 def rms_difference(phase: Array, truth: Array, weights: Array) -> float:
@@ -13,7 +13,7 @@ def rms_difference(phase: Array, truth: Array, weights: Array) -> float:
     return float(np.sqrt(np.average(_wrapped(phase - truth, weights) ** 2, weights=weights)))
 
 
-def true_phase(bench: Bench, index: int, model: FrameModel) -> Array:
+def true_phase(bench: Simulator, index: int, model: Bench) -> Array:
     """The simulator's phase on the pupil grid of a model with the true pixel scale."""
     size = model.learned.sampling.pupil_size
     x_m = (np.arange(size) - (size - 1) / 2) * model.spacing_m
@@ -22,7 +22,7 @@ def true_phase(bench: Bench, index: int, model: FrameModel) -> Array:
 
 
 def difference_from_bench(
-    bench: Bench, index: int, model: FrameModel, phase: Array, origin_px: Array
+    bench: Simulator, index: int, model: Bench, phase: Array, origin_px: Array
 ) -> Array:
     """On the simulator's finer grid, for the phase of the window that starts at `origin_px`."""
     sampling, scale = model.learned.sampling, model.learned.optics.pixel_scale_mas
@@ -32,7 +32,7 @@ def difference_from_bench(
     return _wrapped(fitted - bench.phase_rad(index), bench.aperture**2)
 
 
-def rms_below(bench: Bench, difference: Array, cycles: float) -> float:
+def rms_below(bench: Simulator, difference: Array, cycles: float) -> float:
     """The rms over the pupil, of the ripples with up to `cycles` across it along each axis."""
     diameter_m = bench.config.telescope.diameter_m
     kept = np.abs(fft.fftfreq(len(bench.x_m), bench.x_m[1] - bench.x_m[0])) * diameter_m <= cycles

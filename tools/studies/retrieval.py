@@ -11,13 +11,19 @@ from functools import partial
 import numpy as np
 from matplotlib.ticker import NullFormatter
 
-from bench_sim import Bench
-from rtspeckle.calibration.bench import Alignment, Conditions, Learned
-from rtspeckle.calibration.frame_model import FrameModel, Sighting
-from rtspeckle.calibration.solve import solve
+from bench_sim import Bench as Simulator
 from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.gate import gate
+from rtspeckle.frame.predict import observe, predict
+from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.frame.solve import solve
+from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
-from rtspeckle.optics.image import Sampling
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Alignment, Conditions, Learned
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Wavefront
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
@@ -65,17 +71,18 @@ def measure_cell(scene: Scene, frames: int) -> Cell:
     first = [bench.frame(index) for index in range(LEARNING_FRAMES)]
     if (learned := Processor(setup).learn(first).learned) is None:
         raise SystemExit(f"the bench could not be learned with {scene.settings}")
-    default, paper = FrameModel(setup.instrument(), learned), _paper_model(scene)
+    default, paper = Bench(setup.instrument(), learned), _paper_model(scene)
+    work, paper_work = (Workspace(m.learned.sampling, m.instrument.band) for m in (default, paper))
     rng, rows = np.random.default_rng(bench.config.simulation.seed), []
     for frame in map(bench.frame, range(frames)):
-        drawn, sighting, truth = _draw(bench, paper, frame, rng)
-        projected = _project(paper, sighting, truth)
-        full = _retrieve(paper, drawn, sighting, truth)
-        rows.append((projected, full, _retrieve_by_default(bench, default, frame)))
+        drawn, observation, truth = _draw(bench, paper, paper_work, frame, rng)
+        projected = _project(paper, paper_work, observation, truth)
+        full = _retrieve(paper, paper_work, drawn, observation, truth)
+        rows.append((projected, full, _retrieve_by_default(bench, default, work, frame)))
     return Cell(*(np.array(column, float) for column in zip(*rows, strict=True)))
 
 
-def _paper_model(scene: Scene) -> FrameModel:
+def _paper_model(scene: Scene) -> Bench:
     """Pixels that sample at a point, and an instrument that is known, not learned."""
     instrument = scene.changed({"camera.integrate_pixels": False}).open()[1].instrument()
     truth, shape = instrument.config.simulation, (CANVAS_PX, CANVAS_PX)
@@ -83,53 +90,69 @@ def _paper_model(scene: Scene) -> FrameModel:
     star_px, optics = (CANVAS_PX / 2,) * 2, instrument.stated_optics
     conditions = Conditions(truth.r0_m, truth.photons, 1.0, goodness=0.9)
     learned = Learned(shape, PAPER_SAMPLING, star_px, static, optics, Alignment(), conditions)
-    return FrameModel(instrument, learned)
+    return Bench(instrument, learned)
 
 
 def _draw(
-    bench: Bench, model: FrameModel, frame: Frame, rng: np.random.Generator
-) -> tuple[Frame, Sighting, Array]:
-    """The frame with its science image drawn from the model; its sighting; and its true phase."""
+    bench: Simulator, model: Bench, work: Workspace, frame: Frame, rng: np.random.Generator
+) -> tuple[Frame, Observation, Array]:
+    """The frame with its image drawn from the model; its observation; and its true phase."""
     frame = replace(frame, science=np.zeros((CANVAS_PX, CANVAS_PX), np.float32))
-    sensed, window = model.instrument.sense(frame), PAPER_SAMPLING.window_px
-    left, top = origin_px = model.sight(frame, sensed).origin_px
+    prepared = prepare(model.instrument, frame, frame.science.shape)
+    window = PAPER_SAMPLING.window_px
+    left, top = origin_px = observe(model, prepared).origin_px
     truth = true_phase(bench, frame.id, model)
     truth += model.tilt(np.array(model.learned.star_px) - origin_px - (window - 1) / 2)
-    photons = rng.poisson(np.maximum(model.image.forward(truth), 0) * bench.photons(frame.id))
+    image = work.optics.image(Wavefront(truth), model.star)
+    photons = rng.poisson(np.maximum(image, 0) * bench.photons(frame.id))
     frame.science[top : top + window, left : left + window] = rng.normal(photons, 1.0)
-    return frame, model.sight(frame, sensed), truth
+    return frame, observe(model, prepared), truth
 
 
-def _project(model: FrameModel, sighting: Sighting, truth: Array) -> tuple[bool, float]:
+def _project(
+    model: Bench, work: Workspace, observation: Observation, truth: Array
+) -> tuple[bool, float]:
     """Success is the paper's: a chi-square of at most the number of pixels."""
-    exposure, phase = sighting.exposure, sighting.prior.centre
+    exposure, wavefront = observation.exposure, observation.prior.wavefront
     flux = model.learned.conditions.flux_e
     for _ in range(MAX_ROUNDS):
-        phase = gerchberg_saxton(model.image, exposure, phase, flux, 0.0, ROUND_ITERATIONS)
-        if goodness_of_fit(exposure, flux * model.image.forward(phase), np.s_[:, :]) <= 1:
-            return True, rms_difference(phase, truth, model.weights)
+        wavefront = gerchberg_saxton(
+            work.optics, exposure, model.star, wavefront, flux, 0.0, ROUND_ITERATIONS
+        )
+        expected = flux * work.optics.image(wavefront, model.star)
+        if goodness_of_fit(exposure, expected, np.s_[:, :]) <= 1:
+            return True, rms_difference(wavefront.phase, truth, model.weights)
     return FAILED
 
 
-def _retrieve(model: FrameModel, frame: Frame, drawn: Sighting, truth: Array) -> tuple[bool, float]:
+def _solve(model: Bench, work: Workspace, frame: Frame) -> Solution:
+    prepared = prepare(model.instrument, frame, frame.science.shape)
+    return solve(model, work, predict(model, work, prepared))
+
+
+def _retrieve(
+    model: Bench, work: Workspace, frame: Frame, drawn: Observation, truth: Array
+) -> tuple[bool, float]:
     """Success is passing the product's gate."""
     try:
-        solution = solve(model, frame)
+        solution = _solve(model, work, frame)
     except UnusableFrameError:
         return FAILED
-    truth = truth + model.tilt(drawn.origin_px - solution.sighting.origin_px)
-    return not solution.reason, rms_difference(solution.fit.phase, truth, model.weights)
+    truth = truth + model.tilt(drawn.origin_px - solution.observation.origin_px)
+    return not gate(model, solution), rms_difference(solution.fit.phase, truth, model.weights)
 
 
-def _retrieve_by_default(bench: Bench, model: FrameModel, frame: Frame) -> tuple[float, ...]:
+def _retrieve_by_default(
+    bench: Simulator, model: Bench, work: Workspace, frame: Frame
+) -> tuple[float, ...]:
     try:
-        solution = solve(model, frame)
+        solution = _solve(model, work, frame)
     except UnusableFrameError:
         return (*FAILED, np.nan)
-    phase, origin_px = solution.fit.phase, solution.sighting.origin_px
+    phase, origin_px = solution.fit.phase, solution.observation.origin_px
     difference = difference_from_bench(bench, frame.id, model, phase, origin_px)
     errors = (rms_below(bench, difference, cycles) for cycles in (PAPER_CYCLES, SEARCH_CYCLES))
-    return not solution.reason, *errors
+    return not gate(model, solution), *errors
 
 
 def study(store: Store, report: Report) -> None:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from bench_sim import Bench
-from rtspeckle.calibration.bench import Learned
 from rtspeckle.config.load import load_config
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.instrument.learned import Learned
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
-from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
 from tools.studies.store import Store

@@ -11,10 +11,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from rtspeckle.calibration.bench import BenchModel
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError
-from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout

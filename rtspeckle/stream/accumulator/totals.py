@@ -4,9 +4,9 @@ import time
 import uuid
 from pathlib import Path
 
-from rtspeckle.calibration.bench import BenchModel
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results.checkpoint import Checkpoint, config_tree

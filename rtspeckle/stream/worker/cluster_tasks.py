@@ -8,9 +8,9 @@ from typing import Any
 from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
-from rtspeckle.calibration.bench import BenchModel
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Frame
+from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain

@@ -4,16 +4,16 @@ import logging
 import math
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import zmq
 from threadpoolctl import threadpool_limits
 
-from rtspeckle.calibration.bench import BenchModel
 from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Frame
-from rtspeckle.pipeline.contribution import Contribution
+from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain
@@ -35,7 +35,7 @@ class FrameProcessor(Protocol):
     def learn(self, frames: list[Frame]) -> BenchModel:
         """The bench that these frames show."""
 
-    def process(self, frame: Frame, model: BenchModel) -> Contribution:
+    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
         """The frame's contribution."""
 
 
@@ -45,7 +45,7 @@ MakeProcessor = Callable[[Setup], FrameProcessor]
 def contribute(processor: FrameProcessor, frame: Frame, model: BenchModel) -> Contribution:
     """A frame's contribution. An unforeseen error costs that frame, and not the run."""
     try:
-        return processor.process(frame, model)
+        return processor.process([frame], model)[0]
     except RtspeckleError:
         raise
     except Exception as error:

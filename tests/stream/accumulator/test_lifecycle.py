@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from rtspeckle.errors import InputError
+from rtspeckle.frame.contribution import Contribution
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
-from rtspeckle.pipeline.contribution import Contribution
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.results.checkpoint import read_checkpoint

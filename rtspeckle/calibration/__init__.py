@@ -1,1 +1,0 @@
-"""Detector corrections, and what is learned about the bench from its frames."""

@@ -1,0 +1,51 @@
+"""Step 7: what a fitted frame shows of the bench, for the learning to sum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtspeckle.frame.records import Solution
+from rtspeckle.frame.sensitivity import (
+    Equations,
+    OpticsProbe,
+    alignment_equations,
+    alignment_slopes,
+)
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Conditions
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one frame shows of the bench, whatever it was fitted with."""
+
+    star_px: tuple[float, ...]
+    static_phase_rad: Array
+    conditions: Conditions
+    alignment: Equations | None = None
+    optics: Equations | None = None
+
+
+def gather_evidence(
+    bench: Bench, work: Workspace, solution: Solution, probe: OpticsProbe | None
+) -> Evidence:
+    """With a probe, it includes the alignment and the optics, which cost a third of a fit."""
+    observation, fit, learned = solution.observation, solution.fit, bench.learned
+    sensed = observation.prepared.sensed
+    shift_px, residual = bench.split_tilt(fit.phase - observation.prior.centre)
+    r0_m = learned.conditions.r0_m if sensed is None else sensed.r0_m
+    noise = max(fit.background, 0) + float(np.median(observation.exposure.variance[::8, ::8]))
+    evidence = Evidence(
+        tuple((observation.star_px + shift_px).tolist()),
+        learned.static_phase_rad + residual,
+        Conditions(r0_m, fit.flux, noise, solution.goodness),
+    )
+    if probe is None:
+        return evidence
+    alignment = alignment_equations(bench, alignment_slopes(bench, observation), residual)
+    optics = probe.equations(work, observation, fit, with_companions=False)
+    return replace(
+        evidence, alignment=alignment, optics=optics.scaled(1 / max(solution.goodness, 1))
+    )

@@ -1,0 +1,102 @@
+"""Step 2: predict a frame's wavefront, find the star by it, and cut the window about the star."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.gate import CLOUD_SHARE, CLOUDED, MIN_MATCH
+from rtspeckle.frame.records import Observation, Prepared
+from rtspeckle.frame.survey import NO_STAR, survey
+from rtspeckle.frame.window import cut_window
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.retrieval.prior import Prior
+from rtspeckle.retrieval.registration import correlate_speckles, find_peak
+
+SENSED_SHARE = 0.7
+"""A sensor is trusted up to this share of its lenslets' Nyquist frequency."""
+UNSENSED_CYCLES = 1.5
+"""Without a sensor, the prior stops growing below so many cycles across the pupil."""
+MISSING_FLUX = 0.3
+"""With less than this share of the usual light in the window, the star may have left it."""
+MIN_VALID_CORE = 0.3
+"""The share of the core's pixels that a fit needs."""
+RIVAL_RATIO = 0.3
+"""A companion this bright can be taken for the star when the speckles match poorly."""
+FAR_SHIFT = 2.0
+"""In lambda/D. A star that is further from its predicted place gets a new window."""
+
+
+def predict(bench: Bench, work: Workspace, prepared: Prepared) -> Observation:
+    """The observation whose predicted speckles lie on the measured ones.
+
+    Raises UnusableFrameError for a frame that is not worth fitting.
+    """
+    observation, typical_flux = observe(bench, prepared), bench.learned.conditions.flux_e
+    shift_px, match = find_peak(correlate(bench, work, observation, bench.core))
+    faint = observation.exposure.electrons.sum() < MISSING_FLUX * typical_flux
+    if match < 2 * MIN_MATCH or faint:  # The star may have jumped, or be gone.
+        seen = survey(bench.instrument, prepared.frame.science)
+        if seen.flux_e < CLOUD_SHARE * typical_flux:
+            raise UnusableFrameError(CLOUDED)
+        predicted_px = place_in_frame(bench, observation, observation.prior.centre)
+        other = observe(bench, prepared, observation.star_px + seen.centre_px - predicted_px)
+        other_shift_px, other_match = find_peak(correlate(bench, work, other, bench.core))
+        if other_match > match:
+            observation, shift_px, match = other, other_shift_px, other_match
+    if observation.exposure.valid[bench.core].mean() < MIN_VALID_CORE:
+        raise UnusableFrameError(NO_STAR)
+    rivals = any(known.flux_ratio > RIVAL_RATIO for known in observation.scene.companions)
+    far = np.hypot(*shift_px) > FAR_SHIFT * bench.resolution_px
+    if match < MIN_MATCH / 2 or (rivals and far and match < 2 * MIN_MATCH):
+        return replace(observation, match=match)
+    if far:
+        return replace(observe(bench, prepared, observation.star_px + shift_px), match=match)
+    return replace(shifted(bench, observation, shift_px), match=match)
+
+
+def observe(
+    bench: Bench, prepared: Prepared, star_px: Array | None = None, origin_px: Array | None = None
+) -> Observation:
+    """Predict the frame's phase, and cut the window about where that puts the star."""
+    learned, window, sensed = bench.learned, bench.learned.sampling.window_px, prepared.sensed
+    star_px = np.array(learned.star_px) if star_px is None else star_px
+    phase = bench.align(sensed, learned.alignment) + learned.static_phase_rad
+    if origin_px is None:
+        origin_px = np.rint(star_px + bench.shift_of(phase) - (window - 1) / 2).astype(int)
+    phase += bench.tilt(star_px - origin_px - (window - 1) / 2)
+    if sensor := bench.instrument.sensor:
+        known_m = 2 * sensor.lenslet_pitch_m / SENSED_SHARE
+    else:
+        known_m = bench.instrument.config.telescope.diameter_m / UNSENSED_CYCLES
+    r0_m = learned.conditions.r0_m if sensed is None else sensed.r0_m
+    prior = Prior(phase, r0_m / bench.spacing_m, bench.spacing_m / known_m)
+    scene = bench.scene(prepared.frame.angle_deg)
+    exposure = cut_window(bench, prepared.frame.science, origin_px, scene.companions)
+    return Observation(prepared, exposure, scene, prior, origin_px, star_px)
+
+
+def shifted(bench: Bench, observation: Observation, shift_px: Array) -> Observation:
+    """The same window, with the star predicted further by (x, y)."""
+    prior = replace(observation.prior, centre=observation.prior.centre + bench.tilt(shift_px))
+    return replace(observation, prior=prior, star_px=observation.star_px + shift_px)
+
+
+def place_in_frame(bench: Bench, observation: Observation, phase: Array) -> Array:
+    """The (x, y) in the frame at which this phase puts the star."""
+    centre_px = observation.origin_px + (bench.learned.sampling.window_px - 1) / 2
+    return centre_px + bench.split_tilt(phase)[0]
+
+
+def correlate(
+    bench: Bench, work: Workspace, observation: Observation, region: tuple[slice, slice]
+) -> Array:
+    """The match of the predicted speckles to the measured ones, at every shift."""
+    predicted = work.optics.evaluate(observation.prior.wavefront, observation.scene).image[region]
+    measured, valid = observation.exposure.electrons[region], observation.exposure.valid[region]
+    if not valid.all():  # A hole at a saturated peak would look like a dark speckle.
+        flux = measured.sum() / max((predicted * valid).sum(), 1e-9)
+        measured = np.where(valid, measured, flux * predicted)
+    return correlate_speckles(measured, predicted, bench.instrument.resolution_px)

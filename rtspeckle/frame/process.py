@@ -1,0 +1,80 @@
+"""The method, on one screen. Workers, Dask tasks and `analyse` all come through here."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.contribution import Contribution, example_of, record_of
+from rtspeckle.frame.evidence import gather_evidence
+from rtspeckle.frame.gate import gate
+from rtspeckle.frame.predict import predict
+from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.refits import draw_bias, recover
+from rtspeckle.frame.score import score
+from rtspeckle.frame.sensitivity import OpticsProbe
+from rtspeckle.frame.shares import jobs_for
+from rtspeckle.frame.solve import solve
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Frame
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import BenchModel, Learned
+from rtspeckle.instrument.stated import Instrument
+
+
+def process(
+    bench: Bench, work: Workspace, probe: OpticsProbe, frame: Frame, frames_used: int
+) -> Contribution:
+    """Fit the frame, compute its statistic, and do its share of the extra work."""
+    try:
+        prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
+        observation = predict(bench, work, prepared)
+    except UnusableFrameError as error:
+        return Contribution.rejected(frame.id, frame.time_s, str(error))
+    solution = solve(bench, work, observation)
+    record = record_of(bench, solution, gate(bench, solution))
+    if record.reason:
+        return Contribution(record)
+    maps = score(bench, work, solution)
+
+    settings = bench.instrument.config.detection
+    jobs = jobs_for(frame.id, frames_used, settings)
+    bias = recovery = evidence = None
+    if jobs.bootstrap:
+        bias = draw_bias(bench, work, solution, np.random.default_rng([settings.seed, frame.id, 0]))
+    if jobs.injection:
+        rng = np.random.default_rng([settings.seed, frame.id, 1])
+        recovery = recover(bench, work, solution, maps, rng, jobs.injection_weight)
+    if jobs.evidence:
+        evidence = gather_evidence(bench, work, solution, probe if jobs.probe else None)
+    example = example_of(bench, solution) if jobs.example else None
+    return Contribution(record, maps, bias, recovery, evidence, example)
+
+
+class FrameProcessor:
+    """One caller's work arrays. Its answers depend on its arguments alone, not on earlier calls."""
+
+    def __init__(self, instrument: Instrument) -> None:
+        self.instrument = instrument
+        self._kept: tuple[Bench, Workspace, OpticsProbe] | None = None
+
+    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+        """A contribution for each frame of a run, in order. The ids rise, and may have gaps."""
+        if model.learned is None:
+            return [Contribution.rejected(each.id, each.time_s, model.problem) for each in frames]
+        started, tools = time.perf_counter(), self._tools_for(model.learned)
+        answers = [process(*tools, frame, model.frames_used) for frame in frames]
+        seconds = (time.perf_counter() - started) / max(len(frames), 1)
+        return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
+
+    def _tools_for(self, learned: Learned) -> tuple[Bench, Workspace, OpticsProbe]:
+        if self._kept is None or self._kept[1].sampling != learned.sampling:
+            bench = Bench(self.instrument, learned)
+            work = Workspace(learned.sampling, self.instrument.band)
+            self._kept = bench, work, OpticsProbe(bench)
+        bench, work, probe = self._kept
+        now = bench.knowing(learned)
+        self._kept = now, work, probe if now.star is bench.star else OpticsProbe(now)
+        return self._kept

@@ -1,0 +1,120 @@
+"""What one fitted frame says about the optics and about the sensor's alignment.
+
+Both are least-squares problems, linearised about the values with which the frame was fitted. Their
+normal equations are written for the values themselves, not for the steps, so that those of frames
+fitted with different values can be added.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.frame.records import Observation
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Optics
+from rtspeckle.instrument.tolerances import alignment_spread, optics_spread
+from rtspeckle.optics.scene import Scene
+from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.likelihood import weights_of
+
+UNABSORBED = 0.7
+"""The share of an error of the optics that is left in view once a frame's phase is fitted."""
+STEP_SHARE = 0.05
+"""Finite differences step by this share of a value's spread."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """matrix x values = vector"""
+
+    matrix: Array
+    vector: Array
+
+    @classmethod
+    def about(cls, values: Array, slopes: Array, weights: Array, residual: Array) -> "Equations":
+        """From the derivatives (values, points) of a model, and its weighted misfit."""
+        weighted = slopes * weights
+        matrix = (weighted @ slopes.T).astype(float)
+        return cls(matrix, matrix @ values + weighted @ residual)
+
+    def __add__(self, other: "Equations") -> "Equations":
+        return Equations(self.matrix + other.matrix, self.vector + other.vector)
+
+    def scaled(self, factor: float) -> "Equations":
+        return Equations(self.matrix * factor, self.vector * factor)
+
+    def solve(self, expected: Array, spread: Array) -> Array:
+        """The values, under a Gaussian prior. Those of spread 0 stay as expected."""
+        matrix = self.matrix * np.outer(spread, spread) + np.eye(len(spread))
+        pull = spread * (self.vector - self.matrix @ expected)
+        return expected + spread * np.linalg.solve(matrix, pull)
+
+
+class OpticsProbe:
+    """Derivatives of the image in the optics, by finite differences at a fixed phase."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench = bench
+
+    @functools.cached_property
+    def _moved(self) -> dict[int, tuple[np.float32, Scene]]:
+        """For each value that is learned, a step and the scene that it gives."""
+        bench = self._bench
+        values, steps = bench.learned.optics.vector(), STEP_SHARE * optics_spread(bench.instrument)
+        return {
+            index: (np.float32(steps[index]), bench.star_through(Optics.from_vector(values + step)))
+            for index, step in enumerate(np.diag(steps))
+            if steps[index]
+        }
+
+    def equations(
+        self, work: Workspace, observation: Observation, fit: Fit, with_companions: bool
+    ) -> Equations:
+        """For `Optics.vector`, then for each companion's flux ratio, dx and dy on the detector."""
+        evaluation = work.optics.evaluate(fit.wavefront, observation.scene)
+        base = evaluation.image.ravel().copy()
+        companions = observation.scene.companions if with_companions else ()
+        values = self._bench.learned.optics.vector().tolist()
+        slopes = np.zeros((len(values) + 3 * len(companions), len(base)), np.float32)
+        star = evaluation.point_image() if companions else base
+        for known in companions:
+            here = evaluation.point_image(known.dx_px, known.dy_px)
+            right = evaluation.point_image(known.dx_px + 0.02, known.dy_px)
+            above = evaluation.point_image(known.dx_px, known.dy_px + 0.02)
+            moved = [known.flux_ratio * (other - here) / 0.02 for other in (right, above)]
+            slopes[len(values) : len(values) + 3] = np.reshape([here - star, *moved], (3, -1))
+            values += [known.flux_ratio, known.dx_px, known.dy_px]
+        for index, (step, scene) in self._moved.items():
+            scene = scene.with_companions(observation.scene.companions)
+            slopes[index] = (work.optics.evaluate(fit.wavefront, scene).image.ravel() - base) / step
+        weights = weights_of(observation.exposure, fit.expected).ravel()
+        # Flux and background are fitted for each frame, so what they can imitate tells nothing.
+        levels = np.array([base / base.max(), np.ones_like(base)])
+        weighted = levels * weights
+        slopes -= np.linalg.solve(weighted @ levels.T, weighted @ slopes.T).T @ levels
+        residual = (observation.exposure.electrons - fit.expected).ravel()
+        slopes *= np.float32(fit.flux)
+        return Equations.about(
+            np.array(values), slopes, UNABSORBED * weights, residual / UNABSORBED
+        )
+
+
+def alignment_slopes(bench: Bench, observation: Observation) -> Array:
+    """The predicted phase's derivatives in `Alignment.vector`, without tilt: (5, size, size)."""
+    alignment, sensed = bench.learned.alignment, observation.prepared.sensed
+    base, values = bench.align(sensed, alignment), alignment.vector()
+    steps = np.maximum(STEP_SHARE * alignment_spread(bench.instrument), 1e-9)
+    moved = (bench.align(sensed, alignment.with_vector(values + step)) for step in np.diag(steps))
+    slopes = [bench.split_tilt(phase - base)[1] for phase in moved]
+    return np.array(slopes) / steps.astype(np.float32)[:, None, None]
+
+
+def alignment_equations(bench: Bench, slopes: Array, residual: Array) -> Equations:
+    """From `alignment_slopes` and the fitted minus the predicted phase."""
+    # As if the sensor's error were 0.3 rad in each of some hundreds of patches.
+    weights = bench.weights.ravel() * np.float32(3000)
+    values = bench.learned.alignment.vector()
+    return Equations.about(values, slopes.reshape(len(values), -1), weights, residual.ravel())

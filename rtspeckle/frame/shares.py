@@ -1,0 +1,41 @@
+"""Which frames take on the work that only a share of them need do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.config.analysis import Detection
+
+_STRIDES = np.sqrt([2, 3, 5, 7, 11]) % 1
+"""Irrational steps spread each job evenly over the ids, and never in step with dropped frames."""
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """One frame's extra work."""
+
+    bootstrap: bool
+    injection: bool
+    evidence: bool
+    probe: bool
+    example: bool
+    injection_weight: float
+
+
+def jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Jobs:
+    """Each share falls with the root of the frames used, as the error that it controls allows."""
+    falling = 1 / np.sqrt(frames_used + 16)
+    # The first result needs a throughput, whichever frames come back first.
+    injection = settings.injection_share or (max(0.7 * falling, 1 / 128) if frames_used else 0.5)
+    bootstrap = settings.bootstrap_share or max(0.4 * falling, 1 / 64)
+    shares = (
+        bootstrap,
+        injection,
+        max(4 * falling, 1 / 16),
+        max(0.4 * falling, 1 / 256),
+        falling / 8,
+    )
+    draw, plant, learn, probe, show = (frame_id * _STRIDES % 1 < shares).tolist()
+    draw = draw and settings.bootstrap != "off"
+    show = show or (plant and not frames_used)
+    return Jobs(draw, plant, learn or probe, probe, show, 1 / float(injection))

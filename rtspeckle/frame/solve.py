@@ -1,0 +1,90 @@
+"""Step 3: a frame's wavefront. A first try, and others if that fails."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.frame.gate import CONVERGED, MIN_MATCH
+from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.optics.turbulence import kolmogorov_spectrum
+from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
+from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
+
+OUTLIER_PASSES = 2
+"""The brightest pixels of a cosmic ray's track hide its fainter ones."""
+ROUNDS = 20
+"""Of projections, and then of the softened cost, in a further try."""
+UNSENSED_TRIES = 5
+UNSENSED_PATIENCE = 0.3
+"""A nearly flat phase moves the image little, so without a sensor a fit gains slowly for long."""
+
+
+def solve(bench: Bench, work: Workspace, observation: Observation) -> Solution:
+    """The best of as many tries as the frame needs."""
+    solution = attempt(bench, work, observation)
+    for _ in range(OUTLIER_PASSES):
+        outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
+        if outliers is None:
+            break
+        observation = replace(observation, exposure=observation.exposure.without(outliers))
+        solution = attempt(bench, work, observation, solution.fit, solution.evaluations)
+    if observation.match < MIN_MATCH:
+        return solution
+    starts, first = _other_starts(work, solution), solution.fit
+    while not CONVERGED.holds(bench, replace(solution, fit=first)):
+        if (start := next(starts, None)) is None:
+            break
+        other = attempt(bench, work, observation, start, solution.evaluations + start.evaluations)
+        better = solution if other.fit.cost > solution.fit.cost else other
+        solution = replace(better, evaluations=other.evaluations)
+    return solution
+
+
+def attempt(
+    bench: Bench,
+    work: Workspace,
+    observation: Observation,
+    start: Fit | None = None,
+    spent: int = 0,
+) -> Solution:
+    """One try, with the configured rule for stopping, after `spent` evaluations of earlier ones."""
+    settings, exposure = bench.instrument.config.retrieval, observation.exposure
+    patience = UNSENSED_PATIENCE if observation.prepared.sensed is None else 1
+    fit = work.fitter.fit(
+        exposure,
+        observation.scene,
+        observation.prior,
+        start,
+        limit=settings.max_evaluations,
+        settled_sigma=settings.settled_sigma * patience,
+    )
+    goodness = goodness_of_fit(exposure, fit.expected, bench.core)
+    return Solution(observation, fit, goodness, spent + fit.evaluations)
+
+
+def _other_starts(work: Workspace, first: Solution) -> Iterator[Fit]:
+    """Other ways down from the prediction: by projections, and then by a softened cost.
+
+    Without a sensor the sign of the phase's even part is a guess, so other guesses follow.
+    """
+    observation, fit, modes = first.observation, first.fit, work.modes
+    exposure, scene, prior = observation.exposure, observation.scene, observation.prior
+    rng = np.random.default_rng(observation.prepared.frame.id)
+    spread = np.sqrt(kolmogorov_spectrum(np.maximum(modes.frequency, prior.known_below), prior.r0))
+    for guess in range(UNSENSED_TRIES if observation.prepared.sensed is None else 1):
+        wavefront = prior.wavefront
+        if guess:
+            turbulence = modes.to_grid(
+                (spread * rng.standard_normal(spread.shape)).astype(np.float32)
+            )
+            even = (turbulence + turbulence[::-1, ::-1]) / 2
+            wavefront = replace(wavefront, phase=prior.centre + even)
+        wavefront = gerchberg_saxton(
+            work.optics, exposure, scene, wavefront, fit.flux, fit.background, ROUNDS
+        )
+        start = work.fitter.fit(exposure, scene, prior, wavefront, limit=ROUNDS, soft=True)
+        yield replace(start, evaluations=start.evaluations + ROUNDS)

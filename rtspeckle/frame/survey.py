@@ -1,0 +1,48 @@
+"""A first look at a frame, with no model: is there a star, where, how bright and how sharp."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frames import Array
+from rtspeckle.instrument.stated import Instrument
+
+NO_STAR = "no star in the frame"
+MIN_FLUX_E = 300.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The star in one frame."""
+
+    centre_px: Array
+    """(x, y)"""
+    flux_e: float
+    noise_variance_e2: float
+    strehl: float
+    """The brightest pixel, as a share of what perfect optics would give."""
+
+
+def survey(instrument: Instrument, raw: Array) -> Survey:
+    """Raises UnusableFrameError for a frame with no star."""
+    resolution = instrument.resolution_px
+    everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
+    electrons, variance, valid = instrument.detector(raw.shape).correct(raw, everything, resolution)
+    if valid.mean() < 0.5:
+        raise UnusableFrameError("most pixels are saturated or masked")
+    side = 2 * round(1.5 * max(resolution, 2)) + 1
+    covered = ndimage.uniform_filter(valid, side)
+    smooth = ndimage.uniform_filter(electrons, side) / np.maximum(covered, 0.2)
+    background = float(np.percentile(smooth[::4, ::4][covered[::4, ::4] > 0.2], 20))
+    noise_variance = float(variance.mean()) + max(background, 0.0)
+    smooth -= background
+    flux = float(smooth[covered > 0.2].sum())
+    if smooth.max() < 12 * np.sqrt(noise_variance + 0.1) / side or flux < MIN_FLUX_E:
+        raise UnusableFrameError(NO_STAR)
+    y, x = ndimage.center_of_mass(np.maximum(smooth - 0.25 * smooth.max(), 0))
+    # Without the pixel's own width a coarse camera would seem to have a poor Strehl ratio.
+    ideal = (1 - instrument.config.telescope.obscuration**2) / (4 / np.pi * resolution**2 + 1)
+    strehl = (float(electrons.max()) - background) / (flux * ideal)
+    return Survey(np.array([x, y]), flux, noise_variance, strehl)

@@ -1,0 +1,24 @@
+"""The work arrays that frames pass through."""
+
+from rtspeckle.detection.statistic import Statistic
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.image import ImageModel
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.retrieval.fit import Fitter
+
+
+class Workspace:
+    """Plans and buffers for one sampling. It belongs to one caller, and no result depends on what
+    it was used for before."""
+
+    def __init__(self, sampling: Sampling, band: Band) -> None:
+        self.sampling = sampling
+        self.optics = ImageModel(sampling, band)
+        self.fitter = Fitter(self.optics)
+        self.modes = self.fitter.modes
+        self._statistics: dict[int, Statistic] = {}
+
+    def statistic(self, reach_px: int) -> Statistic:
+        if reach_px not in self._statistics:
+            self._statistics[reach_px] = Statistic(self.sampling.window_px, reach_px)
+        return self._statistics[reach_px]

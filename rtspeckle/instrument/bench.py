@@ -1,0 +1,137 @@
+"""The instrument together with what has been learned about it: its pupil grid and its scenes."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.halo import MIN_D_OVER_R0, Pedestal, Seeing
+from rtspeckle.frames import Array
+from rtspeckle.instrument.learned import Alignment, Learned, Optics
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.optics.pupil import sample_aperture
+from rtspeckle.optics.scene import Scene
+from rtspeckle.optics.warp import rotation, warp
+from rtspeckle.retrieval.goodness import core_of
+from rtspeckle.sensor.wavefront import Measurement
+
+CORE_SEEING, CORE_MARGIN = 0.6, 3.0
+"""The core reaches this share of the seeing disc's width from the star, plus so many lambda/D."""
+
+
+class Bench:
+    """It never changes: `knowing` and `changed` give another one."""
+
+    def __init__(
+        self, instrument: Instrument, learned: Learned, like: "Bench | None" = None
+    ) -> None:
+        """`like` lends its aperture, if it has the same optics and sampling."""
+        self.instrument, self.learned, sampling = instrument, learned, learned.sampling
+        stated_diameter = sampling.period_px / instrument.resolution_px
+        self.spacing_m = instrument.config.telescope.diameter_m / stated_diameter
+        """Of the pupil grid, if the pixel scale is as stated."""
+        self.resolution_px = instrument.resolution_mas / learned.optics.pixel_scale_mas
+        axis = np.arange(sampling.pupil_size) - (sampling.pupil_size - 1) / 2
+        self._ramp = (2 * np.pi * axis / sampling.period_px).astype(np.float32)
+        if like and (like.learned.optics, like.learned.sampling) == (learned.optics, sampling):
+            self.star: Scene = like.star
+            """The scene without companions."""
+            self.weights: Array = like.weights
+            """Each pupil sample's share of the light."""
+            self._plane_fit: Array = like._plane_fit
+        else:
+            self.star = self.star_through(learned.optics)
+            self.weights = self.star.aperture**2
+            self._plane_fit = self._fit_planes()
+
+    def knowing(self, learned: Learned) -> "Bench":
+        return self if learned is self.learned else Bench(self.instrument, learned, like=self)
+
+    def changed(self, **values: Any) -> "Bench":
+        """With these fields of `Learned` replaced."""
+        return self.knowing(replace(self.learned, **values))
+
+    @property
+    def core(self) -> tuple[slice, slice]:
+        """The part of the window in which a fit is judged."""
+        seeing = self.instrument.config.telescope.diameter_m / self.learned.conditions.r0_m
+        radius = CORE_SEEING * seeing + CORE_MARGIN
+        return core_of(self.learned.sampling.window_px, radius * self.resolution_px)
+
+    @property
+    def grid(self) -> OffsetGrid:
+        return self.instrument.grid(self.learned.frame_shape)
+
+    @property
+    def pedestal(self) -> Pedestal | None:
+        return pedestal_of(self.instrument, self.learned)
+
+    def scene(self, angle_deg: float) -> Scene:
+        """With the known companions where this sky angle puts them."""
+        companions = tuple(known.turned(angle_deg) for known in self.learned.companions)
+        return self.star.with_companions(companions)
+
+    def star_through(self, optics: Optics) -> Scene:
+        """The scene of a lone star, for optics near the learned ones."""
+        instrument, sampling = self.instrument, self.learned.sampling
+        diameter = sampling.period_px * optics.pixel_scale_mas / instrument.resolution_mas
+        return Scene.of_star(
+            sampling,
+            instrument.band,
+            sample_aperture(instrument.pupil(optics), diameter, sampling.pupil_size),
+            self.resolution_px,
+            optics.blur_variance_px2,
+            instrument.config.camera.integrate_pixels,
+        )
+
+    def tilt(self, shift_px: Array) -> Array:
+        """The phase that moves the image by (x, y)."""
+        return (
+            self._ramp * np.float32(shift_px[0]) + (self._ramp * np.float32(shift_px[1]))[:, None]
+        )
+
+    def shift_of(self, phase: Array) -> Array:
+        """The (x, y) by which a phase moves the image."""
+        return self._plane_fit[1:] @ phase.ravel()
+
+    def split_tilt(self, phase: Array) -> tuple[Array, Array]:
+        """The (x, y) by which a phase moves the image, and the phase without tilt and piston."""
+        piston, *shift_px = self._plane_fit @ phase.ravel()
+        return np.array(shift_px, float), phase - self.tilt(np.array(shift_px)) - piston
+
+    def align(self, sensed: Measurement | None, alignment: Alignment) -> Array:
+        """The sensor's phase on the pupil grid."""
+        size, sensor = self.learned.sampling.pupil_size, self.instrument.sensor
+        if sensed is None or sensor is None:
+            return np.zeros((size, size), np.float32)
+        matrix = rotation(alignment.turn_deg) * [1, -1 if alignment.mirrored else 1]
+        matrix *= alignment.magnification * self.spacing_m / sensor.spacing_m
+        offset = np.array([alignment.offset_x_m, alignment.offset_y_m]) / sensor.spacing_m
+        return warp(sensed.phase_rad * np.float32(alignment.gain), matrix, offset, size)
+
+    def _fit_planes(self) -> Array:
+        """(3, samples): what gives a phase's piston and the (x, y) of its tilt."""
+        planes = np.array(
+            [np.ones_like(self.weights), self.tilt(np.eye(2)[0]), self.tilt(np.eye(2)[1])]
+        )
+        planes = planes.reshape(3, -1).astype(float)
+        weighted = planes * self.weights.ravel()
+        return np.linalg.solve(weighted @ planes.T, weighted).astype(np.float32)
+
+
+def pedestal_of(instrument: Instrument, learned: Learned) -> Pedestal | None:
+    """The shape of a companion's pedestal, where the seeing is known and wide enough for one."""
+    typical = learned.conditions
+    d_over_r0 = instrument.config.telescope.diameter_m / typical.r0_m
+    if instrument.config.wfs is None or d_over_r0 < MIN_D_OVER_R0:
+        return None
+    seeing = Seeing(
+        d_over_r0, typical.flux_e, typical.noise_variance_e2, learned.sampling.window_px
+    )
+    return _pedestal(instrument.grid(learned.frame_shape), seeing)
+
+
+_pedestal = functools.lru_cache(maxsize=2)(Pedestal)
+"""A pedestal holds no work arrays, so threads can share one."""

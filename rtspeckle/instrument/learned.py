@@ -1,0 +1,100 @@
+"""What is known about the bench at one stage of a run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.pupil import ILLUMINATION_MODES
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Companion
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The camera's and the pupil's true values, which the configuration states roughly."""
+
+    pixel_scale_mas: float
+    blur_variance_px2: float
+    obscuration: float
+    spider_width_m: float
+    spider_angle_deg: float
+    illumination: tuple[float, ...] = (0.0,) * ILLUMINATION_MODES
+
+    def vector(self) -> Array:
+        shape = (self.obscuration, self.spider_width_m, self.spider_angle_deg)
+        return np.array([self.pixel_scale_mas, self.blur_variance_px2, *shape, *self.illumination])
+
+    @classmethod
+    def from_vector(cls, vector: Array) -> "Optics":
+        scale, blur, obscuration, width, angle, *illumination = vector.tolist()
+        return cls(scale, blur, obscuration, width, angle, tuple(illumination))
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How the sensor's phase s, as configured, maps onto the camera's pupil:
+
+        phase(p) = gain s(magnification R(turn_deg) M p + offset)
+
+    for a point p of the pupil in metres, where M negates y if `mirrored`.
+    """
+
+    gain: float = 1.0
+    turn_deg: float = 0.0
+    magnification: float = 1.0
+    offset_x_m: float = 0.0
+    offset_y_m: float = 0.0
+    mirrored: bool = False
+
+    def vector(self) -> Array:
+        offset = (self.offset_x_m, self.offset_y_m)
+        return np.array([self.gain, self.turn_deg, self.magnification, *offset])
+
+    def with_vector(self, vector: Array) -> "Alignment":
+        gain, turn, magnification, offset_x, offset_y = vector.tolist()
+        return Alignment(gain, turn, magnification, offset_x, offset_y, self.mirrored)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The typical frame."""
+
+    r0_m: float
+    """From the sensor or, without one, that of a turbulence as strong as the residual phase."""
+    flux_e: float
+    noise_variance_e2: float
+    """Of a pixel far from the star."""
+    goodness: float = 1.0
+
+
+@dataclass(frozen=True)
+class Learned:
+    """Everything that a worker needs, beside the configuration, to fit a frame."""
+
+    frame_shape: tuple[int, ...]
+    sampling: Sampling
+    star_px: tuple[float, ...]
+    """The (x, y) at which the star falls when the sensor sees no tilt."""
+    static_phase_rad: Array
+    """What the camera sees and the sensor does not, on the pupil grid, without tilt."""
+    optics: Optics
+    alignment: Alignment
+    conditions: Conditions
+    companions: tuple[Companion, ...] = ()
+    """Those bright enough to be in the image model, at sky angle 0."""
+
+
+@dataclass(frozen=True)
+class BenchModel:
+    """What was learned, or why nothing could be."""
+
+    learned: Learned | None = None
+    problem: str = ""
+    """The short phrase with which frames are rejected while `learned` is None."""
+    advice: str = ""
+    """What is most likely wrong and what to try, in sentences."""
+    frames_used: int = 0
+    """By the run so far. Bootstrap, injection and learning take a smaller share as it grows."""
+    run_frames: int = 1
+    """So many consecutive frames are processed together, since each one's fit uses the others'."""

@@ -1,0 +1,111 @@
+"""The bench as the user states it."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtspeckle.config.schema import Config
+from rtspeckle.detection.grid import OffsetGrid, offset_grid
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frames import Array, Frame
+from rtspeckle.instrument.detector import DetectorCorrection
+from rtspeckle.instrument.learned import Optics
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.pupil import Pupil
+from rtspeckle.sensor.design_matrix import DesignMatrix
+from rtspeckle.sensor.wavefront import Measurement, WavefrontSensor
+
+MIN_RADIUS_PX, MAX_RADIUS_PX = 40, 128
+MAS_PER_RAD = 180 * 3600e3 / np.pi
+
+
+@dataclass(frozen=True)
+class Images:
+    """The content of the files that the configuration names."""
+
+    dark: Array | None = None
+    flat: Array | None = None
+    bad_pixels: Array | None = None
+    pupil: Array | None = None
+    spectrum: Array | None = None
+    """Rows of wavelength in nm, and of photons per nm."""
+    wfs_reference: Array | None = None
+    wfs_dark: Array | None = None
+    design_matrix: DesignMatrix | None = None
+
+
+class Instrument:
+    """The configuration with its images, as the objects that frames pass through."""
+
+    def __init__(self, config: Config, images: Images) -> None:
+        self.config, self.images = config, images
+        telescope, camera = config.telescope, config.camera
+        self.resolution_mas = camera.wavelength_nm * 1e-9 / telescope.diameter_m * MAS_PER_RAD
+        self.resolution_px = self.resolution_mas / camera.pixel_scale_mas
+        """lambda/D at the stated pixel scale."""
+        self.stated_optics = Optics(
+            camera.pixel_scale_mas,
+            camera.blur_px**2,
+            telescope.obscuration,
+            telescope.spider_width_m,
+            telescope.spider_angle_deg,
+        )
+        self._detectors: dict[tuple[int, ...], DetectorCorrection] = {}
+
+    @functools.cached_property
+    def band(self) -> Band:
+        camera = self.config.camera
+        if self.images.spectrum is None:
+            return Band.flat(camera.bandwidth_nm / camera.wavelength_nm)
+        wavelength_nm, photons = self.images.spectrum
+        return Band.from_spectrum(wavelength_nm / camera.wavelength_nm, photons)
+
+    @functools.cached_property
+    def sensor(self) -> WavefrontSensor | None:
+        config, images = self.config, self.images
+        if config.wfs is None or images.wfs_reference is None:
+            return None
+        wavelength_nm = config.camera.wavelength_nm
+        return WavefrontSensor(
+            images.wfs_reference,
+            config.wfs,
+            config.telescope,
+            wavelength_nm,
+            images.wfs_dark,
+            images.design_matrix,
+            config.wfs.pupil_centre_px,
+        )
+
+    def sense(self, frame: Frame) -> Measurement | None:
+        """The sensor's wavefront, or None on a bench without a sensor."""
+        if self.sensor is None:
+            return None
+        if frame.wfs is None:
+            raise UnusableFrameError("no sensor frame")
+        return self.sensor.measure(frame.wfs)
+
+    def detector(self, shape: tuple[int, ...]) -> DetectorCorrection:
+        if shape not in self._detectors:
+            images = self.images
+            self._detectors = {
+                shape: DetectorCorrection(
+                    self.config.camera, shape, images.dark, images.flat, images.bad_pixels
+                )
+            }
+        return self._detectors[shape]
+
+    def pupil(self, optics: Optics) -> Pupil:
+        telescope = self.config.telescope
+        width = optics.spider_width_m / telescope.diameter_m
+        pupil = Pupil(optics.obscuration, telescope.spiders, width, optics.spider_angle_deg)
+        return replace(pupil, illumination=optics.illumination, image=self.images.pupil)
+
+    def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
+        """The offsets from the star at which companions are sought."""
+        usual = min(max(round(14 * self.resolution_px), MIN_RADIUS_PX), MAX_RADIUS_PX)
+        wanted = self.config.detection.radius_px or usual
+        edge = max(frame_shape) // 2 - 1
+        # A companion's peak should lie whole on the frame, or the edge might be taken for one.
+        room = max(int(edge - self.resolution_px), MIN_RADIUS_PX if edge >= MIN_RADIUS_PX else 4)
+        return offset_grid(min(wanted, room), self.resolution_px)

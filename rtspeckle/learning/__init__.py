@@ -1,0 +1,1 @@
+"""How the instrument is learned from frames, and what explains a poor fit."""

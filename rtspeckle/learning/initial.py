@@ -1,0 +1,189 @@
+"""Learning a bench from the first frames of a run."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.gate import MIN_MATCH, UNRELATED
+from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.records import Prepared
+from rtspeckle.frame.survey import Survey, survey
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Frame
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Alignment, BenchModel, Conditions, Learned
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.instrument.stored import StoredCalibration
+from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason
+from rtspeckle.learning.bright import add_bright_companion
+from rtspeckle.learning.refine import Refinement
+from rtspeckle.learning.rough import (
+    chance_match,
+    find_orientation,
+    find_star,
+    fit_shared_phase,
+    register,
+    scan_pupil,
+)
+from rtspeckle.optics.sampling import choose_sampling
+from rtspeckle.optics.turbulence import CosineModes
+
+NEEDS_SENSOR = "speckles but no wavefront sensor"
+NO_FIT = "the model does not fit"
+FITTED_FRAMES = 6
+FLUX_RANGE = 2.5
+GOOD_MATCH = 0.85
+CLEARLY_BETTER = 1.15
+"""One match must exceed another by this factor to be more than the frames' scatter."""
+MIN_STREHL = 0.1
+MAX_ROUNDS = 30
+HOPELESS_GOODNESS = 4.0
+HOPELESS_MISFIT = 0.08
+"""A bench does not fit if chi-square is this high, and the rms misfit this share of the light."""
+
+
+def learn(
+    instrument: Instrument,
+    frames: list[Frame],
+    stored: StoredCalibration | None = None,
+    fitted_frames: int = FITTED_FRAMES,
+) -> BenchModel:
+    """The bench that these frames show, starting from a stored calibration if there is one."""
+    try:
+        samples, surveys = _choose_frames(instrument, frames, fitted_frames)
+        bench = _first_guess(instrument, samples, surveys, stored)
+        work = Workspace(bench.learned.sampling, instrument.band)
+        refinement = Refinement(_align_roughly(bench, work, samples, surveys), work, samples)
+        _refine(refinement)
+    except UnusableFrameError as error:
+        return BenchModel(problem=str(error), advice=advise_on_reason(str(error)))
+    bench, goodness = refinement.bench, refinement.goodness
+    level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
+    if not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level):
+        return BenchModel(
+            problem=NO_FIT, advice=advise_on_poor_fit(instrument, bench.learned, goodness)
+        )
+    flux = float(np.median([each.fit.flux for each in refinement.fitted]))
+    conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
+    return BenchModel(replace(bench.learned, conditions=conditions))
+
+
+def _choose_frames(
+    instrument: Instrument, frames: list[Frame], count: int
+) -> tuple[list[Prepared], list[Survey]]:
+    """Frames with light on both cameras, spread in time so that their wavefronts differ."""
+    usable, reasons = [], Counter[str]()
+    for frame in frames:
+        try:
+            seen = survey(instrument, frame.science)
+            usable.append((prepare(instrument, frame, frame.science.shape), seen))
+        except UnusableFrameError as error:
+            reasons[str(error)] += 1
+    if not usable:
+        raise UnusableFrameError(reasons.most_common(1)[0][0])
+    # Neither a flash nor a cloud: the flux that most frames have.
+    fluxes = np.array([seen.flux_e for _, seen in usable])
+    alike = np.abs(np.log(fluxes / fluxes[:, None])) < np.log(FLUX_RANGE)
+    usable = list(itertools.compress(usable, alike[np.argmax(alike @ np.log(fluxes))]))
+    chosen = np.unique(np.rint(np.linspace(0, len(usable) - 1, count)).astype(int))
+    return [usable[index][0] for index in chosen], [usable[index][1] for index in chosen]
+
+
+def _first_guess(
+    instrument: Instrument,
+    samples: list[Prepared],
+    surveys: list[Survey],
+    stored: StoredCalibration | None,
+) -> Bench:
+    diameter_m, shape = instrument.config.telescope.diameter_m, samples[0].frame.science.shape
+    if instrument.sensor is None:
+        strehl = float(np.median([seen.strehl for seen in surveys]))
+        if strehl < MIN_STREHL:
+            raise UnusableFrameError(NEEDS_SENSOR)
+        # Marechal's formula, and Noll's variance of turbulence without its tilt.
+        r0_m = diameter_m / max(-math.log(min(strehl, 0.9)) / 0.134, 1) ** 0.6
+    else:
+        r0_m = float(np.median([each.sensed.r0_m for each in samples if each.sensed]))
+    flux = float(np.median([seen.flux_e for seen in surveys]))
+    noise_variance = float(np.median([seen.noise_variance_e2 for seen in surveys]))
+    centre_px = np.median([seen.centre_px for seen in surveys], axis=0)
+    reach_px = float(np.max([centre_px, np.array(shape[::-1]) - centre_px]))
+    search_px = instrument.grid(shape).radius_px
+    sampling = choose_sampling(
+        instrument.resolution_px, diameter_m / r0_m, flux, search_px, reach_px, instrument.band
+    )
+    static = np.zeros((sampling.pupil_size,) * 2, np.float32)
+    conditions = Conditions(r0_m, flux, max(noise_variance, 0.1))
+    optics = instrument.stated_optics
+    learned = Learned(shape, sampling, (0.0, 0.0), static, optics, Alignment(), conditions)
+    bench = Bench(instrument, learned)
+    if stored is not None:
+        return bench.knowing(stored.applied_to(learned, bench.spacing_m))
+    if instrument.sensor is None:
+        # An even phase and its negative give the same image, so a flat start is a saddle point.
+        modes = CosineModes(len(static))
+        noise = np.random.default_rng(0).standard_normal(static.shape, np.float32)
+        static = bench.split_tilt(
+            modes.to_grid(noise / (1 + (modes.frequency * len(static) / 2) ** 2))
+        )[1]
+        return bench.changed(static_phase_rad=static * (0.1 / static.std()))
+    return bench
+
+
+def _align_roughly(
+    bench: Bench, work: Workspace, samples: list[Prepared], surveys: list[Survey]
+) -> Bench:
+    def place_star(bench: Bench) -> tuple[Bench, float]:
+        phases = (bench.align(each.sensed, bench.learned.alignment) for each in samples)
+        tilts = np.array([bench.split_tilt(phase)[0] for phase in phases])
+        star_px = np.median([seen.centre_px for seen in surveys] - tilts, axis=0)
+        placed = bench.changed(star_px=tuple(star_px.tolist()), companions=())
+        return find_star(placed, work, samples)
+
+    bench, match = place_star(bench)
+    if bench.instrument.sensor is None:
+        return bench
+    if match < GOOD_MATCH:
+        turned, better = place_star(bench.changed(alignment=find_orientation(bench, work, samples)))
+        if better >= CLEARLY_BETTER * match:
+            bench = turned
+    for _ in range(4):
+        before = bench.learned.alignment.vector()
+        bench = fit_shared_phase(bench, work, register(bench, work, samples), 16)
+        bench, match = find_star(bench, work, samples)
+        _, turn_deg, magnification, *_ = np.abs(bench.learned.alignment.vector() - before)
+        if match > 2.5 * MIN_MATCH and turn_deg < 1 and magnification < 0.02:
+            break
+    # Few speckles match well by chance, so compare with wavefronts that belong to other frames.
+    chance = CLEARLY_BETTER * chance_match(bench, work, samples)
+    if match < MIN_MATCH or match < min(chance, GOOD_MATCH):
+        raise UnusableFrameError(UNRELATED)
+    return scan_pupil(bench, work, register(bench, work, samples[:4]))
+
+
+def _refine(refinement: Refinement) -> None:
+    """Rounds until the optics settle, with a search for bright companions whenever they have."""
+    sensed = refinement.bench.instrument.sensor is not None
+    angle_deg = refinement.samples[len(refinement.samples) // 2].frame.angle_deg
+    # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
+    enough = (2e-3 if sensed else 2e-4) / float(np.sum(refinement.bench.weights**2))
+    refinement.fit_frames(20, afresh=True)
+    previous = np.inf
+    for index in range(MAX_ROUNDS):
+        goodness = refinement.goodness
+        settled = refinement.correct() < enough * goodness and goodness > 0.97 * previous
+        if settled or index % 4 == 2:
+            bench, work = refinement.bench, refinement.work
+            if found := add_bright_companion(bench, work, refinement.fitted, goodness, angle_deg):
+                refinement.bench, settled = found, False
+        # While the bench is far off, fits settle in wrong minima that they would never leave.
+        worst = max(each.goodness for each in refinement.fitted)
+        afresh = sensed and worst > 2 and index in (0, 2, 5, 9)
+        refinement.fit_frames(20 if afresh or not sensed else 12, afresh)
+        if settled or (sensed and index >= 11 and goodness > 0.99 * previous):
+            break
+        previous = goodness

@@ -1,0 +1,154 @@
+"""Rounds of fitting a few frames and correcting the bench from what the fits leave."""
+
+import numpy as np
+
+from rtspeckle.frame.predict import observe, shifted
+from rtspeckle.frame.records import Observation, Prepared, Solution
+from rtspeckle.frame.sensitivity import (
+    Equations,
+    OpticsProbe,
+    alignment_equations,
+    alignment_slopes,
+)
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
+from rtspeckle.learning.rough import register
+from rtspeckle.learning.static_phase import smooth_static
+from rtspeckle.optics.scene import Companion
+from rtspeckle.optics.warp import rotation
+from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.goodness import goodness_of_fit
+
+
+class Refinement:
+    """Alternates between the frames' phases and what they share, and keeps both."""
+
+    def __init__(self, bench: Bench, work: Workspace, samples: list[Prepared]) -> None:
+        self.bench, self.work, self.samples = bench, work, samples
+        self.fitted: list[Solution] = []
+        self._last: tuple[Array, Array] | None = None
+        self._curvature = np.zeros((0, 0))
+
+    @property
+    def goodness(self) -> float:
+        return float(np.median([fitted.goodness for fitted in self.fitted]))
+
+    def fit_frames(self, evaluations: int, afresh: bool = False) -> None:
+        """Go on from the last fits or, if `afresh`, start from the predictions."""
+        bench, work = self.bench, self.work
+        starts: list[tuple[Observation, Fit | None]]
+        if afresh:
+            starts = [(observation, None) for observation in register(bench, work, self.samples)]
+        else:
+            starts = [
+                (self._observe_again(*pair), pair[1].fit)
+                for pair in zip(self.samples, self.fitted, strict=True)
+            ]
+        self.fitted = []
+        for observation, start in starts:
+            fit = work.fitter.fit(
+                observation.exposure,
+                observation.scene,
+                observation.prior,
+                start,
+                limit=evaluations,
+                settled_sigma=0.1,
+            )
+            goodness = goodness_of_fit(observation.exposure, fit.expected, bench.core)
+            self.fitted.append(Solution(observation, fit, goodness, fit.evaluations))
+
+    def correct(self) -> float:
+        """Update all that is shared. Returns the fall in a frame's cost that this should bring."""
+        limit = 1.5 * self.goodness
+        good = [index for index, fitted in enumerate(self.fitted) if fitted.goodness <= limit]
+        self._correct_prediction([self.fitted[index] for index in good])
+        return self._correct_optics(good)
+
+    def _observe_again(self, sample: Prepared, fitted: Solution) -> Observation:
+        """The new prediction in the old window, with the tilt that was fitted."""
+        observation = observe(self.bench, sample, origin_px=fitted.observation.origin_px)
+        shift_px = self.bench.split_tilt(fitted.fit.phase - observation.prior.centre)[0]
+        return shifted(self.bench, observation, shift_px)
+
+    def _correct_prediction(self, good: list[Solution]) -> None:
+        """Regress fit - prediction on the alignment, with the static phase as the intercept."""
+        bench, learned = self.bench, self.bench.learned
+        parts = [bench.split_tilt(each.fit.phase - each.observation.prior.centre) for each in good]
+        places = [
+            each.observation.star_px + part[0] for each, part in zip(good, parts, strict=True)
+        ]
+        residuals = np.array([residual for _, residual in parts])
+        slopes = np.array([alignment_slopes(bench, each.observation) for each in good])
+        centred = zip(slopes - slopes.mean(axis=0), residuals - residuals.mean(axis=0), strict=True)
+        first, *others = (alignment_equations(bench, *pair) for pair in centred)
+        values = learned.alignment.vector()
+        step = sum(others, first).solve(values, alignment_spread(bench.instrument)) - values
+        mean = residuals.mean(axis=0) - np.tensordot(step, slopes.mean(axis=0), 1)
+        self.bench = bench.changed(
+            star_px=tuple(np.median(places, axis=0).tolist()),
+            static_phase_rad=smooth_static(
+                bench.instrument, learned.static_phase_rad + mean, len(good)
+            ),
+            alignment=learned.alignment.with_vector(values + step),
+        )
+
+    def _correct_optics(self, good: list[int]) -> float:
+        """A quasi-Newton step in the optics and the companions.
+
+        The gradient at fixed phases is exact, but the curvature depends on what the phases absorb.
+        Behind adaptive optics that is most of it, and successive gradients measure it (BFGS).
+        """
+        bench, learned = self.bench, self.bench.learned
+        known = [(c.flux_ratio, c.dx_px, c.dy_px) for c in learned.companions]
+        values = np.append(learned.optics.vector(), known)
+        count = len(values) - 3 * len(known)
+        spread = np.append(optics_spread(bench.instrument), [(0.1, 0.5, 0.5)] * len(known))
+        matrix, slope = np.zeros((len(values),) * 2), np.zeros(len(values))
+        probe = OpticsProbe(bench)
+        for index in good:
+            to_detector = np.eye(len(values))
+            for row in range(count + 1, len(values), 3):
+                turn = rotation(self.samples[index].frame.angle_deg)
+                to_detector[row : row + 2, row : row + 2] = turn
+            fitted = self.fitted[index]
+            equations = probe.equations(
+                self.work, fitted.observation, fitted.fit, with_companions=True
+            )
+            equations = equations.scaled(1 / len(good))
+            matrix += to_detector.T @ equations.matrix @ to_detector
+            slope += to_detector.T @ (equations.vector - equations.matrix @ to_detector @ values)
+        curvature = self._update_curvature(matrix, values, slope)
+        expected = np.append(bench.instrument.stated_optics.vector(), known)
+        weight = len(good) / max(self.goodness, 1)
+        equations = Equations(curvature, curvature @ values + slope).scaled(weight)
+        step = equations.solve(expected, spread) - values
+        step /= max(np.max(np.abs(step) / (spread + 1e-30)), 1)
+        values = values + step
+        rows = values[count:].reshape(-1, 3).tolist()
+        companions = tuple(
+            Companion(dx, dy, min(ratio, 0.6)) for ratio, dx, dy in rows if ratio > 0
+        )
+        optics = bounded(bench.instrument, values[:count])
+        self.bench = bench.changed(optics=optics, companions=companions)
+        return float(step @ curvature @ step / 2)
+
+    def _update_curvature(self, matrix: Array, values: Array, slope: Array) -> Array:
+        last, self._last = self._last, (values, slope)
+        if last is None or len(last[0]) != len(values) or self.bench.instrument.sensor is not None:
+            self._curvature = matrix
+            return self._curvature
+        step, change = values - last[0], last[1] - slope
+        pushed = self._curvature @ step
+        expected = step @ pushed
+        if expected > 0:
+            # Powell's damping keeps it positive when the fits had not converged.
+            share = min(0.7 * expected / max(expected - step @ change, 1e-30), 1)
+            change = share * change + (1 - share) * pushed
+            self._curvature = (
+                self._curvature
+                - np.outer(pushed, pushed) / expected
+                + np.outer(change, change) / (step @ change)
+            )
+        return self._curvature + 0.02 * matrix

@@ -1,0 +1,68 @@
+"""Slow learning during a run, from what a share of the frames report."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rtspeckle.frame.evidence import Evidence
+from rtspeckle.frame.sensitivity import Equations
+from rtspeckle.frames import Array
+from rtspeckle.instrument.learned import Conditions, Learned
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
+from rtspeckle.learning.static_phase import smooth_static
+
+MEMORY = 0.7
+"""The weight that earlier evidence keeps at each update."""
+ENOUGH_FRAMES = 6
+
+
+@dataclass
+class EvidenceSums:
+    """Sums of frames' evidence, in which the older fades."""
+
+    static_frames: float = 0.0
+    static_sum: Array | None = None
+    probed_frames: float = 0.0
+    alignment: Equations | None = None
+    optics: Equations | None = None
+    recent: list[list[float]] = field(default_factory=list)
+    """Since the last update: the star's x and y, then the conditions."""
+
+    def add(self, evidence: Evidence) -> None:
+        if self.static_sum is None or self.static_sum.shape != evidence.static_phase_rad.shape:
+            self.static_frames, self.static_sum = 0.0, np.zeros(evidence.static_phase_rad.shape)
+        self.static_frames += 1
+        self.static_sum += evidence.static_phase_rad
+        self.recent.append([*evidence.star_px, *vars(evidence.conditions).values()])
+        if evidence.alignment is not None and evidence.optics is not None:
+            self.probed_frames += 1
+            self.alignment = (
+                evidence.alignment + self.alignment if self.alignment else evidence.alignment
+            )
+            self.optics = evidence.optics + self.optics if self.optics else evidence.optics
+
+    def update(self, instrument: Instrument, learned: Learned) -> Learned:
+        """`learned`, updated in each part for which there is enough evidence."""
+        if len(self.recent) >= 3:
+            x, y, *conditions = np.median(self.recent, axis=0).tolist()
+            learned = replace(learned, star_px=(x, y), conditions=Conditions(*conditions))
+            self.recent = []
+        fitting = (
+            self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape
+        )
+        if self.static_sum is not None and fitting and self.static_frames >= ENOUGH_FRAMES:
+            static = smooth_static(
+                instrument, self.static_sum / self.static_frames, self.static_frames
+            )
+            learned = replace(learned, static_phase_rad=static)
+            self.static_frames *= MEMORY
+            self.static_sum *= MEMORY
+        if self.alignment and self.optics and self.probed_frames >= ENOUGH_FRAMES:
+            values = self.alignment.solve(learned.alignment.vector(), alignment_spread(instrument))
+            optics = self.optics.solve(learned.optics.vector(), optics_spread(instrument))
+            alignment = learned.alignment.with_vector(values)
+            learned = replace(learned, alignment=alignment, optics=bounded(instrument, optics))
+            self.probed_frames *= MEMORY
+            self.alignment, self.optics = self.alignment.scaled(MEMORY), self.optics.scaled(MEMORY)
+        return learned

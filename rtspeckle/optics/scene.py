@@ -1,0 +1,96 @@
+"""What an image depends on: the wavefront, which is fitted, and the scene, which is given."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.pixels import GRADIENT_TOLERANCE, TOLERANCE, Stencil, design_stencil
+from rtspeckle.optics.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Wavefront:
+    """The light at the pupil. Arrays are float32, on the pupil grid."""
+
+    phase: Array
+    """Radians at the central wavelength."""
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A point source beside the star."""
+
+    dx_px: float
+    dy_px: float
+    flux_ratio: float
+    """Its share of all the light."""
+
+    def turned(self, angle_deg: float) -> "Companion":
+        at = complex(self.dx_px, self.dy_px) * np.exp(1j * np.radians(angle_deg))
+        return Companion(float(at.real), float(at.imag), self.flux_ratio)
+
+
+@dataclass(frozen=True)
+class PixelResponse:
+    """How the camera turns intensity into pixel values. Lengths are in samples of the intensity."""
+
+    oversampling: int
+    cutoff: float
+    """The image's highest frequency."""
+    box: float
+    blur_variance: float
+
+    def stencil(self, source: Companion, tolerance: float = TOLERANCE) -> Stencil:
+        """What turns the intensity of a source on the axis into this source's pixels."""
+        step = self.oversampling
+        shift_x, shift_y = (step * shift - (step - 1) / 2 for shift in (source.dx_px, source.dy_px))
+        gain = source.flux_ratio * step**2
+        return design_stencil(
+            self.cutoff, shift_x, shift_y, gain, self.box, self.blur_variance, tolerance
+        )
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The aperture, the camera's response and the sources."""
+
+    aperture: Array
+    """Its amplitude on the pupil grid, of unit norm."""
+    response: PixelResponse
+    companions: tuple[Companion, ...] = ()
+    """At offsets on the detector. The star keeps the rest of the light."""
+
+    @classmethod
+    def of_star(
+        cls,
+        sampling: Sampling,
+        band: Band,
+        aperture: Array,
+        resolution_px: float,
+        blur_variance_px2: float = 0.0,
+        integrate: bool = True,
+    ) -> "Scene":
+        """From an aperture of any norm, lambda/D, and whether pixels integrate over their area."""
+        step = sampling.oversampling
+        cutoff = 1 / (resolution_px * step * band.shortest)
+        response = PixelResponse(step, cutoff, float(step * integrate), blur_variance_px2 * step**2)
+        return cls(aperture / np.float32(np.linalg.norm(aperture)), response)
+
+    def with_companions(self, companions: tuple[Companion, ...]) -> "Scene":
+        return self if companions == self.companions else replace(self, companions=companions)
+
+    @functools.cached_property
+    def stencils(self) -> list[Stencil]:
+        return [self.response.stencil(source) for source in self._sources]
+
+    @functools.cached_property
+    def adjoint_stencils(self) -> list[Stencil]:
+        return [self.response.stencil(each, GRADIENT_TOLERANCE).adjoint() for each in self._sources]
+
+    @property
+    def _sources(self) -> tuple[Companion, ...]:
+        star = Companion(0.0, 0.0, 1 - sum(companion.flux_ratio for companion in self.companions))
+        return (star, *self.companions)
