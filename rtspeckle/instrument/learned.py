@@ -83,6 +83,8 @@ class Learned:
     conditions: Conditions
     companions: tuple[Companion, ...] = ()
     """Those bright enough to be in the image model, at sky angle 0."""
+    run_frames: int = 1
+    """So many consecutive frames are processed together, since each one's fit uses the others'."""
 
 
 @dataclass(frozen=True)
@@ -96,5 +98,7 @@ class BenchModel:
     """What is most likely wrong and what to try, in sentences."""
     frames_used: int = 0
     """By the run so far. Bootstrap, injection and learning take a smaller share as it grows."""
-    run_frames: int = 1
-    """So many consecutive frames are processed together, since each one's fit uses the others'."""
+
+    @property
+    def run_frames(self) -> int:
+        return self.learned.run_frames if self.learned else 1
