@@ -22,6 +22,8 @@ from rtspeckle.retrieval.likelihood import weights_of
 
 UNABSORBED = 0.7
 """The share of an error of the optics that is left in view once a frame's phase is fitted."""
+BLUR = 1
+"""The blur's index in `Optics.vector`."""
 STEP_SHARE = 0.05
 """Finite differences step by this share of a value's spread."""
 
@@ -64,6 +66,7 @@ class OpticsProbe:
         """For each value that is learned, a step and the scene that it gives."""
         bench = self._bench
         values, steps = bench.learned.optics.vector(), STEP_SHARE * optics_spread(bench.instrument)
+        steps[BLUR] = np.float32(steps[BLUR])  # The very step by which the slope is divided.
         return {
             index: (np.float32(steps[index]), bench.star_through(Optics.from_vector(values + step)))
             for index, step in enumerate(np.diag(steps))
