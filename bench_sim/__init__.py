@@ -1,5 +1,5 @@
 """A simulated bench with its own float64 optics."""
 
-from bench_sim.bench import Bench
+from bench_sim.simulator import Bench
 
 __all__ = ["Bench"]

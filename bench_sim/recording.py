@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 from astropy.io import fits
 
-from bench_sim.bench import Bench
+from bench_sim.simulator import Bench
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.results.provenance import SIMULATED_KEY

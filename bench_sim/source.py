@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from bench_sim.bench import Bench
 from bench_sim.recording import record
+from bench_sim.simulator import Bench
 from rtspeckle.config.schema import Config
 from rtspeckle.frames import Frame
 

@@ -14,6 +14,8 @@ from rtspeckle.results.files import check_version
 SUMMARY = "summary.json"
 MAPS = "result.fits"
 CONTRAST = "contrast.ecsv"
+CONTRAST_CSV = "contrast.csv"
+CANDIDATES = "candidates.ecsv"
 FRAMES = "frames.ecsv"
 PROCESSES = "processes.json"
 CONFIG = "config.toml"
@@ -24,13 +26,15 @@ STATUS = "status.npz"
 ADDRESS = "address.json"
 JOURNAL = "frames.journal"
 RECORD = "record"
+NEXT_RECORDS = "record.next"
 TARGETS = "targets"
+NIGHT = "targets.json"
 LOCK = ".lock"
 
-RESULT_FILES = (MAPS, CONTRAST, FRAMES, RESULT, "report.html", "plots")
+RESULT_FILES = (MAPS, CONTRAST, CONTRAST_CSV, CANDIDATES, FRAMES, RESULT, "report.html", "plots")
 """What a finished accumulation leaves, beside its summary and checkpoint."""
 ACCUMULATION_FILES = (*RESULT_FILES, RECORD, JOURNAL, SUMMARY, CHECKPOINT)
-_RUN_FILES = (*ACCUMULATION_FILES, PROCESSES, CONFIG, LOG, STATUS, ADDRESS)
+_RUN_FILES = (*ACCUMULATION_FILES, PROCESSES, CONFIG, LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS)
 _LOCK_WAIT_S = 3.0  # The children of a run that was just killed need a moment to exit.
 
 
@@ -79,7 +83,7 @@ def read_addresses(folder: Path) -> dict[str, str]:
 
 def holds_frames(folder: Path) -> bool:
     """Whether a run has left anything here that it would hurt to lose."""
-    if (folder / TARGETS).exists() or any((folder / RECORD).glob("*")):
+    if (folder / TARGETS).exists() or _holds_records(folder):
         return True
     try:
         frames = json.loads((folder / SUMMARY).read_bytes())["frames"]
@@ -98,8 +102,13 @@ def remove(folder: Path, names: tuple[str, ...] = _RUN_FILES) -> None:
         (folder / f".{name}.partial").unlink(missing_ok=True)
 
 
+def _holds_records(folder: Path) -> bool:
+    patterns = (f"{RECORD}/*", f"{TARGETS}/*/{RECORD}/*", f"{NEXT_RECORDS}/**/*")
+    return any(path.is_file() for pattern in patterns for path in folder.glob(pattern))
+
+
 def _make_room(folder: Path, overwrite: bool) -> None:
-    if any(next(folder.glob(f"{place}{RECORD}/*"), None) for place in ("", f"{TARGETS}/*/")):
+    if _holds_records(folder):
         raise InputError(
             f"{folder} holds recorded frames, which are never overwritten; give another --out, "
             "or continue the run with --resume"
