@@ -58,6 +58,11 @@ class Camera(Detector):
     spectrum: Path | None = None
     """Two columns: wavelength in nm, and detected photons per nm. It is cut to the band, unless
     `bandwidth_nm` is 0. Without it the band is flat in photons."""
+    dispersion_mas: float | None = Field(None, ge=0)
+    """How far the atmosphere moves the band's red edge from its blue, as a start for learning
+    it."""
+    dispersion_angle_deg: float | None = None
+    """The direction from blue to red on the detector, from +x towards +y."""
     pixel_scale_mas: float = Field(gt=0)
     """The sky that one pixel spans. It may be 3 % wrong."""
     flat: Path | None = None
