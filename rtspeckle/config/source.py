@@ -9,17 +9,22 @@ from rtspeckle.config.section import Section
 
 Count = Annotated[int, Field(ge=0)]
 Length = Annotated[int, Field(ge=1)]
+RowOrder = Literal["top-down", "bottom-up"]
 
 
 class Feed(Section):
     """Where one camera's frames come from. A path alone stands for `files`."""
 
     kind: str | None = None
-    """In a live run, `micromanager`, `genicam` or `folder`, if not the same as `source.kind`."""
+    """In a live run, `micromanager`, `genicam`, `milk` or `folder`, if not `source.kind`."""
     files: tuple[Path, ...] = ()
-    """The recording's files, folders or patterns; or the one folder or pattern to watch."""
+    """The recording's files, folders or patterns; the one folder or pattern to watch; or a milk
+    stream's `.im.shm` file."""
     dataset: str | None = None
     """The HDF5 dataset, or the name of the FITS extensions, where a file has several."""
+    channel: Literal["red", "green", "blue", "all"] | Count | None = None
+    """The colour to use, by default `green`; or a channel's number, from 0. `all` takes each plane
+    as a frame, and a mosaic as monochrome."""
     raw_shape: tuple[Length, Length] | None = None
     """`[rows, columns]` of a headerless file's frames."""
     raw_dtype: str | None = None
@@ -30,10 +35,16 @@ class Feed(Section):
     """Reverse each row. The camera's dark, flat, mask and reference are flipped with it."""
     flip_y: bool = False
     """Reverse the order of the rows, likewise."""
+    row_order: RowOrder | None = None
+    """How the camera's frames are stored. A dark or other file that states the opposite is flipped.
+    By default, what the recording's first file states."""
     times: Path | None = None
     """A text file with a row per recorded frame, which replaces the recording's own times."""
     time_column: Length | None = None
-    """The column of `times`, counted from 1, that holds Unix seconds or an ISO 8601 date."""
+    """The column of `times`, counted from 1, that holds Unix seconds or an ISO 8601 date. By
+    default, the one that a header names."""
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    """The unit of times that are plain numbers, where their file states none."""
     counter_column: Length | None = None
     """The column of `times` that holds the frame counter."""
     driver: Path | None = None
@@ -41,7 +52,7 @@ class Feed(Section):
     adapters: Path | None = None
     """The folder of Micro-Manager's device adapters. By default, that of `driver`."""
     device: str | None = None
-    """The camera's Micro-Manager label, or its GenICam serial number or id."""
+    """The camera's Micro-Manager label, its GenICam serial number or id, or its milk stream."""
     exposure_ms: float | None = Field(default=None, gt=0)
     """The exposure time. By default the camera keeps its own."""
     region_px: tuple[Count, Count, Length, Length] | None = None
@@ -88,7 +99,8 @@ class Source(Section):
     """Where the frames come from."""
 
     kind: str = "simulated"
-    """`simulated`, `recording`, `micromanager`, `genicam`, `folder`, `publisher`, or a plug-in."""
+    """`simulated`, `recording`, `micromanager`, `genicam`, `milk`, `folder`, `publisher`, or a
+    plug-in."""
     science: Feed = Feed()
     """The science camera."""
     wfs: Feed | None = None
@@ -96,7 +108,10 @@ class Source(Section):
     pairing: Pairing = Pairing()
     """How the two cameras' frames are paired."""
     angles: Path | None = None
-    """A text file with one number per recorded science frame: how far the sky is turned."""
+    """A text table, or a FITS or .npy vector, with the sky angle of each recorded science frame."""
+    angles_sign: Literal[1, -1] | None = None
+    """What the numbers in `angles` are multiplied by: -1 for VIP's and pyKLIP's, and for
+    parallactic angles on an image that is not mirrored. By default 1."""
     range: tuple[Count, Count] | tuple[Count] | None = None
     """`[first, end]` or `[first]`: replay science frames first to end - 1, counted from 0."""
     crop_px: int | None = Field(default=None, ge=16)

@@ -1,87 +1,148 @@
-"""Tables of numbers that people type or export: spectra, sky angles and frame times."""
+"""The sky angles and the spectra that people type or export."""
 
 import array
-import itertools
 import math
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from rtspeckle.config.text import may_be_thousands, parse_number, read_lines, shown
+from rtspeckle.config.table import FRAME_NUMBER, Table, choose_column
+from rtspeckle.config.text import may_be_thousands, parse_number, shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 
-_LINES_TO_JUDGE = 1000
-_MAX_TITLE_LINES = 30
-_NOT_A_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.*|-+|\?", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_HEDGED_NUMBER = re.compile(
-    r"[\"']?(about|approx\.?|ca?\.?|circa|[~<>\u2248])\s*-?\d", re.IGNORECASE
-)
+PARALLACTIC = re.compile(r"par ?ang|para(l|$| )|derot|^(pas?|q)( deg\w*)?$")
+"""Matches the name of angles that turn the other way than the sky does on the detector."""
+_SKY_ANGLE = re.compile(r"^(sky ?)?(angles?|rotation)( (in )?(deg\w*|rad\w*|\u00b0))?$")
+_ANGLE = re.compile(rf"ang|rot|theta|winkel|\bdeg|\u00b0|{PARALLACTIC.pattern}")
+_ANGLE_OR_FRAME = re.compile(f"{_ANGLE.pattern}|{FRAME_NUMBER.pattern}")
+_WAVELENGTH = re.compile(r"wave|wellenl|lambda|^(wl|lam)\b|\u03bb|^([nu\u03bc]m|angstroms?)$")
+_LIGHT = re.compile(r"photon|flux|count|trans|weight|throughput|intens|response|\bqe\b|f ?lam")
+_NM_PER_UNIT = {
+    r"\b([u\u03bc]m|microns?|micromet\w+)\b": 1e3,
+    r"\b(a|aa|\u00e5|ang|angstr\w+)\b": 0.1,
+}
+_ENERGY_POWER = {r"\b([mu\u03bc]?jy|hz|f ?nu)\b": -1, r"\b(ergs?|w|watts?|f ?lam\w*)\b": 1}
+"""Photons per nm go as the energy per unit of frequency or wavelength, times this power of it."""
 _OTHER_UNITS = frozenset({"rad", "mrad", "arcmin", "arcsec", "um", "\u00b5m", "\u00c5"})
-_WAVELENGTH_SECOND = re.compile(r"\W*(photon|flux|count|trans|weight).*[,;\s](wave|lambda)", re.I)
 
-Row = tuple[int, list[str]]
+
+@dataclass(frozen=True)
+class AngleColumn:
+    """A file's angles in the frames' order."""
+
+    degrees: Array
+    name: str = ""
+    """The column's name and unit, as lower-case words; empty if it has none."""
 
 
 def read_angles(path: Path) -> Array:
-    """One number a row, in degrees."""
-    table, _, titles = _read_table(Path(path), 1, "one angle in degrees")
-    if titles and re.search(r"(\b|_)rad(ians?)?\b", titles[-1], re.IGNORECASE):
-        raise InputError(f"{path} is headed {shown(titles[-1])}; give the angles in degrees")
-    return table[:, 0]
+    """An angle a row, in degrees."""
+    return read_angle_column(path).degrees
+
+
+def read_angle_column(path: Path) -> AngleColumn:
+    """The only column, the one that a header names, or the one beside the frames' numbers."""
+    table = Table(Path(path), _ANGLE_OR_FRAME, columns=1)
+    names, columns, frames = table.names, [0], []
+    if len(names) > 1:
+        columns, frames = [angle_column(names, path)], choose_column(names, FRAME_NUMBER)[:1]
+    elif table.has_frame_numbers:
+        columns = [1]
+    name = names[columns[0]] if names else ""
+    heading = name or (table.titles[-1] if table.titles else "")
+    if re.search(r"(\b|_)m?rad(ians?)?\b", heading, re.IGNORECASE):
+        raise InputError(f"{path} is headed {shown(heading)}; give the angles in degrees")
+    wanted = "a frame's number and its angle in degrees" if frames else "one angle in degrees"
+    values, lines = _numbers(table, columns + frames, wanted)
+    order = _frame_order(values[:, 1], lines, path) if frames else slice(None)
+    return AngleColumn(values[order, 0], name)
+
+
+def angle_column(names: list[str], path: Path) -> int:
+    """Which of a table's columns holds the angles."""
+    others = [index for index, name in enumerate(names) if not FRAME_NUMBER.search(name)]
+    found = choose_column(names, _SKY_ANGLE, PARALLACTIC, _ANGLE) or others
+    if len(found) != 1:
+        raise InputError(
+            f"{path} has the columns {shown(names, 100)}; name the one with the angles `angle`"
+        )
+    return found[0]
 
 
 def read_spectrum(path: Path) -> tuple[Array, Array]:
-    """(wavelength_nm, photons per nm), in order of rising wavelength."""
-    table, lines, titles = _read_table(Path(path), 2, "a wavelength in nm and the photons per nm")
-    if titles and _WAVELENGTH_SECOND.match(titles[-1]):
-        table = table[:, ::-1]
-    for line, (wavelength, photons) in zip(lines, table, strict=True):
+    """(wavelength_nm, photons per nm), in order of rising wavelength.
+
+    A header may name other units of wavelength, and an energy flux.
+    """
+    table = Table(Path(path), re.compile(f"{_WAVELENGTH.pattern}|{_LIGHT.pattern}"), columns=2)
+    columns = _spectrum_columns(table.names, path) if len(table.names) > 1 else [0, 1]
+    wanted = "a wavelength in nm and the photons per nm"
+    values, lines = _numbers(table, columns, wanted, thousands=True)
+    units = [table.names[column] if len(table.names) > 1 else "" for column in columns]
+    values[:, 0] *= next((nm for unit, nm in _NM_PER_UNIT.items() if re.search(unit, units[0])), 1)
+    for line, (wavelength, photons) in zip(lines, values, strict=True):
         if not 10 <= wavelength <= 100_000:
             raise InputError(f"{path}, line {line}: {wavelength:g} is not a wavelength in nm")
         if photons < 0:
             raise InputError(f"{path}, line {line}: {photons:g} photons is below zero")
-    order = np.argsort(table[:, 0], kind="stable")
-    wavelength_nm, photons_per_nm = table[order].T
-    if len(table) < 2 or not photons_per_nm.any():
+    order = np.argsort(values[:, 0], kind="stable")
+    wavelength_nm, light = values[order].T
+    if len(values) < 2 or not light.any():
         raise InputError(f"{path}: a spectrum needs at least two rows, and some light")
     for index in np.flatnonzero(np.diff(wavelength_nm) == 0):
         line = lines[order[index + 1]]
         raise InputError(f"{path}, line {line}: {wavelength_nm[index]:g} nm is given twice")
-    return wavelength_nm, photons_per_nm
+    power = next((power for unit, power in _ENERGY_POWER.items() if re.search(unit, units[1])), 0)
+    return wavelength_nm, light * wavelength_nm**power
 
 
-def read_rows(
-    path: Path, columns: int | None = None, titles: list[str] | None = None
-) -> Iterator[Row]:
-    """(line number, cells) of each row from the first that starts with a number.
-
-    `columns`, where it is known, tells a decimal comma from a comma between cells. The lines above
-    the first row are appended to `titles`.
-    """
-    lines = _data_lines(path, [] if titles is None else titles)
-    first = list(itertools.islice(lines, _LINES_TO_JUDGE))
-    separator = _separator([text for _, text in first], columns)
-    for number, text in itertools.chain(first, lines):
-        yield number, _cells(text, separator)
+def _spectrum_columns(names: list[str], path: Path) -> list[int]:
+    light = [i for i in choose_column(names, _LIGHT) if not re.search(r"err|sig|unc", names[i])]
+    rest = [i for i, name in enumerate(names) if i not in light and not FRAME_NUMBER.search(name)]
+    wavelength = [i for i in rest if _WAVELENGTH.search(names[i])] or rest
+    others = [i for i in range(len(names)) if i not in wavelength]
+    light = light or [i for i in others if i in rest] or others
+    if len(wavelength) != 1 or len(light) != 1:
+        raise InputError(
+            f"{path} has the columns {shown(names, 100)}; name one `wavelength` and one `photons`"
+        )
+    return wavelength + light
 
 
-def _read_table(path: Path, columns: int, wanted: str) -> tuple[Array, Array, list[str]]:
-    """The numbers, each row's line, and the title lines. Words after a row's numbers are notes."""
+def _frame_order(frames: Array, lines: Array, path: Path) -> Array:
+    """The rows by their frame numbers. Those may have gaps, as a camera's counter has."""
+    order = np.argsort(frames, kind="stable")
+    is_sorted = bool((np.diff(frames) > 0).all())
+    steps = np.diff(frames[order])
+    for index in np.flatnonzero(steps == 0):
+        row = order[index + 1]
+        raise InputError(f"{path}, line {lines[row]}: frame {frames[row]:g} is given twice")
+    if not is_sorted and (steps != 1).any():
+        row = np.flatnonzero(np.diff(frames) < 0)[0] + 1
+        raise InputError(f"{path}, line {lines[row]}: the frame numbers go back, and have gaps")
+    return order
+
+
+def _numbers(
+    table: Table, columns: list[int], wanted: str, thousands: bool = False
+) -> tuple[Array, Array]:
+    """The numbers in these columns, and each row's line. Words after a row's numbers are notes."""
     values, lines = array.array("d"), array.array("q")
-    titles: list[str] = []
-    doubt, decimal_commas = None, False
-    for line, cells in read_rows(path, columns, titles):
+    doubt, decimal_commas, path = None, False, table.path
+    width = max(len(table.names), max(columns) + 1)
+    for line, cells in table:
         parsed = [parse_number(cell.removesuffix("\N{DEGREE SIGN}")) for cell in cells]
-        numbers = [n for n in parsed[:columns] if n is not None and math.isfinite(n)]
-        has_more = any(n is not None for n in parsed[columns : columns + 1])
-        if len(numbers) != columns or has_more or _OTHER_UNITS.intersection(cells):
+        taken = [parsed[column] for column in columns if column < len(cells)]
+        numbers = [n for n in taken if n is not None and math.isfinite(n)]
+        has_more = any(n is not None for n in parsed[width : width + 1])
+        if len(numbers) != len(columns) or has_more or _OTHER_UNITS.intersection(cells):
             found = shown(cells[0]) if len(cells) == 1 else f"{len(cells)} cells, {shown(cells)}"
-            raise InputError(f"{path}, line {line}: expected {wanted}, found {found}")
-        for cell in cells[:columns]:
+            advice = "; a header can name the columns" if has_more and not lines else ""
+            raise InputError(f"{path}, line {line}: expected {wanted}, found {found}{advice}")
+        for cell in (cells[column] for column in columns):
             if may_be_thousands(cell):
                 doubt = doubt or (line, cell)
             else:
@@ -91,60 +152,9 @@ def _read_table(path: Path, columns: int, wanted: str) -> tuple[Array, Array, li
     if not lines:
         raise InputError(f"{path} holds no numbers; each row should have {wanted}")
     # No angle is in the thousands, but a wavelength or a count of photons may be.
-    if doubt and not decimal_commas and columns > 1:
+    if doubt and not decimal_commas and thousands:
         raise InputError(
             f"{path}, line {doubt[0]}: {doubt[1]} is ambiguous; "
             f"write {doubt[1].replace(',', '.')} or {doubt[1].replace(',', '')}"
         )
-    return np.array(values).reshape(-1, columns), np.array(lines), titles
-
-
-def _data_lines(path: Path, titles: list[str]) -> Iterator[tuple[int, str]]:
-    """The lines that are left without titles, comments and empty rows."""
-    begun = False
-    for number, line in enumerate(read_lines(path), 1):
-        if not _SPREADSHEET_ERROR.search(line):
-            line = line.partition("#")[0]
-        text = line.strip()
-        if not text.strip(",;\"'` \t"):
-            continue
-        if not begun and _is_title(text):
-            titles.append(text)
-            if len(titles) > _MAX_TITLE_LINES:
-                return
-            continue
-        begun = True
-        yield number, text
-
-
-def _is_title(text: str) -> bool:
-    """A first row that is wrong must not pass for a title, or every frame would shift by one."""
-    words = re.findall(r"[^\s,;|\"']+", text)
-    if re.fullmatch(r"[-=_*\s|+,;:]{3,}", text) or not words:
-        return True
-    if _NOT_A_NUMBER.fullmatch(words[0]) or _HEDGED_NUMBER.match(text):
-        return False
-    if not re.match(r"[-+\u2212\u2013(]?\.?\d", words[0]):
-        return True
-    is_date_or_name = parse_number(words[0].removesuffix("\N{DEGREE SIGN}")) is None
-    has_words = sum(word.isalpha() and len(word) > 1 for word in words)
-    return has_words >= 2 - is_date_or_name and parse_number(words[1]) is None
-
-
-def _separator(lines: list[str], columns: int | None) -> str:
-    """The characters between cells, beside which a comma can only be a decimal one."""
-    if columns != 1 and lines and all(";" in line for line in lines):
-        return ";"
-    if columns == 1 or any(";" in line or "\t" in line for line in lines):
-        return r"\s;|"
-    lines = [re.sub(r" (?=\d\d:\d\d)", "T", line) for line in lines]  # A date and its time.
-    has_commas = any(re.search(r",[\s,]|\s,|\",|,\"|\.\d+,", line) for line in lines) or all(
-        re.fullmatch(r"\S+,\S*( +\D.*)?", line) for line in lines
-    )
-    return r"\s,;|" if has_commas else r"\s;|"
-
-
-def _cells(text: str, separator: str) -> list[str]:
-    quoted = r"\"([^\"]*)\"|'([^']*)'"
-    cells = ("".join(parts) for parts in re.findall(rf"{quoted}|([^{separator}]+)", text))
-    return [cell for cell in (cell.strip(' \t"').rstrip(",") for cell in cells) if cell]
+    return np.array(values).reshape(-1, len(columns)), np.array(lines)

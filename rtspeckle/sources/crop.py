@@ -47,7 +47,14 @@ def find_star(image: Array, size: int) -> tuple[int, int]:
     """(y, x) of the halo's centre. The median keeps hot pixels and bad columns from winning."""
     from scipy import ndimage  # Slow to import, and only a crop needs it.
 
-    image = np.nan_to_num(image, nan=float(np.nanmedian(image)))
+    known = np.isfinite(image)
+    if not known.any():
+        return image.shape[0] // 2, image.shape[1] // 2
+    if not known.all():  # Most of a mosaic may be masked.
+        nearest = ndimage.distance_transform_edt(
+            ~known, return_distances=False, return_indices=True
+        )
+        image = image[tuple(nearest)]
     smooth = ndimage.gaussian_filter(ndimage.median_filter(image, 3), min(size / 16, 8))
     peak = np.unravel_index(np.argmax(smooth), smooth.shape)
     above = smooth - (smooth[peak] + 3 * np.median(smooth)) / 4

@@ -10,9 +10,10 @@ from pathlib import Path
 from rtspeckle.errors import InputError
 
 _IMAGE_NAME = re.compile(
-    r".*\.((fits?|fts)(\.(gz|bz2|fz))?|fz|ser|spe|tiff?|npy|h5|hdf5?|nxs)", re.IGNORECASE
+    r".*\.((fits?|fts)(\.(gz|bz2|fz))?|fz|ser|spe|tiff?|npy|h5|hdf5?|nxs|xrif)", re.IGNORECASE
 )
 _RAW_NAME = re.compile(r".*\.(raw|dat|bin)", re.IGNORECASE)
+_PNG_NAME = re.compile(r".*\.png", re.IGNORECASE)
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
@@ -27,7 +28,14 @@ def is_frame_file(name: str, pattern: str | None = None) -> bool:
         return False
     if pattern is not None:
         return fnmatch.fnmatch(name, pattern)
-    return bool(_IMAGE_NAME.fullmatch(name) or _RAW_NAME.fullmatch(name))
+    return any(kind.fullmatch(name) for kind in (_IMAGE_NAME, _RAW_NAME, _PNG_NAME))
+
+
+def without_previews(names: list[str]) -> list[str]:
+    """Beside files of the other formats, or as many raw ones, a PNG is a preview."""
+    others = [name for name in names if not _PNG_NAME.fullmatch(name)]
+    has_frames = any(map(_IMAGE_NAME.fullmatch, others)) or 2 * len(others) >= len(names)
+    return others if has_frames else [name for name in names if _PNG_NAME.fullmatch(name)]
 
 
 def expand(entries: Iterable[Path]) -> list[Path]:
@@ -51,9 +59,11 @@ def _expand(entry: Path) -> list[Path]:
         with os.scandir(entry) as listing:
             names = [item.name for item in listing if is_frame_file(item.name) and item.is_file()]
         # Beside files with headers, a .dat or .bin is a log or a setting.
-        names = [name for name in names if _IMAGE_NAME.fullmatch(name)] or names
+        names = [name for name in names if _IMAGE_NAME.fullmatch(name)] or without_previews(names)
         if not names:
-            raise InputError(f"{entry} holds no FITS, SER, SPE, TIFF, .npy, HDF5 or raw file")
+            raise InputError(
+                f"{entry} holds no FITS, SER, SPE, TIFF, PNG, .npy, HDF5, xrif or raw file"
+            )
         return [entry / name for name in sorted(names, key=natural_key)]
     if entry.exists():
         return [entry]

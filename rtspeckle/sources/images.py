@@ -1,15 +1,18 @@
 """Single images in any format: darks, flats, masks, references and pupils."""
 
+import contextlib
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from rtspeckle.config.schema import Config
-from rtspeckle.config.source import Feed, Source
+from rtspeckle.config.source import Feed, RowOrder, Source
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.crop import recorded_window, stated_window
+from rtspeckle.sources.files import expand
+from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.sequence import FrameSequence
 
 
@@ -23,16 +26,33 @@ def read_calibration(
 ) -> Array:
     """A camera's dark, flat, mask or reference in float32, flipped and cropped like its frames."""
     source = config.source
-    feed = (source.science if camera == "science" else source.wfs) or Feed()
-    changes = {"files": (Path(path),), "dataset": None, "times": None}
+    feed = feed_for_calibration((Path(path),), config, camera)
     try:
-        image = _read(feed.model_copy(update=changes))
+        image = _read(feed.model_copy(update={"dataset": None}))
     except InputError:
         if feed.dataset is None:
             raise
-        image = _read(feed.model_copy(update=changes | {"dataset": feed.dataset}))
+        image = _read(feed)
     image = image.astype(np.float32)
     return cropped_like_frames(image, source, path) if camera == "science" else image
+
+
+def feed_for_calibration(
+    paths: tuple[Path, ...], config: Config, camera: Literal["science", "wfs"] = "science"
+) -> Feed:
+    """How to read other files of a camera, so that their pixels lie as its frames' do."""
+    feed = (config.source.science if camera == "science" else config.source.wfs) or Feed()
+    row_order = feed.row_order
+    if row_order is None and config.source.kind == "recording":
+        row_order = stated_row_order(feed)
+    return feed.model_copy(update={"files": paths, "times": None, "row_order": row_order})
+
+
+def stated_row_order(feed: Feed) -> RowOrder | None:
+    """That of the first file. If it cannot be read, whoever needs its pixels says so."""
+    with contextlib.suppress(InputError, IndexError):
+        return open_stack(expand(feed.files)[0], feed).row_order
+    return None
 
 
 def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Array:

@@ -15,6 +15,7 @@ from rtspeckle.config.source import Feed
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.crop import stated_window
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
+from rtspeckle.sources.pixel_values import unwrapped, with_saturation_marked
 from rtspeckle.sources.sequence import flipped, narrowed
 from rtspeckle.sources.sky_angles import SkyAngles
 
@@ -33,6 +34,10 @@ class Exposure:
     """False if `time_s` only says when the frame was fetched or its file written."""
     counter: int | None = None
     angle_deg: float | None = None
+    missed: int | None = None
+    """Frames lost since the last one, from a camera that knows better than `counter` shows."""
+    bit_depths: tuple[int, ...] = ()
+    """What the camera states; see `with_saturation_marked`."""
 
 
 Arrival = tuple[Exposure | None, Exposure | None]
@@ -204,8 +209,10 @@ class LiveSource(abc.ABC):
                 "Frames come without a sky angle, and 0 is used; live, it can come from a watched "
                 "file's header, the publisher, or the site in [sky].",
             )
-        wfs = sensor.pixels if sensor else None
-        return Frame(frame_id, narrowed(pixels), wfs, science.time_s, angle_deg or 0.0)
+        pixels, wfs = narrowed(pixels), unwrapped(sensor.pixels) if sensor else None
+        if self.config.camera.saturation_adu is None:
+            pixels = with_saturation_marked(pixels, science.bit_depths)
+        return Frame(frame_id, pixels, wfs, science.time_s, angle_deg or 0.0)
 
 
 class _Watch:
@@ -228,7 +235,9 @@ class _Watch:
             self._misfits += 1
             self._note("shape", f"sent {self._misfits} frames of another size; they were left out")
             return None
-        if last and last.counter is not None and exposure.counter is not None:
+        if exposure.missed is not None:
+            self._count_lost(exposure.missed)
+        elif last and last.counter is not None and exposure.counter is not None:
             step = exposure.counter - last.counter
             if step == 0 and np.array_equal(exposure.pixels, last.pixels):
                 self._repeats += 1
@@ -239,8 +248,7 @@ class _Watch:
                 step = step % modulus - (modulus == 2**16 and exposure.counter > 0)
             self._counts_frames |= step == 1  # A number in a file's name may be a time.
             if step > 1 and self._counts_frames:
-                self._lost += step - 1
-                self._note("lost", f"lost {self._lost} frames on their way here, by its counter")
+                self._count_lost(step - 1)
         self.last, self._quiet_s = exposure, 0.0
         self.received += 1
         if self.is_stalled:
@@ -267,6 +275,11 @@ class _Watch:
             self.is_stalled = True
             state = "has stalled: it has sent nothing" if self.last else "has sent no frame"
             self._note("stall", f"{state} for over {self._feed.stall_s:g} s")
+
+    def _count_lost(self, frames: int) -> None:
+        if frames:
+            self._lost += frames
+            self._note("lost", f"lost {self._lost} frames on their way here, by its counter")
 
     def _note(self, topic: str, words: str | None) -> None:
         self._source.note(f"{self._name} {topic}", words and f"The {self._name} {words}.")

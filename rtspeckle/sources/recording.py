@@ -13,10 +13,11 @@ import numpy as np
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.config.text import shown
-from rtspeckle.config.typed import read_angles
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
+from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
+from rtspeckle.sources.pixel_values import with_saturation_marked
 from rtspeckle.sources.recorded_pairs import Pairs, pair_recordings
 from rtspeckle.sources.sequence import (
     DamagedFrameError,
@@ -40,6 +41,7 @@ class RecordingSource:
     def __init__(self, config: Config) -> None:
         source = self._source = config.source
         _check_cameras(config)
+        self._states_saturation = config.camera.saturation_adu is not None
         self._sky = SkyAngles(config.sky)
         self._science = FrameSequence(source.science, self._sky.key)
         self._sensor = FrameSequence(source.wfs) if source.wfs and source.wfs.files else None
@@ -58,6 +60,7 @@ class RecordingSource:
         size = (source.crop_px if self._window else None) or max(rows, columns)
         self.shape: tuple[int, int] | None = (min(rows, size), min(columns, size))
         self._damaged: set[int] = set()
+        self._opening_warnings, self._first_damage = list(self.warnings), ""
 
     def frames(self, start: int = 0) -> Iterator[Frame | None]:
         due, previous_s = time.monotonic(), None
@@ -77,7 +80,7 @@ class RecordingSource:
         prints = {}
         for name, part in (("science", self._science), ("sensor", self._sensor)):
             if part:
-                prints[f"the {name} recording"] = digest([stack.path for stack in part.stacks])
+                prints[f"the {name} recording"] = digest(part.paths)
                 stamps = [part.times_s, part.counters]
                 if any(values is not None for values in stamps):
                     prints[f"the {name} frames' times"] = digest_of_arrays(stamps)
@@ -104,8 +107,11 @@ class RecordingSource:
             angle_deg = float(self._angles[index])
         else:
             angle_deg = self._sky.at_time(time_s) if self._sky.from_time else 0.0
-        science = science[self._window].copy() if self._window else science
-        return Frame(frame_id, narrowed(science), wfs, time_s, angle_deg)
+        science = narrowed(science[self._window].copy() if self._window else science)
+        if not self._states_saturation:
+            science = with_saturation_marked(science, self._science.bit_depths(index))
+        self._update_warnings()
+        return Frame(frame_id, science, wfs, time_s, angle_deg)
 
     def _time_s(self, index: int) -> float | None:
         times_s = self._science.times_s
@@ -116,15 +122,19 @@ class RecordingSource:
         try:
             return part.read(index)
         except DamagedFrameError as error:
-            if not self._damaged:
-                self.warnings.append("")
-                self._first_damage = str(error)
+            self._first_damage = self._first_damage or str(error)
             self._damaged.add(frame_id)
-            self.warnings[-1] = (
+            return np.zeros(part.shape, part.dtype)
+
+    def _update_warnings(self) -> None:
+        parts = (part for part in (self._science, self._sensor) if part)
+        found = [remark for part in parts for remark in part.remarks_on_pixels()]
+        if self._damaged:
+            found.append(
                 f"Damaged frames are rejected as blank ({len(self._damaged)} so far): "
                 f"{self._first_damage}."
             )
-            return np.zeros(part.shape, part.dtype)
+        self.warnings[:] = self._opening_warnings + found
 
     def _choose_pairs(self) -> Pairs:
         science, sensor, stated = self._science, self._sensor, self._source.range or (0,)
@@ -154,11 +164,16 @@ class RecordingSource:
     def _stated_angles(self) -> Array | None:
         """An angle for each science frame, or None where they follow from the times or are 0."""
         science, sky = self._science, self._sky
-        if self._source.angles:
-            return science.per_frame(
-                read_angles(self._source.angles), self._source.angles, "angles"
-            )
+        if path := self._source.angles:
+            angles, doubts = read_sky_angles(path, self._source.angles_sign)
+            self.warnings += doubts
+            return science.per_frame(angles, path, "angles")
         if sky.from_time:
+            if science.clock_fault:
+                raise InputError(
+                    f"{science.clock_fault}. Sky angles from the site need UTC; "
+                    "give source.science.times, or --angles"
+                )
             sky.at_time(self._time_s(int(self._pairs.science[0])))
             return None
         values = science.key_values

@@ -13,8 +13,10 @@ from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.files import expand
-from rtspeckle.sources.formats.detect import cause_of, open_stack
-from rtspeckle.sources.formats.stack import CutOffError, Stack
+from rtspeckle.sources.formats.channels import undecided
+from rtspeckle.sources.formats.detect import open_stack
+from rtspeckle.sources.formats.stack import CutOffError, Stack, cause_of
+from rtspeckle.sources.pixel_values import is_wrapped, unwrapped
 from rtspeckle.sources.stamps import read_sidecar, read_times
 
 _MAX_WARNINGS = 5
@@ -39,6 +41,7 @@ class FrameSequence:
         first = self._current = self.stacks[0]
         self.name = first.path.name + (" and the files after it" if len(self.stacks) > 1 else "")
         self.shape, self.dtype = first.shape, first.dtype
+        self.row_order = feed.row_order or first.row_order
         self.from_rtspeckle = all(stack.from_rtspeckle for stack in self.stacks)
         self._starts = [0, *itertools.accumulate(stack.count for stack in self.stacks)]
         self.count = self._starts[-1]
@@ -46,6 +49,8 @@ class FrameSequence:
         self.times_s = _joined(
             [car[0] if car else s.times_s for car, s in zip(sidecars, self.stacks, strict=True)]
         )
+        faults = (s.clock_fault for car, s in zip(sidecars, self.stacks, strict=True) if not car)
+        self.clock_fault = next(filter(None, faults), "")
         self.angles_deg = _joined([car[1] if car else None for car in sidecars])
         self.counters = _joined([stack.counters for stack in self.stacks])
         self.key_values = _joined([stack.key_values for stack in self.stacks])
@@ -53,8 +58,16 @@ class FrameSequence:
             times_s, counters = read_times(feed.times, feed)
             if times_s is not None:
                 self.times_s = self.per_frame(times_s, feed.times, "times")
+                self.clock_fault = ""
             if counters is not None:
                 self.counters = self.per_frame(counters, feed.times, "counters")
+        self.warnings += [f"{self.clock_fault}."] if self.clock_fault else []
+        self.has_wrapped_pixels = False
+
+    @property
+    def paths(self) -> list[Path]:
+        """All files that hold its pixels."""
+        return [path for stack in self.stacks for path in (stack.path, *stack.linked_files)]
 
     def read(self, index: int) -> Array:
         number = bisect.bisect_right(self._starts, index) - 1
@@ -69,7 +82,23 @@ class FrameSequence:
             kind = InputError if is_lost or "imagecodecs" in str(error) else DamagedFrameError
             raise kind(f"cannot read frame {index} of {stack.path}: {cause_of(error)}") from None
         pixels = pixels.view(np.uint8) if pixels.dtype == bool else pixels
+        if is_wrapped(pixels):
+            pixels, self.has_wrapped_pixels = pixels.view(np.uint16), True
+        if stack.row_order and self.row_order and stack.row_order != self.row_order:
+            pixels = pixels[::-1].copy()
         return pixels if stack.from_rtspeckle else flipped(pixels, self.feed)
+
+    def bit_depths(self, index: int) -> tuple[int, ...]:
+        """What the file of this frame states; see `with_saturation_marked`."""
+        return self.stacks[bisect.bisect_right(self._starts, index) - 1].bit_depths
+
+    def remarks_on_pixels(self) -> list[str]:
+        """Sentences on the frames that were read so far."""
+        wrapped = (
+            f"{self.name} stores unsigned pixels as signed ones; those that had turned negative "
+            "are read as 32768 to 65535."
+        )
+        return [wrapped] if self.has_wrapped_pixels else []
 
     def mean(self, first: int = 0, count: int | None = None) -> Array:
         """The mean of consecutive frames, in float64. A pixel is NaN only if it is so in all."""
@@ -115,9 +144,13 @@ class FrameSequence:
                         path, *stacks[-1].shape, paths[0].name, *stacks[0].shape
                     )
                 )
+        if len(stacks) > 1 and all(stack.may_be_channels for stack in stacks):
+            raise InputError(undecided(stacks[0]))
         cut = [stack for stack in stacks if stack.is_cut]
         self.ends_early = cut in ([], stacks[-1:]) and bool(cut or len(stacks) < len(paths))
-        found = [warning for stack in stacks for warning in stack.warnings]
+        remarks = {text: stack.path.name for stack in stacks[::-1] for text in stack.remarks}
+        found = [f"{name} {text}." for text, name in remarks.items()]
+        found += [warning for stack in stacks for warning in stack.warnings]
         self.warnings[:0] = found[:_MAX_WARNINGS]
         if len(found) > _MAX_WARNINGS:
             self.warnings.append(f"The files gave {len(found) - _MAX_WARNINGS} more such warnings.")
@@ -134,7 +167,7 @@ def narrowed(pixels: Array) -> Array:
     """Whole 16-bit numbers in a wider type, as 16-bit integers again; anything else as it is.
 
     The type tells the pipeline that values were rounded and where they clip, and must not depend
-    on how a program chose to save them.
+    on how a program chose to save them. Unsigned numbers that were saved as signed are unwrapped.
     """
     if pixels.itemsize > 2:
         with np.errstate(invalid="ignore"):
@@ -142,8 +175,8 @@ def narrowed(pixels: Array) -> Array:
                 if (pixels[0].astype(kind) == pixels[0]).all():  # One row settles most cases.
                     narrow = pixels.astype(kind)
                     if (narrow == pixels).all():
-                        return narrow
-    return pixels
+                        return unwrapped(narrow)
+    return unwrapped(pixels)
 
 
 def digest(paths: Sequence[Path]) -> str:

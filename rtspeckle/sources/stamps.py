@@ -1,69 +1,35 @@
-"""Frame times and counters, from headers, tables and text files."""
+"""Frame times and counters: the names that they go by, and text files of them."""
 
 import array
 import re
 import warnings
-from collections.abc import Callable
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from rtspeckle.config.source import Feed
+from rtspeckle.config.table import FRAME_NUMBER, Table, choose_column
 from rtspeckle.config.text import parse_number, shown
-from rtspeckle.config.typed import read_rows
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.clocks import (
+    DATES_S,
+    UnknownClockError,
+    parse_date_s,
+    to_utc,
+    units_per_second,
+    unix_times,
+)
 
 TIME_NAMES = (
-    "UNIXTIME", "TIME_S", "DATE-AVG", "DATE-OBS", "MJD-AVG", "MJD-OBS", "MJD", "JD",
-    "TIMESTAMP", "TIMESTAMPS", "TIME", "TIMES",
+    "UNIXTIME", "TIME_S", "DATE-AVG", "DATE-OBS", "DATE-BEG", "MJD-AVG", "MJD-OBS", "MJD-BEG",
+    "MJD", "JD", "TIMESTAMP", "TIMESTAMPS", "TIME", "TIMES",
 )  # fmt: skip
 COUNTER_NAMES = ("FRAMENUM", "FRAMENO", "FRAMEID", "FRAME_ID", "COUNTER")
-_DAY_AT_1970 = {"MJD": 40587.0, "JD": 2440587.5}
-_CLOCK = re.compile(r"\d\d:\d\d:\d\d.*")
-
-
-def parse_date_s(text: str) -> float | None:
-    """The Unix time of an ISO 8601 date with a time of day. Without a zone it is UTC."""
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if ":" in text else None
-
-
-def header_time_s(text_of: Callable[[str], str]) -> float | None:
-    """The Unix time in a FITS header. A date that is cut to whole seconds is the last choice."""
-    if (seconds := parse_number(text_of("UNIXTIME"))) is not None:
-        return seconds
-    date = text_of("DATE-AVG") or text_of("DATE-OBS")
-    if date and ":" not in date:
-        date += "T" + (text_of("TIME-OBS") or text_of("UT") or text_of("UTC"))
-    seconds = parse_date_s(date)
-    if seconds is not None and re.search(r"[.,]\d", date):
-        return seconds
-    for key in ("MJD-AVG", "MJD-OBS", "MJD", "JD"):
-        if (days := parse_number(text_of(key))) is not None:
-            from_days = (days - _DAY_AT_1970[key.partition("-")[0]]) * 86400
-            if seconds is None or abs(from_days - seconds) < 1:
-                return from_days
-    return seconds
-
-
-def unix_times(values: Array, name: str = "") -> Array | None:
-    """Seconds from a column of dates, (modified) Julian days, or Unix s, ms, us or ns."""
-    if values.dtype.kind not in "uif":
-        texts = (cell.decode("latin-1") if isinstance(cell, bytes) else cell for cell in values)
-        dates = [parse_date_s(str(text)) for text in texts]
-        return None if None in dates else np.array(dates)
-    times = values.astype(np.float64)
-    if not np.isfinite(times).all():
-        return None
-    if (epoch := _DAY_AT_1970.get(name.partition("-")[0])) is not None:
-        return (times - epoch) * 86400
-    units = (unit for unit in (1e3, 1e6, 1e9) if 5e8 < times[0] / unit < 5e9)
-    return times / next(units, 1.0)
+_TIME_COLUMN = re.compile(
+    r"^(unix ?|date ?|frame ?)?(time ?(stamp)?s?|date|utc?|m?jd|t|when|seconds|zeit)\b"
+)
+_TIME_OR_FRAME = re.compile(f"{_TIME_COLUMN.pattern}|{FRAME_NUMBER.pattern}")
 
 
 def read_sidecar(recording: Path, count: int) -> tuple[Array, Array | None] | None:
@@ -77,29 +43,32 @@ def read_sidecar(recording: Path, count: int) -> tuple[Array, Array | None] | No
             table = np.loadtxt(path, ndmin=2, max_rows=count)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
+    if table.shape[1] > 1 and (np.abs(table[:, 1]) > DATES_S[0]).any():
+        raise InputError(f"{path} has times in its second column, which is for the sky angles")
     # After a power cut the pixels may have reached the disk, and the last rows not.
     table = np.pad(table, ((0, count - len(table)), (0, 0)), constant_values=np.nan)
     return table[:, 0], table[:, 1] if table.shape[1] > 1 else None
 
 
 def read_times(path: Path, feed: Feed) -> tuple[Array | None, Array | None]:
-    """(times, counters) from the columns of a text file that `feed` names."""
-    times, counters = array.array("d"), array.array("q")
-    single = not (feed.time_column or feed.counter_column)
-    for line, cells in read_rows(path, 1 if single else None):
+    """(times, counters) from the columns of a text file that `feed` or the file's header names."""
+    is_stated = bool(feed.time_column or feed.counter_column)
+    table = Table(path, _TIME_OR_FRAME, None if is_stated else 1)
+    time_column = feed.time_column if is_stated else _time_column(table)
+    width = max(time_column or 1, feed.counter_column or 1)
+    times, counters, are_dates = array.array("d"), array.array("q"), False
+    for line, cells in table:
         where = f"{path}, line {line}"
-        for index in range(len(cells) - 1, 0, -1):
-            if _CLOCK.fullmatch(cells[index]) and "-" in cells[index - 1]:
-                cells[index - 1 : index + 1] = [f"{cells[index - 1]}T{cells[index]}"]
-        if single and len(cells) > 1:
+        if not is_stated and len(table.names) < 2 and len(cells) > width:
             raise InputError(
                 f"{where} has {len(cells)} columns; give time_column or counter_column"
             )
-        if len(cells) < max(feed.time_column or 1, feed.counter_column or 1):
+        if len(cells) < width:
             raise InputError(f"{where} has only {len(cells)} columns")
-        if single or feed.time_column:
-            cell = cells[(feed.time_column or 1) - 1]
-            seconds = parse_date_s(cell) if ":" in cell else parse_number(cell)
+        if time_column:
+            cell = cells[time_column - 1]
+            are_dates = ":" in cell
+            seconds = parse_date_s(cell) if are_dates else parse_number(cell)
             if seconds is None:
                 raise InputError(f"{where}: {shown(cell)} is neither seconds nor an ISO 8601 date")
             times.append(seconds)
@@ -110,4 +79,33 @@ def read_times(path: Path, feed: Feed) -> tuple[Array | None, Array | None]:
             counters.append(int(cell))
     if not times and not counters:
         raise InputError(f"{path} holds no times")
-    return unix_times(np.array(times)) if times else None, np.array(counters) if counters else None
+    name = table.names[time_column - 1] if time_column and width <= len(table.names) else ""
+    try:
+        times_s = _in_seconds(np.array(times), name, are_dates, feed) if times else None
+    except UnknownClockError as error:
+        raise InputError(f"{path} holds no usable times: {error}") from None
+    return times_s, np.array(counters) if counters else None
+
+
+def _time_column(table: Table) -> int:
+    """Counted from 1."""
+    if len(table.names) < 2:
+        return 2 if table.has_frame_numbers else 1
+    others = [index for index, name in enumerate(table.names) if not FRAME_NUMBER.search(name)]
+    found = choose_column(table.names, _TIME_COLUMN) or others
+    if len(found) != 1:
+        raise InputError(
+            f"{table.path} has the columns {shown(table.names, 100)}; "
+            "give time_column or counter_column"
+        )
+    return found[0] + 1
+
+
+def _in_seconds(times: Array, name: str, are_dates: bool, feed: Feed) -> Array | None:
+    """With the unit and the time scale in the column's name, such as `time ms` or `mjd tai`."""
+    words = name.upper().split()
+    days = next((word for word in words if word in ("MJD", "JD")), "")
+    unit = next((word for word in words if units_per_second(word)), feed.time_unit or "")
+    times_s = times if are_dates else unix_times(times, days, unit)
+    scale = next((word for word in words if word in ("TAI", "TT", "TDB")), "")
+    return None if times_s is None else to_utc(times_s, scale)

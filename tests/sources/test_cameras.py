@@ -5,17 +5,22 @@ import itertools
 import signal
 import sys
 import time
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.sources.cameras.genicam import CameraClock, GenICamCamera
+from rtspeckle.sources.cameras.micromanager import unix_time_s
+from rtspeckle.sources.cameras.pixel_formats import MONO_FORMATS
 from rtspeckle.sources.live import Exposure, LiveSource
 from rtspeckle.sources.registry import open_source
 
@@ -24,7 +29,10 @@ SENSOR = {"wfs": {"pixel_scale_mas": 800, "pupil_diameter_px": 20}}
 TWO_CAMERAS = """Property,Core,Initialize,0
 Device,Main,DemoCamera,DCam
 Device,Spots,DemoCamera,DCam
+Device,Both,Utilities,Multi Camera
 Property,Core,Initialize,1
+Property,Both,Physical Camera 1,Main
+Property,Both,Physical Camera 2,Spots
 Property,Core,Camera,Main
 """
 
@@ -83,6 +91,23 @@ def test_micromanager_pairs_two_cameras_of_one_configuration(demo_camera):
     )
     with open_source(config) as source:
         assert all(frame.wfs.shape == (64, 64) for frame in take(source.frames(), 5))
+    assert "no frame counter of 'Main'" in " ".join(source.warnings)
+
+
+def test_micromanagers_image_number_is_not_the_cameras_counter(demo_camera):
+    with open_source(bench("micromanager", science=demo_camera)) as source:
+        camera, pixels = source._cameras["science"], np.zeros((4, 4))
+        arrivals = [camera._exposure(pixels, {"ImageNumber": number}) for number in "014"]
+        own = camera._exposure(pixels, {"ImageNumber": "5", "PVCAM-FrameNr": "9"})
+    assert [(each.counter, each.missed) for each in arrivals] == [(None, 0), (None, 0), (None, 2)]
+    assert (own.counter, own.bit_depths) == (9, (8,))
+
+
+@given(st.integers(-48, 56), st.floats(0, 400))
+def test_micromanagers_local_time_becomes_utc_in_any_zone(quarter_hours, waited_s):
+    time_s = 1_729_990_800.25  # Within the hour that Europe had twice in 2024.
+    local = datetime.fromtimestamp(time_s, timezone(timedelta(minutes=15 * quarter_hours)))
+    assert unix_time_s(f"{local:%Y-%m-%d %H:%M:%S.%f}", time_s + waited_s) == time_s
 
 
 def test_a_camera_that_stops_gives_a_warning_and_no_old_frame(demo_camera):
@@ -103,6 +128,7 @@ def test_a_camera_that_stops_gives_a_warning_and_no_old_frame(demo_camera):
         ({"properties": {"Binnning": 2}}, "it has Binning"),
         ({"properties": {"Binning": 3}}, "one of 1, 2, 4, 8"),
         ({"trigger": "External"}, "trigger properties"),
+        ({"device": "Both"}, "single camera.*Main.*Spots"),
         ({"adapters": "nowhere"}, "`adapters`"),
     ],
 )
@@ -153,6 +179,53 @@ def test_genicam_sets_the_standard_features_that_the_software_camera_lacks():
         "Width": 160, "Height": 120, "OffsetX": 8, "OffsetY": 0,
         "TriggerSelector": "FrameStart", "TriggerSource": "Line1", "TriggerMode": "On",
     }  # fmt: skip
+
+
+def packed_row(values, name):
+    """By the definitions, a bit at a time."""
+    bits, packing = MONO_FORMATS[name].bits, MONO_FORMATS[name].packing
+    if packing == "pairs":
+        low = bits - 8
+        return b"".join(
+            bytes([a >> low, a % 2**low + 16 * (b % 2**low), b >> low])
+            for a, b in zip(values[::2], values[1::2], strict=True)
+        )
+    width = bits if packing == "stream" else 8 if bits == 8 else 16
+    number = sum(value % 2**width << width * place for place, value in enumerate(values))
+    return number.to_bytes(-(-width * len(values) // 8), "little")
+
+
+@given(st.sampled_from(sorted(MONO_FORMATS)), st.integers(1, 5), st.integers(0, 3))
+def test_each_pixel_format_is_unpacked(name, half_width, padding):
+    image = np.random.default_rng(padding).integers(2 ** MONO_FORMATS[name].bits, size=(3, 10))
+    image = image[:, : 2 * half_width] - 128 * (name == "Mono8s")
+    lines = image.tolist() if padding else [image.ravel().tolist()]
+    data = b"".join(packed_row(line, name) + b"\xee" * padding for line in lines)
+    found = MONO_FORMATS[name].unpack(np.frombuffer(data, np.uint8), image.shape, padding)
+    np.testing.assert_array_equal(found, image)
+
+
+@pytest.mark.parametrize("tick_hz", [None, 0, 125_000_000])
+def test_genicam_gives_mono10packed_frames_with_or_without_a_tick_frequency(tick_hz):
+    camera = GenICamCamera.__new__(GenICamCamera)
+    camera._nodes = SimpleNamespace(GevTimestampTickFrequency=SimpleNamespace(value=tick_hz))
+    camera._camera = SimpleNamespace(device=None)
+    camera._format, camera._clock = MONO_FORMATS["Mono10Packed"], CameraClock()
+    camera._tick_hz = camera._tick_frequency_hz()
+    buffer = SimpleNamespace(raw_buffer=b"\xff\x13\x80" * 2, width=2, height=2, timestamp=10**9)
+    exposure = camera._copy(buffer)
+    assert exposure.pixels.tolist() == [[1023, 513]] * 2 and exposure.bit_depths == (10,)
+    assert exposure.is_timed == bool(tick_hz) and abs(exposure.time_s - time.time()) < 60
+
+
+def test_genicam_explains_incomplete_buffers(viky, monkeypatch):
+    from genicam.gentl import Buffer
+
+    calls = itertools.count()
+    monkeypatch.setattr(Buffer, "is_complete", lambda buffer: next(calls) not in (1, 2))
+    with open_source(bench("genicam", science=viky)) as source:
+        take(source.frames(), 3)
+    assert "2 frames of [source.science] arrived incomplete" in " ".join(source.warnings)
 
 
 def test_a_missing_library_names_its_extra(monkeypatch):
@@ -244,6 +317,18 @@ def test_files_that_stay_broken_block_no_others(tmp_path):
     with watch(tmp_path, stall_s=0.1) as source:
         assert labels(take(source.frames(), 2)) == [1, 3]
         assert "2 watched files" in " ".join(source.warnings)
+
+
+def test_a_watched_folder_names_a_dark_of_the_other_row_order(tmp_path):
+    (frames := tmp_path / "frames").mkdir()
+    for path, order in (frames / "a.fits", "TOP-DOWN"), (tmp_path / "dark.fits", "BOTTOM-UP"):
+        fits.writeto(path, np.ones((20, 20), np.uint16), fits.Header({"ROWORDER": order}))
+    (frames / "a.png").write_bytes(b"a preview")
+    tables = BENCH | {"source": {"kind": "folder", "science": {"files": frames, "settle_s": 0}}}
+    with open_source(config_from_dict(tables, tmp_path, ["camera.dark=dark.fits"])) as source:
+        take(arrivals := source.frames(), 1)
+        assert nothing_comes(arrivals)
+    assert len(source.warnings) == 1 and 'row_order = "top-down"' in source.warnings[0]
 
 
 def test_the_last_pair_does_not_wait_for_a_further_sensor_frame(tmp_path):

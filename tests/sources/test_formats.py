@@ -185,10 +185,10 @@ def test_lists_and_patterns_keep_one_file_open(saved):
 def test_what_holds_no_frames_is_refused_by_name(tmp_path):
     fits.BinTableHDU.from_columns([fits.Column("a", "E", array=[1])]).writeto(tmp_path / "t.fits")
     np.save(tmp_path / "objects.npy", np.array([[{}]], object))
-    tifffile.imwrite(tmp_path / "rgb.tif", np.zeros((8, 8, 3), np.uint8))
+    (tmp_path / "a.avi").write_bytes(b"RIFF....AVI LIST")
     CUBE.tofile(tmp_path / "a.dat")
     for name, cause in (
-        ("t.fits", "holds no image"), ("objects.npy", "not real numbers"), ("rgb.tif", "colour"),
+        ("t.fits", "holds no image"), ("objects.npy", "not real numbers"), ("a.avi", "a video"),
         ("a.dat", "--raw-shape"), ("gone.fits", "does not exist"), ("x*", "no file matches"),
     ):  # fmt: skip
         with pytest.raises(InputError, match=cause):

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -12,14 +13,31 @@ from astropy.io import fits
 TICKS_AT_1970 = 621_355_968_000_000_000
 
 
-def ser_bytes(cube, flag=0, order="<", bits=None, count=None, times_s=None, colour=0):
-    frames, rows, columns = cube.shape
+def ser_bytes(
+    cube, flag=0, order="<", bits=None, count=None, times_s=None, colour=0, start_s=(), kind=1
+):
+    """`start_s` is the header's local time and its UTC."""
+    frames, rows, columns = cube.shape[:3]
     bits = 8 * cube.itemsize if bits is None else bits
     fields = (0, colour, flag, columns, rows, bits, frames if count is None else count)
-    header = (b"LUCAM-RECORDER" + struct.pack("<7i", *fields)).ljust(178, b"\0")
+    header = (b"LUCAM-RECORDER" + struct.pack("<7i", *fields)).ljust(162, b"\0")
+    starts = [TICKS_AT_1970 + round(t * 1e7) for t in start_s]
+    header += np.array(starts, "<i8").tobytes().ljust(16, b"\0")
     ticks = [] if times_s is None else [TICKS_AT_1970 + round(t * 1e7) for t in times_s]
-    trailer = np.array(ticks, "<i8") | (1 << 62)
+    trailer = np.array(ticks, "<u8") | np.uint64(kind << 62)
     return header + cube.astype(cube.dtype.newbyteorder(order)).tobytes() + trailer.tobytes()
+
+
+def write_png(path, image):
+    """By the specification, since Pillow writes no 16-bit colours. Each row has the filter Up."""
+    samples = image.shape[2] if image.ndim == 3 else 1
+    rows = image.astype(image.dtype.newbyteorder(">")).reshape(len(image), -1).view(np.uint8)
+    filtered = np.insert(np.diff(rows, axis=0, prepend=np.uint8(0)), 0, 2, axis=1)
+    kind = {1: 0, 2: 4, 3: 2, 4: 6}[samples]
+    size = struct.pack(">IIBBxxx", image.shape[1], image.shape[0], 8 * image.itemsize, kind)
+    chunks = (b"IHDR" + size, b"IDAT" + zlib.compress(filtered.tobytes()), b"IEND")
+    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
 
 
 def _spe(path, cube):
@@ -108,6 +126,7 @@ WRITERS = {
     "deflate.tif": lambda path, cube: tifffile.imwrite(path, cube, compression="zlib"),
     "pages.tif": _tiff_pages,
     "tiff-folder": _folder(".TIFF", tifffile.imwrite),
+    "png-folder": _folder(".png", write_png),
     "cube.npy": np.save,
     "fortran.npy": lambda path, cube: np.save(path, np.asfortranarray(cube.astype(">u2"))),
     "plain.h5": _hdf5(),

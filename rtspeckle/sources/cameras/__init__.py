@@ -1,1 +1,1 @@
-"""Live cameras: Micro-Manager, GenICam and a watched folder."""
+"""Live cameras: Micro-Manager, GenICam, milk's streams and a watched folder."""

@@ -9,13 +9,14 @@ import signal
 import time
 import zlib
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
-from rtspeckle.sources.files import is_frame_file, natural_key
+from rtspeckle.sources.files import is_frame_file, natural_key, without_previews
+from rtspeckle.sources.images import stated_row_order
 from rtspeckle.sources.live import Exposure
 from rtspeckle.sources.sequence import FrameSequence
 from rtspeckle.sources.sky_angles import SkyAngles
@@ -53,8 +54,14 @@ class WatchedFolder:
     """
 
     def __init__(
-        self, feed: Feed, section: str, devices: contextlib.ExitStack, sky: SkyAngles
+        self,
+        feed: Feed,
+        section: str,
+        devices: contextlib.ExitStack,
+        sky: SkyAngles,
+        calibrations: Sequence[Path] = (),
     ) -> None:
+        """`calibrations` are the camera's dark and the like, whose row order is checked."""
         if len(feed.files) != 1:
             raise InputError(f"{section}.files must name one folder, or one pattern, to watch")
         entry = feed.files[0]
@@ -66,6 +73,8 @@ class WatchedFolder:
         self._feed, self._sky = feed, sky
         self.warning: str | None = None
         self._faults = 0
+        self._section, self._calibrations = section, calibrations
+        self._is_first = True
         self._has_fine_times = False
         self._known: set[str] = set()
         self._pending: deque[_File] = deque()
@@ -100,6 +109,9 @@ class WatchedFolder:
             self.warning = f"The watched folder {self._folder} cannot be read: {error.strerror}."
             names = self._known
         new = [name for name in names - self._known if is_frame_file(name, self._pattern)]
+        if new and self._pattern is None and any(name.lower().endswith(".png") for name in new):
+            kept = without_previews([name for name in names if is_frame_file(name)])
+            new = list(set(new) & set(kept))
         self._known = names
         for file in list(self._recent):  # A program may add to a file, or write it anew.
             file.look()
@@ -137,10 +149,27 @@ class WatchedFolder:
             return None
         if fault:
             self._report(fault)
+        if frames and self._sky.from_time and frames.clock_fault:
+            raise InputError(f"{frames.clock_fault}. Sky angles from the site need UTC")
+        if frames and self._is_first:
+            self._is_first = False
+            remarks = [*([] if fault else frames.warnings), *self._other_row_orders(frames)]
+            self.warning = " ".join(filter(None, [self.warning, *remarks])) or None
         self._pending.remove(file)
         self._recent.append(file)
         file.state_when_read = file.state
         return frames
+
+    def _other_row_orders(self, frames: FrameSequence) -> Generator[str, None, None]:
+        """A run reads its dark before the first frame has come, so it cannot match the two."""
+        if self._feed.row_order is None and frames.row_order:
+            for path in self._calibrations:
+                if stated_row_order(Feed(files=(path,))) not in (None, frames.row_order):
+                    yield (
+                        f"The frames are stored {frames.row_order}, but {path.name} states the "
+                        f'opposite ROWORDER; set {self._section}.row_order = "{frames.row_order}" '
+                        "to have it flipped."
+                    )
 
     def _read_file(self, file: _File, frames: FrameSequence) -> Generator[Exposure, None, None]:
         try:
@@ -155,7 +184,12 @@ class WatchedFolder:
                 file.frames_read = index + 1
                 time_s, counter, angle_deg = self._stamps(file, frames, index)
                 yield Exposure(
-                    pixels, time_s or file.state[1] / 1e9, time_s is not None, counter, angle_deg
+                    pixels,
+                    time_s or file.state[1] / 1e9,
+                    time_s is not None,
+                    counter,
+                    angle_deg,
+                    bit_depths=frames.bit_depths(index),
                 )
         except InputError as error:
             self._report(str(error))

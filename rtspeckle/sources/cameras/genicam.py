@@ -14,7 +14,8 @@ import numpy as np
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
-from rtspeckle.sources.formats.detect import cause_of
+from rtspeckle.sources.cameras.pixel_formats import MONO_FORMATS, PixelFormat
+from rtspeckle.sources.formats.stack import cause_of
 from rtspeckle.sources.live import Exposure
 
 _BUFFER_BYTES = 2**27
@@ -33,6 +34,7 @@ class GenICamCamera:
         self._section = section
         self.warning: str | None = None
         self._clock = CameraClock()
+        self._incomplete = 0
         key = "genicam", feed.driver
         with self._reported("open"):
             if key not in drivers:
@@ -41,6 +43,9 @@ class GenICamCamera:
             devices.callback(self._close)
             self._nodes = self._camera.remote_device.node_map
             self._set_up(feed)
+            self._format: PixelFormat = MONO_FORMATS[self._nodes.PixelFormat.value]
+            self._tick_hz = self._tick_frequency_hz()
+            self._watch_for_incomplete_buffers()
 
     def start(self) -> None:
         with self._reported("start"):
@@ -48,24 +53,56 @@ class GenICamCamera:
 
     def read(self) -> Exposure | None:
         try:
-            buffer = self._camera.try_fetch(timeout=_FETCH_S)
+            # Raw, because harvesters unpacks Mono10Packed, Mono14p and padded rows wrongly.
+            buffer = self._camera.try_fetch(timeout=_FETCH_S, is_raw=True)
             if buffer is None:
                 return None
-            with buffer:
+            try:
                 return self._copy(buffer)
+            finally:
+                buffer.parent.queue_buffer(buffer)
         except Exception as error:  # Producers and their bindings share no class of error.
             self.warning = f"The camera of [{self._section}] reports: {cause_of(error)}."
             return None
 
     def _copy(self, buffer: Any) -> Exposure:
-        now, image = time.time(), buffer.payload.components[0]
-        rows = np.asarray(image.data).reshape(image.height, -1)
-        pixels = rows[:, : image.width].copy()  # Rows may end in padding.
-        ticks, counter = buffer.timestamp, None
-        with contextlib.suppress(Exception):
-            counter = int(buffer.frame_id)
-        time_s = self._clock.unix_s(ticks / buffer.timestamp_frequency, now) if ticks else now
-        return Exposure(pixels, time_s, bool(ticks), counter)
+        now = time.time()
+        image = (_told(buffer, "parts") or [buffer])[0]  # A multi-part payload's first.
+        offset = _told(buffer, "image_offset") if image is buffer else image.data_offset
+        padding = _told(buffer, "padding_x") if image is buffer else _told(image, "x_padding")
+        shape = (
+            _told(image, "height") or self._nodes.Height.value,
+            _told(image, "width") or self._nodes.Width.value,
+        )
+        data = np.frombuffer(buffer.raw_buffer, np.uint8, offset=offset or 0)
+        pixels = self._format.unpack(data, shape, padding or 0)
+        camera_s = (_told(buffer, "timestamp_ns") or 0) / 1e9
+        if not camera_s and self._tick_hz:
+            camera_s = (_told(buffer, "timestamp") or 0) / self._tick_hz
+        time_s = self._clock.unix_s(camera_s, now) if camera_s else now
+        counter, depths = _told(buffer, "frame_id"), (self._format.bits,)
+        return Exposure(pixels, time_s, bool(camera_s), counter, bit_depths=depths)
+
+    def _tick_frequency_hz(self) -> float | None:
+        """Without it, timestamps that are not in nanoseconds cannot be used."""
+        stated = _told(_told(self._camera.device, "module"), "timestamp_frequency")
+        return stated or _told(_told(self._nodes, "GevTimestampTickFrequency"), "value")
+
+    def _watch_for_incomplete_buffers(self) -> None:
+        """harvesters discards them, and tells only a callback."""
+        from harvesters.core import Callback
+
+        def count(*_: object, **__: object) -> None:
+            self._incomplete += 1
+            self.warning = (
+                f"{self._incomplete} frames of [{self._section}] arrived incomplete and were left "
+                "out: the link loses data. Lower the frame rate or the region; on GigE, check the "
+                "packet size and the host's receive buffers."
+            )
+
+        callback = Callback()
+        callback.emit = count
+        self._camera.add_callback(self._camera.Events.INCOMPLETE_BUFFER, callback)
 
     def _connect(self, harvester: Any, device: str | None) -> Any:
         found = [info.property_dict for info in harvester.device_info_list]
@@ -92,14 +129,14 @@ class GenICamCamera:
         self._prefer("AcquisitionMode", "Continuous")
         for name, value in feed.properties.items():
             self._set(name, value, f"properties.{name}")
-        if not self._nodes.PixelFormat.value.startswith("Mono"):
-            formats = [
-                name for name in self._nodes.PixelFormat.symbolics if name.startswith("Mono")
-            ]
+        if (current := self._nodes.PixelFormat.value) not in MONO_FORMATS:
+            formats = [name for name in MONO_FORMATS if name in self._nodes.PixelFormat.symbolics]
             if not formats or "PixelFormat" in feed.properties:
-                raise InputError(f"[{self._section}] gives colour frames; it needs a Mono format")
-            deepest = [name for name in ("Mono16", "Mono14", "Mono12", "Mono10") if name in formats]
-            self._set("PixelFormat", (deepest or formats)[0], "properties.PixelFormat")
+                fault = f"pixels in {current}" if current.startswith("Mono") else "colour frames"
+                raise InputError(
+                    f"[{self._section}] gives {fault}; it needs one of {', '.join(MONO_FORMATS)}"
+                )
+            self._set("PixelFormat", formats[0], "properties.PixelFormat")
         if feed.exposure_ms is not None:
             self._prefer("ExposureAuto", "Off")
             name = "ExposureTimeAbs" if self._has("ExposureTimeAbs") else "ExposureTime"
@@ -172,6 +209,14 @@ class CameraClock:
         drifted_s = self._offset_s + _CLOCK_DRIFT * elapsed_s if elapsed_s >= 0 else float("inf")
         self._offset_s = min(drifted_s, fetched_s - camera_s)
         return camera_s + self._offset_s
+
+
+def _told(module: Any, name: str) -> Any:
+    """None where a producer does not give this, which GenTL allows of nearly everything."""
+    try:
+        return getattr(module, name)
+    except Exception:  # Producers and their bindings share no class of error.
+        return None
 
 
 def _load_producer(path: Path, devices: contextlib.ExitStack) -> Any:

@@ -3,20 +3,25 @@
 import contextlib
 import difflib
 import os
+import re
 import time
 from collections import deque
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
-from rtspeckle.sources.formats.detect import cause_of
+from rtspeckle.frames import Array
+from rtspeckle.sources.formats.stack import cause_of, stated_depth
 from rtspeckle.sources.live import Exposure
 
 # Adapters have no common name for the property that chooses the trigger.
 _TRIGGER_PROPERTIES = ("TriggerMode", "Trigger", "Trigger Mode", "TRIGGER SOURCE", "TriggerSource")
+_CAMERA_COUNTER = re.compile(r"(?i).*frame[-_ ]?(nr|no|number|counter|id|stamp)")
+"""The tag in which an adapter passes on the camera's own counter, such as PVCAM-FrameNr."""
+_ZONE_STEP_S = 900
 _BUFFER_MB = 128
 _ENDLESS = 2**31 - 1
 _CORE_ERRORS = (RuntimeError, ValueError, OSError)
@@ -26,7 +31,12 @@ class MicroManagerCamera:
     """Runs a sequence acquisition, and takes each frame out of the core's buffer as a copy."""
 
     def __init__(
-        self, feed: Feed, section: str, devices: contextlib.ExitStack, drivers: dict[Any, Any]
+        self,
+        feed: Feed,
+        section: str,
+        devices: contextlib.ExitStack,
+        drivers: dict[Any, Any],
+        needs_counter: bool = False,
     ) -> None:
         if feed.driver is None:
             raise InputError(f"{section}.driver is missing; name the hardware configuration (.cfg)")
@@ -37,6 +47,8 @@ class MicroManagerCamera:
         self._section = section
         self.warning: str | None = None
         self._label = self._shared.claim(feed.device, section)
+        self._needs_counter = needs_counter
+        self._next_number = 0
         try:
             self._set_up(self._shared.core, feed)
         except _CORE_ERRORS as error:
@@ -58,7 +70,26 @@ class MicroManagerCamera:
                 self.warning = f"Micro-Manager's camera {shown(self._label)} stopped acquiring."
         except _CORE_ERRORS as error:
             self.warning = f"Micro-Manager reports: {cause_of(error)}."
-        return waiting.popleft() if waiting else None
+        return self._exposure(*waiting.popleft()) if waiting else None
+
+    def _exposure(self, pixels: Array, tags: dict[str, str]) -> Exposure:
+        """ImageNumber counts what reached the core: it shows the core's losses, but no others."""
+        own = (text for name, text in tags.items() if _CAMERA_COUNTER.fullmatch(name))
+        counter = next((int(text) for text in own if text.isdecimal()), None)
+        missed = None
+        if counter is None and tags.get("ImageNumber", "").isdecimal():
+            number = int(tags["ImageNumber"])
+            missed, self._next_number = max(0, number - self._next_number), number + 1
+            if self._needs_counter:
+                counter = number
+                self.warning = (
+                    f"Micro-Manager gives no frame counter of {shown(self._label)}, only the order "
+                    "of arrival, so a frame that the camera loses shifts all later pairs; "
+                    'source.pairing.by = "time" does not.'
+                )
+        received = tags.get("TimeReceivedByCore")
+        time_s = unix_time_s(received, time.time()) if received else time.time()
+        return Exposure(pixels, time_s, bool(received), counter, None, missed, self._bit_depths)
 
     def _stop(self) -> None:
         with contextlib.suppress(*_CORE_ERRORS):
@@ -87,6 +118,13 @@ class MicroManagerCamera:
             self._set(names[0], feed.trigger, "trigger")
         if core.getNumberOfComponents() > 1:
             raise InputError(f"[{self._section}] gives colour frames; set a monochrome PixelType")
+        if (channels := core.getNumberOfCameraChannels()) > 1:
+            names = [core.getCameraChannelName(channel) for channel in range(channels)]
+            raise InputError(
+                f"{shown(self._label)} sends the frames of {channels} cameras or channels; "
+                f"{self._section}.device must name a single camera: it has {shown(names)}"
+            )
+        self._bit_depths = stated_depth(core.getImageBitDepth())
         self._shared.formats.add(
             (core.getImageHeight(), core.getImageWidth(), core.getBytesPerPixel())
         )
@@ -114,6 +152,15 @@ class MicroManagerCamera:
         core.setProperty(self._label, name, text)
 
 
+def unix_time_s(local: str, now_s: float) -> float:
+    """A moment ago, from the core's local time. Its zone is the one that puts it nearest to now.
+
+    The core and Python may differ on the zone, and an hour comes twice when summer time ends.
+    """
+    shown_s = datetime.fromisoformat(local).replace(tzinfo=UTC).timestamp()
+    return shown_s - _ZONE_STEP_S * round((shown_s - now_s) / _ZONE_STEP_S)
+
+
 class _Core:
     """One loaded configuration. Its cameras' frames come through one buffer, tagged by label."""
 
@@ -128,7 +175,7 @@ class _Core:
             raise InputError(f"the hardware configuration {configuration} does not exist")
         self._library: Any = pymmcore
         self.core = core = self._library.CMMCore()
-        self.waiting: dict[str, deque[Exposure]] = {}
+        self.waiting: dict[str, deque[tuple[Array, dict[str, str]]]] = {}
         self.formats: set[tuple[int, int, int]] = set()
         self._started = False
         devices.callback(self._unload)
@@ -167,14 +214,10 @@ class _Core:
             return
         metadata = self._library.Metadata()
         pixels = self.core.popNextImageMD(metadata)
-
-        def tag(name: str) -> str:
-            return metadata.GetSingleTag(name).GetValue() if metadata.HasTag(name) else ""
-
-        received, number = tag("TimeReceivedByCore"), tag("ImageNumber")
-        time_s = datetime.fromisoformat(received).timestamp() if received else time.time()
-        exposure = Exposure(pixels, time_s, bool(received), int(number) if number else None)
-        self.waiting.get(tag("Camera"), next(iter(self.waiting.values()))).append(exposure)
+        tags = {name: metadata.GetSingleTag(name).GetValue() for name in metadata.GetKeys()}
+        label = tags.get("Camera") or next(iter(self.waiting))
+        if label in self.waiting:
+            self.waiting[label].append((pixels, tags))
 
     def _unload(self) -> None:
         with contextlib.suppress(*_CORE_ERRORS):

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from pathlib import Path
 from typing import Any, Protocol
 
 from rtspeckle.config.schema import Config
@@ -11,6 +12,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.sources.cameras.folder import WatchedFolder
 from rtspeckle.sources.cameras.genicam import GenICamCamera
 from rtspeckle.sources.cameras.micromanager import MicroManagerCamera
+from rtspeckle.sources.cameras.milk import MilkCamera
 from rtspeckle.sources.live import Arrival, Exposure, LiveSource
 from rtspeckle.sources.sky_angles import SkyAngles
 
@@ -53,14 +55,19 @@ class CameraSource(LiveSource):
             kind, section = self._kind(feed), f"source.{role}"
             if kind == "folder":
                 sky = SkyAngles(self.config.sky)
-                self._cameras[role] = WatchedFolder(feed, section, devices, sky)
+                self._cameras[role] = WatchedFolder(feed, section, devices, sky, self._images(role))
             elif kind == "genicam":
                 self._cameras[role] = GenICamCamera(feed, section, devices, drivers)
             elif kind == "micromanager":
-                self._cameras[role] = MicroManagerCamera(feed, section, devices, drivers)
+                by_counter = self.config.source.pairing.by == "counter" and len(self._feeds) > 1
+                self._cameras[role] = MicroManagerCamera(
+                    feed, section, devices, drivers, by_counter
+                )
+            elif kind == "milk":
+                self._cameras[role] = MilkCamera(feed, section, devices)
             else:
                 raise InputError(
-                    f"{section}.kind = {shown(kind)} must be micromanager, genicam or folder"
+                    f"{section}.kind = {shown(kind)} must be micromanager, genicam, milk or folder"
                 )
 
     def receive(self) -> list[Arrival]:
@@ -79,6 +86,12 @@ class CameraSource(LiveSource):
         if not arrivals:
             time.sleep(_IDLE_S)
         return arrivals
+
+    def _images(self, role: str) -> list[Path]:
+        camera, wfs = self.config.camera, self.config.wfs
+        if role == "wfs" and wfs:
+            return [path for path in (wfs.dark, wfs.reference) if path]
+        return [path for path in (camera.dark, camera.flat, camera.bad_pixels) if path]
 
     def _kind(self, feed: Feed) -> str:
         return feed.kind or self.config.source.kind

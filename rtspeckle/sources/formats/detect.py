@@ -5,27 +5,23 @@ from pathlib import Path
 from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.sources.formats import packed
+from rtspeckle.sources.formats.channels import one_channel
 from rtspeckle.sources.formats.fits import FitsStack
-from rtspeckle.sources.formats.stack import CutOffError, Stack
+from rtspeckle.sources.formats.stack import CutOffError, Stack, cause_of
 
 _RAW_SUFFIXES = (".raw", ".dat", ".bin")
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
+_LOSSY_SUFFIXES = (".avi", ".mp4", ".mov", ".jpg", ".jpeg")
 
 
 def open_stack(path: Path, feed: Feed, key: str | None = None) -> Stack:
     """One file's frames. `key` names a header key whose value is wanted for each frame."""
     try:
-        return _reader(path, feed, key)
+        return one_channel(_reader(path, feed, key), feed.channel)
     except InputError:
         raise
     except Exception as error:  # The formats' libraries raise all kinds on a damaged file.
         raise InputError(f"cannot read {path}: {cause_of(error)}") from None
-
-
-def cause_of(error: Exception) -> str:
-    """A library's complaint, on one line."""
-    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-    return " ".join(text.split())[:200]
 
 
 def _reader(path: Path, feed: Feed, key: str | None) -> Stack:
@@ -39,7 +35,7 @@ def _reader(path: Path, feed: Feed, key: str | None) -> Stack:
     if feed.raw_shape and suffix in _RAW_SUFFIXES:  # Pixels can spell a short signature.
         return packed.open_raw(path, feed)
     if start.startswith((b"SIMPLE", b"\x1f\x8b\x08", b"BZh")):
-        return FitsStack(path, feed.dataset, key)
+        return FitsStack(path, feed, key)
     if start.startswith(b"\x93NUMPY"):
         return packed.open_npy(path)
     if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
@@ -49,12 +45,22 @@ def _reader(path: Path, feed: Feed, key: str | None) -> Stack:
     if start.startswith(b"\x89HDF") or suffix in _HDF5_SUFFIXES:
         from rtspeckle.sources.formats.hdf5 import Hdf5Stack
 
-        return Hdf5Stack(path, feed.dataset, key)
+        return Hdf5Stack(path, feed, key)
+    if start.startswith(b"\x89PNG"):
+        from rtspeckle.sources.formats.png import PngStack
+
+        return PngStack(path)
+    if start.startswith(b"xrif"):
+        from rtspeckle.sources.formats.xrif import XrifStack
+
+        return XrifStack(path)
     if start.startswith(b"LUCAM-RECORDER") or suffix == ".ser":
         return packed.open_ser(path)
     if suffix == ".spe":
         return packed.open_spe(path)
-    if suffix in (".fits", ".fit", ".fts", ".fz", ".tif", ".tiff", ".npy"):
+    if suffix in (".fits", ".fit", ".fts", ".fz", ".tif", ".tiff", ".npy", ".png", ".xrif"):
         kind = CutOffError if len(start) < 16 else InputError
         raise kind(f"{path} does not begin as a {suffix} file does; it is damaged or misnamed")
+    if suffix in _LOSSY_SUFFIXES:
+        raise InputError(f"{path} is a video or JPEG, which is not read; record SER, FITS or PNG")
     return packed.open_raw(path, feed)

@@ -1,6 +1,7 @@
 """A walk over a FITS file's headers that outlives malformed cards and a missing end."""
 
 import bz2
+import contextlib
 import gzip
 import math
 import os
@@ -16,6 +17,7 @@ from rtspeckle.sources.formats.stack import checked_shape
 
 BLOCK_BYTES = 2880
 _MAX_HEADER_BLOCKS = 10_000
+_MAX_STRING = 10_000
 _QUOTED = re.compile(r"\s*'((?:[^']|'')*)'?")
 
 
@@ -24,6 +26,9 @@ class Header(dict[str, str]):
 
     def text(self, key: str) -> str:
         value = self.get(key, "")
+        if not value.isascii():  # The standard forbids it; programs write UTF-8 or Latin-1.
+            with contextlib.suppress(UnicodeError):
+                value = value.encode("latin-1").decode()
         quoted = _QUOTED.match(value)
         return (quoted[1].replace("''", "'") if quoted else value.partition("/")[0]).strip()
 
@@ -99,7 +104,7 @@ def walk(path: Path, stream: Any) -> Iterator[Unit | None]:
 
 def read_header(stream: Any, block: bytes | None = None) -> Header | None:
     """The header that starts with `block`, or at the stream's place. None if it is cut off."""
-    header = Header()
+    header, last = Header(), ""
     for _ in range(_MAX_HEADER_BLOCKS):
         text = (_read(stream, BLOCK_BYTES) if block is None else block).decode("latin-1")
         if len(text) < BLOCK_BYTES:
@@ -107,11 +112,26 @@ def read_header(stream: Any, block: bytes | None = None) -> Header | None:
         for start in range(0, BLOCK_BYTES, 80):
             if text.startswith("END     ", start):
                 return header
-            key, equals, value = text[start : start + 80].partition("=")
-            if equals and (len(key) <= 8 or key.startswith("HIERARCH ")):
-                header.setdefault(key.removeprefix("HIERARCH ").strip().upper(), value)
+            card = text[start : start + 80]
+            key, equals, value = card.partition("=")
+            if card.startswith("CONTINUE") and last:
+                header[last] = _continued(header[last], card[8:].lstrip("= "))
+            elif equals and (len(key) <= 8 or key.startswith("HIERARCH ")):
+                key = key.removeprefix("HIERARCH ").strip().upper()
+                last = "" if key in header else key
+                header.setdefault(key, value)
+            else:
+                last = ""
         block = None
     raise ValueError("its header has no end")
+
+
+def _continued(value: str, more: str) -> str:
+    """A string that ends in &, with the next card's string in the place of that."""
+    first, second = _QUOTED.match(value), _QUOTED.match(more)
+    if first and second and first[1].rstrip(" ").endswith("&") and len(value) < _MAX_STRING:
+        return f"'{first[1].rstrip(' ')[:-1]}{second[1]}'"
+    return value
 
 
 def _kind(header: Header) -> str:

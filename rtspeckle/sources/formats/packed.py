@@ -11,16 +11,25 @@ from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.formats.channels import RGB, layout_of
 from rtspeckle.sources.formats.stack import (
+    Channels,
     CutOffError,
     PackedStack,
     Stack,
     checked_shape,
     native,
+    stated_depth,
 )
 
 _SER_HEADER_BYTES = 178
 _SER_TICKS_AT_1970 = 621_355_968_000_000_000  # of 100 ns, since year 1
+_SER_TICKS = 2**62 - 1  # The two bits above say whether .NET took the time as UTC or as local.
+_SER_ZONE_TICKS = 900 * 10**7  # Time zones differ by quarters of an hour.
+_SER_MOSAICS = {
+    8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR", 16: "CYYM", 17: "YCMY", 18: "YMCY", 19: "MYYC"
+}  # fmt: skip
+_SER_COLOURS = {100: RGB, 101: RGB[::-1]}
 _SPE_HEADER_BYTES = 4100
 _SPE_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
 
@@ -28,9 +37,9 @@ _SPE_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4
 def open_raw(path: Path, feed: Feed) -> Stack:
     if feed.raw_shape is None or feed.raw_dtype is None:
         raise InputError(
-            f"{path} is not FITS, SER, SPE, TIFF, .npy or HDF5. If it is headerless pixels, give "
-            "--raw-shape ROWSxCOLUMNS and --raw-dtype (such as uint16), or raw_shape and raw_dtype "
-            "in [source.science] or [source.wfs]"
+            f"{path} is not FITS, SER, SPE, TIFF, PNG, .npy, HDF5 or xrif. If it is headerless "
+            "pixels, give --raw-shape ROWSxCOLUMNS and --raw-dtype (such as uint16), or raw_shape "
+            "and raw_dtype in [source.science] or [source.wfs]"
         )
     try:
         dtype = np.dtype(feed.raw_dtype)
@@ -55,8 +64,9 @@ def open_raw(path: Path, feed: Feed) -> Stack:
 def open_ser(path: Path) -> Stack:
     header = _header(path, _SER_HEADER_BYTES)
     colour, order_flag, columns, rows, bits, claimed = struct.unpack_from("<6i", header, 18)
-    if colour >= 100:
-        raise InputError(f"{path} holds colour frames; record in monochrome")
+    if colour and colour not in _SER_MOSAICS | _SER_COLOURS:
+        raise InputError(f"{path} has the colour code {colour}, which SER does not define")
+    columns *= 3 if colour in _SER_COLOURS else 1
     shape = checked_shape(path, (rows, columns))
     room = path.stat().st_size - _SER_HEADER_BYTES
     stated = 1 if 0 < bits <= 8 else 2
@@ -77,20 +87,37 @@ def open_ser(path: Path) -> Stack:
     stack.keep_whole_frames(claimed if complete else stack.frames_in_file(), claimed)
     if width != stated or not 0 < bits <= 16:
         stack.warnings.append(f"{path.name} says {bits} bits, but is read as {8 * width}-bit.")
-    if colour:
-        stack.warnings.append(f"{path.name} is a Bayer mosaic, and is read as monochrome.")
+    else:
+        stack.bit_depths = stated_depth(bits)
+    stack.row_order, stack.mosaic = "top-down", _SER_MOSAICS.get(colour, "")
+    stack.channels = Channels(_SER_COLOURS[colour], 0) if colour in _SER_COLOURS else None
     if width == 2 and _looks_byte_swapped(stack.read(0)):
         stack.stored = stack.stored.newbyteorder()
         stack.warnings.append(
             f"{path.name} is read against its byte order flag, as its pixels ask."
         )
     if stack.count == claimed and spare >= 8 * claimed:
-        ticks = np.fromfile(path, "<i8", claimed, offset=stack.offset + claimed * stack.frame_bytes)
-        ticks &= 2**62 - 1
-        if (ticks > _SER_TICKS_AT_1970).all():
-            stack.times_s = (ticks - _SER_TICKS_AT_1970) / 1e7
+        ticks = np.fromfile(path, "<u8", claimed, offset=stack.offset + claimed * stack.frame_bytes)
+        _stamp_ser(stack, ticks, header)
     stack.close()
     return stack
+
+
+def _stamp_ser(stack: Stack, trailer: Array, header: bytes) -> None:
+    """The trailer should be UTC. The header has the start in local time and in UTC, to check."""
+    ticks = (trailer & _SER_TICKS).astype(np.int64)
+    if (ticks <= _SER_TICKS_AT_1970).any():
+        return
+    local, utc = (value & _SER_TICKS for value in struct.unpack_from("<2Q", header, 162))
+    first, kind = int(ticks[0]), int(trailer[0]) >> 62
+    if min(local, utc) > _SER_TICKS_AT_1970:
+        zone = round((local - utc) / _SER_ZONE_TICKS) * _SER_ZONE_TICKS
+        if zone and abs(first - local) < abs(first - utc):
+            ticks -= zone
+            stack.remarks.append(f"has local times, UTC{zone / 36e9:+g} h, which are converted")
+    elif kind > 1 or (not kind and abs(first - local) < _SER_ZONE_TICKS):
+        stack.doubt_clock("they are in the header's local time, and it gives no UTC")
+    stack.times_s = (ticks - _SER_TICKS_AT_1970) / 1e7
 
 
 def _looks_byte_swapped(frame: Array) -> bool:
@@ -134,11 +161,11 @@ def open_npy(path: Path) -> Stack:
         offset = stream.tell()
     if len(shape) < 2:
         raise InputError(f"{path} holds no image: its array has the shape {shape}")
-    if len(shape) > 2 and shape[-1] in (3, 4) and shape[-2] > 4:
-        raise InputError(f"{path} has the shape {shape}; expected (frames, rows, columns)")
+    layout = layout_of(shape, "TYX" if len(shape) == 3 and shape[-1] > 4 else "")
     kind = _ColumnMajorStack if column_major else PackedStack
-    stack = kind(path, "npy", (shape[-2], shape[-1]), dtype, offset)
-    claimed, whole = math.prod(shape[:-2]), stack.frames_in_file()
+    stack = kind(path, "npy", layout.shape, dtype, offset)
+    stack.channels = layout.channels
+    claimed, whole = math.prod(layout.leading), stack.frames_in_file()
     if column_major and whole != claimed:
         raise CutOffError(f"{path} is cut off, and in Fortran order no frame of it is whole")
     stack.keep_whole_frames(whole, claimed)
@@ -148,7 +175,9 @@ def open_npy(path: Path) -> Stack:
 class _ColumnMajorStack(PackedStack):
     def read(self, index: int) -> Array:
         array = np.load(self.path, mmap_mode="r")
-        return native(np.array(array[np.unravel_index(index, array.shape[:-2])], order="C"))
+        leading = layout_of(array.shape).leading
+        frame = array[np.unravel_index(index, leading)] if leading else array
+        return native(np.array(frame, order="C")).reshape(self.shape)
 
 
 def _header(path: Path, size: int) -> bytes:

@@ -2,19 +2,36 @@
 
 import abc
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from rtspeckle.config.source import RowOrder
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.clocks import UnknownClockError
 
 MAX_FRAME_PIXELS = 2**27
+BIT_DEPTH_KEYS = ("BITDEPTH", "BIT_DEPTH", "BIT_DEPTH_READOUT", "ADCBITS", "DATABITS", "BITSPERP")
 
 
 class CutOffError(InputError):
     """A file ends before its first whole frame."""
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The colours, or other channels, that a file holds of each moment."""
+
+    names: tuple[str, ...]
+    """Empty for one that has no name."""
+    step: int
+    """From one channel's plane to the next's; 0 if a pixel's samples lie side by side."""
+    is_certain: bool = True
+    """False where the planes may as well be frames."""
 
 
 class Stack(abc.ABC):
@@ -34,6 +51,28 @@ class Stack(abc.ABC):
         """For each frame, the value of the header key that was asked for."""
         self.from_rtspeckle = False
         self.is_cut = False
+        self.linked_files: list[Path] = []
+        """Other files that hold its pixels."""
+        self.clock_fault = ""
+        """Why the times, if it has any, may not be UTC."""
+        self.row_order: RowOrder | None = None
+        """`top-down` or `bottom-up`, where the file or its format says."""
+        self.bit_depths: tuple[int, ...] = ()
+        """The bits of the camera's converter as stated, and of any narrower type than `dtype`."""
+        self.mosaic = ""
+        """The filters' initials over the first 2 x 2 stored pixels, row by row."""
+        self.channels: Channels | None = None
+        self.channel: str | int | None = None
+        """The one that is read, of a file that has several."""
+        self.may_be_channels = False
+        self.remarks: list[str] = []
+        """What to tell the user once for all such files; each follows the file's name."""
+
+    @property
+    def moments(self) -> int:
+        """The frames of one channel."""
+        is_planar = self.channels and self.channels.step
+        return self.count // len(self.channels.names) if self.channels and is_planar else self.count
 
     @abc.abstractmethod
     def read(self, index: int) -> Array:
@@ -46,6 +85,17 @@ class Stack(abc.ABC):
     def header(self) -> dict[str, Any]:
         """The file's own metadata, by key."""
         return {}
+
+    def doubt_clock(self, cause: object) -> None:
+        """Note why the times are not known to be UTC."""
+        self.clock_fault = f"The times in {self.path.name} are not known to be UTC: {cause}"
+
+    def set_times(self, convert: Callable[[], Array | None]) -> None:
+        """Take these times; or, if their clock is unknown, keep what there is and note why."""
+        try:
+            self.times_s = convert()
+        except UnknownClockError as error:
+            self.doubt_clock(error)
 
     def keep_whole_frames(self, whole: int, claimed: int | None) -> None:
         """Set the count to the frames that are there, and say so if the header differs."""
@@ -96,6 +146,17 @@ def read_pixels(stream: Any, offset: int, shape: tuple[int, int], stored: np.dty
     if stream.readinto(pixels.reshape(-1).view(np.uint8)) != pixels.nbytes:
         raise EOFError("the file has become shorter")
     return native(pixels)
+
+
+def stated_depth(bits: float | None) -> tuple[int, ...]:
+    """A header's bit depth, unless no camera has it."""
+    return (int(bits),) if bits and bits in range(8, 33) else ()
+
+
+def cause_of(error: Exception) -> str:
+    """A library's complaint, on one line."""
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return " ".join(text.split())[:200]
 
 
 def native(pixels: Array) -> Array:
