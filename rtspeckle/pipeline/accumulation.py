@@ -22,6 +22,7 @@ from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.optics.scene import Companion
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch
+from rtspeckle.pipeline.labels import TimeSpan, labelled
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 
@@ -52,6 +53,7 @@ class State:
     recent: list[int] = field(default_factory=lambda: [0, 0])
     """Frames used and frames rejected since the last epoch was made."""
     example: Example | None = None
+    span: TimeSpan = field(default_factory=TimeSpan)
 
 
 class Accumulation:
@@ -101,6 +103,7 @@ class Accumulation:
     def add(self, contribution: Contribution) -> None:
         state, record = self.state, contribution.record
         state.added += 1
+        state.span.add(record.time_s)
         state.recent[contribution.maps is None] += 1
         if contribution.maps is None or state.learned is None:
             state.reasons[record.reason] = state.reasons.get(record.reason, 0) + 1
@@ -136,6 +139,7 @@ class Accumulation:
                 )
         state.added += later.added
         state.photons += later.photons
+        state.span.merge(later.span)
         state.sums.merge(later.sums)
         state.bias.merge(later.bias)
         state.throughput.merge(later.throughput)
@@ -159,7 +163,7 @@ class Accumulation:
             state.photons,
             self._instrument.config.sky,
         )
-        result = significance.result(labels)
+        result = labelled(significance.result(labels), self._instrument.config, state.span)
         warnings = (*self.warnings(), *result.warnings)
         return replace(result, warnings=warnings, example=state.example, doubt=self._doubt())
 

@@ -81,4 +81,6 @@ def _settings(config: Config) -> dict[str, str]:
             return {prefix: ", ".join(item.name for item in items)}
         return {prefix: repr(value)}
 
-    return flat("", config.model_dump(exclude_none=True))
+    # A dump leaves out a north that was not stated, and older checkpoints always hold one.
+    north = {"sky.north_angle_deg": repr(config.sky.north_angle_deg)}
+    return flat("", config.model_dump(exclude_none=True)) | north

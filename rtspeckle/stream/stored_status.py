@@ -53,6 +53,7 @@ def _from_results(folder: Path) -> Status:
     return Status(
         **{name: run.summary[name] for name in names},
         time_s=(folder / layout.SUMMARY).stat().st_mtime,
+        simulated=run.summary.get("simulated", False),
         frames=from_plain(Counts, run.summary["frames"]),
         findings=findings(run.result, run.config),
         warnings=tuple(run.summary["warnings"]),

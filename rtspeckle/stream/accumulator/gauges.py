@@ -98,4 +98,8 @@ def findings(result: Result | None, config: Config) -> Findings | None:
         result.snr.astype(np.float32),
         result.pixel_scale_mas,
         result.doubt,
+        result.resolution_px,
+        result.sky,
+        result.method,
+        result.method_reason,
     )

@@ -13,6 +13,7 @@ from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
+from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.summary import make_summary, quoted_limit
 from rtspeckle.stream.accumulator.gauges import Rate, findings
 from rtspeckle.stream.accumulator.totals import Totals
@@ -180,6 +181,7 @@ class Lifecycle:
             elapsed_s=self.elapsed_s,
             folder=str(self.folder),
             target=self.config.sky.target,
+            simulated=is_simulated(self.config),
             live=bool(totals and totals.live),
             total_frames=self._total(),
             frames=Counts(**totals.ledger.counts()) if totals else Counts(),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from rtspeckle.detection.result import Candidate
+from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, SkyState
 from rtspeckle.frames import Array
 
 ENDED_STATES = frozenset({"finished", "stopped", "failed", "gone"})
@@ -57,6 +57,11 @@ class Findings:
     pixel_scale_mas: float
     doubt: str = ""
     """Why these must not be trusted; empty when they can be."""
+    resolution_px: float = 0.0
+    """lambda/D; 0 where it is not known."""
+    sky: SkyState | None = None
+    method: str = WAVEFRONT_FIT
+    method_reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ class Status:
     elapsed_s: float = 0.0
     folder: str = ""
     target: str = ""
+    simulated: bool = False
     live: bool = False
     total_frames: int | None = None
     """The recording's length or the count at which the run stops, if either is known."""
