@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rtspeckle.cli.inspection import Dataset, RawDtype, RawShape, Recording
+from rtspeckle.cli.inspection import Channel, Dataset, RawDtype, RawShape, Recording
 
 
 def init(
@@ -25,6 +25,11 @@ def init(
     dataset: Dataset = None,
     raw_shape: RawShape = None,
     raw_dtype: RawDtype = None,
+    channel: Channel = None,
+    dark: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The camera's dark, with its offset.")
+    ] = None,
+    flat: Annotated[Path | None, typer.Option(metavar="FILE", help="The camera's flat.")] = None,
 ) -> None:
     """Write a first configuration for a recording.
 
@@ -37,7 +42,7 @@ def init(
     from rtspeckle.config.source import Feed
     from rtspeckle.errors import InputError
     from rtspeckle.sources.recording import split_recording_folder
-    from rtspeckle.sources.starter import FILL_IN, starter_config
+    from rtspeckle.sources.starter import FILL_IN, Images, starter_config
     from rtspeckle.sources.survey import feed_of
     from rtspeckle.text import printable
 
@@ -45,8 +50,8 @@ def init(
         raise InputError(f"{out} exists; name another file with --out, or give --force")
     sensor_files = [wfs] if wfs else split_recording_folder(paths)[1]
     sensor = Feed(files=tuple(sensor_files)) if sensor_files else None
-    science = feed_of(paths, dataset, raw_shape, raw_dtype)
-    text = starter_config(science, sensor, reference, out.parent)
+    science = feed_of(paths, dataset, raw_shape, raw_dtype, channel)
+    text, notes = starter_config(science, sensor, Images(reference, dark, flat), out.parent)
     out.write_text(text, encoding="utf-8", errors="backslashreplace")
 
     missing, section = [], ""
@@ -55,6 +60,8 @@ def init(
         missing += [f"{section}.{key}" for key in re.findall(rf"^# (\w+) = +# {FILL_IN}", line)]
     named = paths if len(paths) <= 3 else ["SCIENCE..."]
     replay = ["rtspeckle", "replay", *named, *(["--wfs", wfs] if wfs else []), "--config", out]
+    for note in notes:
+        print(printable(note))
     print(printable(f"Wrote {out}."), *([f"Fill in: {', '.join(missing)}."] if missing else []))
     print("Confirm the lines marked CHECK, then run:")
     print("  " + printable(shlex.join(map(str, replay))))

@@ -19,6 +19,9 @@ RawShape = Annotated[
 RawDtype = Annotated[
     str | None, typer.Option(metavar="TYPE", help="A headerless file's pixels: uint16, '>u2'...")
 ]
+Channel = Annotated[
+    str | None, typer.Option(metavar="NAME", help="red, green, blue, a number from 0, or all.")
+]
 
 
 def inspect(
@@ -33,10 +36,11 @@ def inspect(
     dataset: Dataset = None,
     raw_shape: RawShape = None,
     raw_dtype: RawDtype = None,
+    channel: Channel = None,
 ) -> None:
     """Say what a recording holds.
 
-    It reads FITS, SER, SPE, TIFF, .npy, HDF5 and headerless raw files.
+    It reads FITS, SER, SPE, TIFF, PNG, .npy, HDF5, xrif and headerless raw files.
 
     Example:
         rtspeckle inspect night/wfs_reference.fits --lenslets
@@ -46,7 +50,7 @@ def inspect(
     from rtspeckle.sources.sequence import FrameSequence
     from rtspeckle.text import printable
 
-    with FrameSequence(survey.feed_of(paths, dataset, raw_shape, raw_dtype)) as frames:
+    with FrameSequence(survey.feed_of(paths, dataset, raw_shape, raw_dtype, channel)) as frames:
         facts = survey.describe(frames, scan_all)
         try:
             facts |= survey.describe_lenslets(frames) if lenslets else {}
@@ -63,6 +67,8 @@ def _rows(name: str, facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     files = f", {facts['files']} files" if facts["files"] > 1 else ""
     yield "recording", f"{name} ({facts['format']}{files})"
     yield "frames", "{frames} of {shape[0]} rows x {shape[1]} columns, {dtype}".format(**facts)
+    if facts["channel"] is not None:
+        yield "channel", facts["channel"]
     values = "none" if facts["min"] is None else "{min:.7g} to {max:.7g}".format(**facts)
     if facts["frames_scanned"] < facts["frames"]:
         values += f" in {facts['frames_scanned']} evenly spaced frames (--all reads the rest)"

@@ -200,7 +200,10 @@ def _check_cameras(config: Config) -> None:
     source = config.source
     has_sensor_files = bool(source.wfs and source.wfs.files)
     if not source.science.files:
-        raise InputError("source.science.files is missing; name the recording")
+        raise InputError(
+            'source.kind is "recording", but source.science.files is missing; name the recording '
+            "there or with `rtspeckle replay`, or set the kind of your live camera"
+        )
     if config.wfs and not has_sensor_files:
         raise InputError(
             "the configuration has a [wfs] section, but no sensor recording is named; "

@@ -13,9 +13,9 @@ import numpy as np
 
 from rtspeckle.config.sky import Sky
 from rtspeckle.errors import InputError
+from rtspeckle.sources.clocks import DATES_S, DAY_AT_1970
 
-_JULIAN_DAY_AT_1970 = 2440587.5
-_UNIX_TIMES_S = (1e8, 1e10)
+_JULIAN_DAY_AT_1970 = DAY_AT_1970["JD"]
 
 
 class SkyAngles:
@@ -31,7 +31,7 @@ class SkyAngles:
         return value if self._sky.angle_key or self._sky.mirror else -value
 
     def at_time(self, time_s: float | None) -> float:
-        if time_s is None or not _UNIX_TIMES_S[0] < time_s < _UNIX_TIMES_S[1]:
+        if time_s is None or not DATES_S[0] < time_s < DATES_S[1]:
             raise InputError(
                 "sky angles from the site need each frame's date and time, and "
                 + ("the frames have none" if time_s is None else f"{time_s:g} is no Unix time")

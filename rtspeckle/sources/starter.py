@@ -1,7 +1,7 @@
 """A first configuration, from what a recording's headers and frames show."""
 
+import math
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,48 +11,67 @@ import numpy as np
 import tomli_w
 
 from rtspeckle.config.source import Feed
-from rtspeckle.config.text import parse_number
 from rtspeckle.errors import InputError
+from rtspeckle.frames import Array
 from rtspeckle.sources.crop import find_star
+from rtspeckle.sources.header_hints import degrees, hinted, orientation
+from rtspeckle.sources.pixel_values import common_step_adu, full_scale_adu
 from rtspeckle.sources.sequence import FrameSequence
-from rtspeckle.sources.survey import describe_lenslets, describe_times
+from rtspeckle.sources.survey import describe_lenslets, describe_step, describe_times
 from rtspeckle.text import printable
 
 FILL_IN = "FILL IN"
 _FRAMES_TO_MEASURE = 32
+_PIXELS_TO_HOLD = 2**25
 _LARGEST_UNCROPPED_PX = 384
 _ANGLE_KEYS = ("PARANG", "PARANGLE", "ESO TEL PARANG START")
 
 
 @dataclass(frozen=True)
-class _Hint:
-    """Header keys that may hold a setting, each with the factor to our unit, and a sane range."""
+class Images:
+    """The calibration images that the user has."""
 
-    factors: dict[str, float]
-    low: float
-    high: float
-
-
-_HINTS = {
-    "diameter_m": _Hint({"TELDIAM": 1, "DIAMETER": 1, "APTDIA": 1e-3}, 0.01, 50),
-    "wavelength_nm": _Hint({"WAVELEN": 1, "WAVELENG": 1, "WAVELNTH": 1, "LAMBDA": 1}, 100, 3000),
-    "bandwidth_nm": _Hint({"BANDWID": 1, "BANDWIDT": 1}, 1, 1000),
-    "pixel_scale_mas": _Hint(
-        dict.fromkeys(("PIXSCALE", "PLATESCL", "PLTSCALE", "SECPIX"), 1e3), 0.1, 1000
-    ),
-    "gain_e_per_adu": _Hint({"EGAIN": 1, "DETGAIN": 1, "GAIN": 1}, 1e-3, 30),
-    "read_noise_e": _Hint({"RDNOISE": 1, "READNOIS": 1, "RON": 1}, 0, 1000),
-}
+    reference: Path | None = None
+    dark: Path | None = None
+    flat: Path | None = None
 
 
-def starter_config(science: Feed, sensor: Feed | None, reference: Path | None, folder: Path) -> str:
-    """Commented TOML for a file in `folder`. What cannot be known is left out and marked."""
+def starter_config(
+    science: Feed, sensor: Feed | None, images: Images, folder: Path
+) -> tuple[str, list[str]]:
+    """Commented TOML for a file in `folder`, and sentences on what the frames showed.
+
+    What cannot be known is left out and marked.
+    """
     with FrameSequence(science) as frames:
-        header = frames.stacks[0].header()
-        lines = [*_preamble(frames), *_telescope(header), *_camera(frames, header)]
-        lines += _sensor(sensor, reference, folder)
+        header, sample = frames.stacks[0].header(), _sample(frames)
+        for path in filter(None, (images.dark, images.flat)):
+            _check_shape(path, frames)
+        lines = [*_preamble(frames), *_telescope(header)]
+        lines += _camera(frames, sample, header, images, folder)
+        lines += _sensor(sensor, images.reference, folder)
         lines += [*_sky(header), *_source(frames)]
-    return "\n".join(lines) + "\n"
+        notes = [*frames.warnings, *frames.remarks_on_pixels()]
+    if (step_adu := common_step_adu(sample)) > 1:
+        notes.append(describe_step(sample, step_adu))
+    return "\n".join(lines) + "\n", notes
+
+
+def _sample(frames: FrameSequence) -> list[Array]:
+    count = min(
+        frames.count, _FRAMES_TO_MEASURE, max(1, _PIXELS_TO_HOLD // math.prod(frames.shape))
+    )
+    return [frames.read(index) for index in range(count)]
+
+
+def _check_shape(path: Path, frames: FrameSequence) -> None:
+    with FrameSequence(frames.feed.model_copy(update={"files": (path,), "dataset": None})) as image:
+        if image.shape != frames.shape:
+            raise InputError(
+                "{} has {} x {} pixels, but the frames have {} x {}".format(
+                    path, *image.shape, *frames.shape
+                )
+            )
 
 
 def _preamble(frames: FrameSequence) -> Iterator[str]:
@@ -69,41 +88,69 @@ def _preamble(frames: FrameSequence) -> Iterator[str]:
 def _telescope(header: dict[str, str]) -> Iterator[str]:
     yield "\n[telescope]"
     yield _hinted(header, "diameter_m", "the outer diameter")
-    yield _setting("obscuration", 0.0, "CHECK: the central hole, as a fraction of the diameter")
-    yield _setting("spiders", 0, "CHECK: the number of vanes")
-    yield _setting("spider_width_m", 0.0, "the width of a vane")
-    yield _setting("spider_angle_deg", 0.0, "the first vane's direction, from +x towards +y")
+    yield _setting("obscuration", 0.0, "CHECK: the central obscuration's share of the diameter")
+    yield "# A star far out of focus shows the vanes. In focus, each vane makes a spike at right"
+    yield "# angles to itself, on both sides of the star: 4 vanes make 4 spikes, and 3 make 6."
+    yield _setting("spiders", 0, "CHECK: vanes from the centre to the rim; a cross is 4")
+    yield _setting("spider_width_m", 0.0, "CHECK: a vane's thickness; with 0 they have no effect")
+    yield _setting("spider_angle_deg", 0.0, "CHECK: a spike's direction + 90, from +x towards +y")
 
 
-def _camera(frames: FrameSequence, header: dict[str, str]) -> Iterator[str]:
+def _camera(
+    frames: FrameSequence, sample: list[Array], header: dict[str, str], images: Images, folder: Path
+) -> Iterator[str]:
     yield "\n[camera]"
     yield _hinted(header, "wavelength_nm", "the centre of the band")
     yield _hinted(header, "bandwidth_nm", "the band's full width; 0 for a laser")
     yield _hinted(header, "pixel_scale_mas", "the sky that a pixel spans, within 3 %")
-    yield from _detector(frames, header)
-    yield '# dark = "dark.fits"  # in ADU with the offset, which it replaces'
-    yield '# flat = "flat.fits"'
+    yield from _detector(sample, header, images.dark, folder)
+    yield from _saturation(frames, sample, header)
+    yield _path("flat", images.flat, folder, "with its own dark taken off")
 
 
-def _detector(frames: FrameSequence, header: dict[str, str]) -> Iterator[str]:
-    offset_adu, noise_adu = _corners(frames)
+def _detector(
+    sample: list[Array], header: dict[str, str], dark: Path | None, folder: Path
+) -> Iterator[str]:
+    offset_adu, noise_adu = _corners(sample)
     scatter = f" (the corners scatter by {noise_adu:.3g} ADU)" if noise_adu else ""
-    yield _hinted(header, "gain_e_per_adu", "electrons for one ADU")
+    meaning, step_adu = "electrons for one ADU", common_step_adu(sample)
+    if step_adu > 1:
+        yield f"# {describe_step(sample, step_adu)}"
+        meaning += f" as stored: the camera's stated gain over {step_adu}"
+    yield _hinted(header, "gain_e_per_adu", meaning, 1 / step_adu)
     yield _hinted(header, "read_noise_e", f"a pixel's read noise{scatter}")
-    yield _setting("offset_adu", round(offset_adu, 1), "CHECK: the level of the frames' corners")
+    if dark is None:
+        meaning = "CHECK: the level of the frames' corners; it is ignored once a dark is named"
+        yield _setting("offset_adu", round(offset_adu, 1), meaning)
+    yield _path(
+        "dark", dark, folder, "as the camera gave it, offset included: it replaces offset_adu"
+    )
+
+
+def _saturation(
+    frames: FrameSequence, sample: list[Array], header: dict[str, str]
+) -> Iterator[str]:
+    """A stated bit depth counts only if the frames keep within it."""
+    if found := hinted(header, "saturation_adu"):
+        yield _setting("saturation_adu", found[0], f"CHECK: in ADU; from the header's {found[1]}")
+        return
+    peak_adu = max(np.fmax.reduce(frame, axis=None) for frame in sample)
+    for bits in frames.bit_depths(0)[:1]:
+        is_shifted = common_step_adu(sample) % 2 ** (-bits % 8) == 0
+        if bits % 8 and peak_adu <= (level_adu := full_scale_adu(bits, is_shifted)):
+            yield _setting("saturation_adu", level_adu, f"CHECK: the file states {bits} bits")
 
 
 def _sensor(feed: Feed | None, reference: Path | None, folder: Path) -> Iterator[str]:
     if feed is None and reference is None:
-        yield "\n# No sensor recording was named. Without [wfs] the fit starts from a flat"
-        yield "# wavefront, which suits only frames behind adaptive optics; see `init --wfs`."
+        yield "\n# No sensor recording was named. Without [wfs], the science frames alone"
+        yield "# must give the wavefront; if you have a sensor, see `init --wfs`."
         return
     yield "\n[wfs]"
     if reference is None:
         yield _missing("reference", "the sensor's image of a flat wavefront, as a path in quotes")
     else:
-        path = os.path.relpath(reference.resolve(), folder.resolve())
-        yield _setting("reference", path, "the sensor's image of a flat wavefront")
+        yield _path("reference", reference, folder, "the sensor's image of a flat wavefront")
     yield _missing("pixel_scale_mas", "the tilt on the sky that moves a spot by one pixel")
     with FrameSequence(feed or Feed(files=(reference or folder,))) as frames:
         try:
@@ -116,17 +163,24 @@ def _sensor(feed: Feed | None, reference: Path | None, folder: Path) -> Iterator
         yield _setting(
             "rotation_deg", 0.0, "CHECK: where the camera's +x lies; `rtspeckle calibrate` finds it"
         )
-        yield from _detector(frames, frames.stacks[0].header())
+        yield from _detector(_sample(frames), frames.stacks[0].header(), None, folder)
 
 
 def _sky(header: dict[str, str]) -> Iterator[str]:
     yield "\n[sky]"
     if header.get("OBJECT"):
         yield _setting("target", header["OBJECT"], "from the header's OBJECT")
-    yield _setting("north_angle_deg", 90.0, "where north lies, from +x towards +y")
-    yield _setting("mirror", False, "true if east lies at north_angle_deg - 90")
-    ra = _degrees(header.get("RA") or header.get("OBJCTRA"), hours=True)
-    dec = _degrees(header.get("DEC") or header.get("OBJCTDEC"))
+    if found := orientation(header):
+        meaning = "CHECK: where north lies, from +x towards +y; from the header's WCS"
+        yield _setting("north_angle_deg", round(found[0], 3), meaning)
+        yield _setting("mirror", found[1], "CHECK: true if east lies at north_angle_deg - 90")
+    else:
+        yield "# Until north is given, position angles count from +y. Move the telescope north: the"
+        yield "# star moves away from north. Stop the tracking: it drifts away from east."
+        yield "# north_angle_deg = 90  # from +x (rising column) towards +y (rising row)"
+        yield "# mirror = false  # true if east lies at north_angle_deg - 90, false if at + 90"
+    ra = degrees(header.get("RA") or header.get("OBJCTRA"), hours=True)
+    dec = degrees(header.get("DEC") or header.get("OBJCTDEC"))
     if ra is not None and dec is not None and 0 <= ra <= 360 and abs(dec) <= 90:
         yield _setting("ra_deg", round(ra, 5), "CHECK: from the header, taken as ICRS")
         yield _setting("dec_deg", round(dec, 5), "likewise")
@@ -137,28 +191,33 @@ def _sky(header: dict[str, str]) -> Iterator[str]:
         ("latitude", ("SITELAT", "OBSGEO-B")),
         ("longitude", ("SITELONG", "OBSGEO-L")),
     ):
-        place = _degrees(next((header[key] for key in keys if key in header), None))
+        place = degrees(next((header[key] for key in keys if key in header), None))
         value = "" if place is None else f"{place:.4f}"
         yield f"# {name}_deg = {value}  # the site; north and east are positive"
 
 
 def _source(frames: FrameSequence) -> Iterator[str]:
     yield "\n[source]"
+    live = "micromanager, genicam, milk, folder or publisher"
+    yield _setting("kind", "recording", f"for `rtspeckle run`, change it to {live}")
     y, x = find_star(frames.mean(0, _FRAMES_TO_MEASURE), min(frames.shape))
     crop = _setting("crop_px", 256, f"keep a square around the star, which is near x {x}, y {y}")
     yield crop if min(frames.shape) > _LARGEST_UNCROPPED_PX else f"# {crop}"
-    layout = frames.feed.model_dump(exclude_defaults=True, exclude={"files"})
-    if layout:
-        yield "\n[source.science]"
-        yield from (_setting(key, value, "as given") for key, value in layout.items())
+    given = frames.feed.model_dump(exclude_defaults=True, exclude={"files"})
+    lines = [_setting(key, value, "as given") for key, value in given.items()]
+    if "channel" not in given and (channel := frames.stacks[0].channel) == "green":
+        lines.append(_setting("channel", channel, "CHECK: or red or blue; [camera] gives its band"))
+    if frames.row_order and frames.stacks[0].format == "FITS":
+        meaning = "from ROWORDER; a dark or flat that states the opposite is flipped"
+        lines.append(_setting("row_order", frames.row_order, meaning))
+    yield from ["\n[source.science]", *lines] if lines else ()
 
 
-def _corners(frames: FrameSequence) -> tuple[float, float]:
+def _corners(sample: list[Array]) -> tuple[float, float]:
     """The level and the robust scatter of the corners, where there is least light, in ADU."""
-    size = max(2, min(frames.shape) // 16)
+    size = max(2, min(sample[0].shape) // 16)
     ends = slice(None, size), slice(-size, None)
-    images = (frames.read(index) for index in range(min(frames.count, _FRAMES_TO_MEASURE)))
-    values = np.concatenate([im[y, x].ravel() for im in images for y in ends for x in ends])
+    values = np.concatenate([im[y, x].ravel() for im in sample for y in ends for x in ends])
     values = values[np.isfinite(values)].astype(np.float64)
     if not values.size:
         return 0.0, 0.0
@@ -166,25 +225,17 @@ def _corners(frames: FrameSequence) -> tuple[float, float]:
     return float(np.median(values)), float(values.clip(low, high).std())
 
 
-def _hinted(header: dict[str, str], key: str, meaning: str) -> str:
-    hint = _HINTS[key]
-    for name, factor in hint.factors.items():
-        value = parse_number(header.get(name, ""))
-        if value is not None and hint.low <= value * factor <= hint.high:
-            comment = f"CHECK: {meaning}; from the header's {name} = {header[name]}"
-            return _setting(key, float(f"{value * factor:.6g}"), comment)
-    return _missing(key, meaning)
+def _hinted(header: dict[str, str], key: str, meaning: str, factor: float = 1.0) -> str:
+    if (found := hinted(header, key)) is None:
+        return _missing(key, meaning)
+    comment = f"CHECK: {meaning}; from the header's {found[1]}"
+    return _setting(key, float(f"{found[0] * factor:.6g}"), comment)
 
 
-def _degrees(text: str | None, hours: bool = False) -> float | None:
-    """Decimal degrees, or sexagesimal degrees or hours."""
-    parts = [parse_number(part) for part in re.split(r"[:\s]+", (text or "").strip())]
-    numbers = [abs(part) for part in parts if part is not None]
-    if text is None or len(numbers) != len(parts) or len(numbers) > 3:
-        return None
-    value = sum(number / 60**place for place, number in enumerate(numbers))
-    value *= 15 if hours and len(numbers) > 1 else 1
-    return -value if text.strip().startswith("-") else value
+def _path(key: str, path: Path | None, folder: Path, meaning: str) -> str:
+    if path is None:
+        return "# " + _setting(key, f"{key}.fits", meaning)
+    return _setting(key, os.path.relpath(path.resolve(), folder.resolve()), meaning)
 
 
 def _setting(key: str, value: Any, comment: str) -> str:

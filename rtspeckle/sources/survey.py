@@ -1,6 +1,7 @@
 """What a recording holds, for `inspect` and `init`."""
 
 import math
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,26 +10,39 @@ from typing import Any
 import numpy as np
 
 from rtspeckle.config.source import Feed
+from rtspeckle.config.text import shown
+from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.clocks import DATES_S
+from rtspeckle.sources.pixel_values import common_step_adu
 from rtspeckle.sources.recording import raw_layout, split_recording_folder
 from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
 
 _PIXELS_TO_SCAN = 2**30
+_FRAMES_FOR_STEP = 4
 _FRAMES_TO_AVERAGE = 32
 
 
 def feed_of(
-    paths: Sequence[Path], dataset: str | None, raw_shape: str | None, raw_dtype: str | None
+    paths: Sequence[Path],
+    dataset: str | None,
+    raw_shape: str | None,
+    raw_dtype: str | None,
+    channel: str | None,
 ) -> Feed:
     """The science camera's settings that a command's arguments stand for."""
     files = tuple(split_recording_folder(paths)[0])
-    return Feed(files=files, dataset=dataset, **raw_layout(raw_shape, raw_dtype))
+    if channel is not None and not re.fullmatch(r"red|green|blue|all|[0-9]{1,6}", channel):
+        raise InputError(f"--channel {shown(channel)} must be red, green, blue, all or a number")
+    choice: Any = int(channel) if channel and channel.isdigit() else channel
+    return Feed(files=files, dataset=dataset, channel=choice, **raw_layout(raw_shape, raw_dtype))
 
 
 def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
     """Plain values for JSON. The range of a large recording is that of evenly spaced frames."""
     step = 1 if scan_all else -(-frames.count * math.prod(frames.shape) // _PIXELS_TO_SCAN)
     extremes: list[Any] = []
+    sample: list[Array] = []
     scanned, not_finite, damaged, cause = range(0, frames.count, step), 0, 0, ""
     for index in scanned:
         try:
@@ -38,6 +52,7 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
             if damaged == len(scanned):
                 raise
             continue
+        sample += [pixels] * (len(sample) < _FRAMES_FOR_STEP)
         if pixels.dtype.kind == "f":
             finite = np.isfinite(pixels)
             not_finite += pixels.size - int(finite.sum())
@@ -45,7 +60,9 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
         if pixels.size:
             extremes += [pixels.min().item(), pixels.max().item()]
             extremes = [min(extremes), max(extremes)]
-    warnings = list(frames.warnings)
+    warnings = [*frames.warnings, *frames.remarks_on_pixels()]
+    if (step_adu := common_step_adu(sample)) > 1:
+        warnings.append(describe_step(sample, step_adu))
     if damaged:
         warnings.append(f"{damaged} frames are damaged: {cause}.")
     return {
@@ -54,6 +71,7 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
         "frames": frames.count,
         "shape": list(frames.shape),
         "dtype": frames.dtype.name,
+        "channel": frames.stacks[0].channel,
         "min": min(extremes, default=None),
         "max": max(extremes, default=None),
         "frames_scanned": len(scanned),
@@ -63,11 +81,21 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
     }
 
 
+def describe_step(sample: Sequence[Array], step_adu: int) -> str:
+    """The sentence on frames whose values all differ by multiples of this step."""
+    lowest = np.fmin.reduce(sample[0], axis=None)
+    relation = "are multiples of" if float(lowest) % step_adu == 0 else "differ by multiples of"
+    return (
+        f"All values {relation} {step_adu}, so one count of the camera is stored as {step_adu} "
+        f"ADU, and gain_e_per_adu is its stated gain over {step_adu}."
+    )
+
+
 def describe_times(times_s: Array | None) -> dict[str, Any]:
     """The start, the length and the rate that the frames' own times show; None where unknown."""
     known = np.zeros(0) if times_s is None else times_s[np.isfinite(times_s)]
     interval_s = float(np.median(np.diff(known))) if len(known) > 1 else 0.0
-    is_date = len(known) and 1e8 < known[0] < 1e10
+    is_date = len(known) and DATES_S[0] < known[0] < DATES_S[1]
     return {
         "start": datetime.fromtimestamp(known[0], UTC).isoformat() if is_date else None,
         "duration_s": float(np.ptp(known)) if len(known) > 1 else None,

@@ -6,10 +6,12 @@ import re
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from rtspeckle.cli import main
 from rtspeckle.config.load import load_config
 from rtspeckle.errors import InputError
+from rtspeckle.sources.header_hints import orientation
 from tests.sources.writers import ser_bytes
 
 
@@ -81,3 +83,69 @@ def test_init_writes_what_is_known_and_marks_the_rest(command, tmp_path):
         -0.5,
     )
     assert command("init", tmp_path / "a.fits", "--out", out)[0] == 2 and out.read_text() == text
+
+
+def initialised(command, path, *flags):
+    """What `init` prints, and its file with every gap filled."""
+    status, printed, error = command("init", path, "--out", out := path.parent / "a.toml", *flags)
+    assert status == 0, error
+    text = re.sub(r"# (\w+) = +# FILL IN", r"\1 = 500 #", out.read_text(encoding="utf-8"))
+    out.write_text(text.replace("bandwidth_nm = 500", "bandwidth_nm = 0"), encoding="utf-8")
+    return printed, load_config(out)
+
+
+@pytest.mark.parametrize(("step", "saturation_adu"), [(1, 4095), (16, 65520), (3, 4095)])
+def test_init_gives_the_gain_over_the_step_and_the_saturation(
+    command, tmp_path, step, saturation_adu
+):
+    cube = step * np.random.default_rng(1).poisson(200, (4, 32, 32)).astype(np.uint16)
+    fits.writeto(path := tmp_path / "a.fits", cube, fits.Header({"EGAIN": 4.8, "BITDEPTH": 12}))
+    printed, config = initialised(command, path)
+    assert config.camera.gain_e_per_adu == pytest.approx(4.8 / step)
+    assert config.camera.saturation_adu == saturation_adu
+    for text in printed, command("inspect", path)[1]:
+        assert (f"are multiples of {step}," in text) == (step > 1)
+
+
+def test_init_leaves_nothing_to_a_silent_default(command, tmp_path):
+    cube = np.random.default_rng(2).poisson(50, (4, 32, 32, 3)).astype(np.uint8)
+    (path := tmp_path / "a.ser").write_bytes(ser_bytes(cube, colour=100))
+    np.save(dark := tmp_path / "dark.npy", np.full((32, 32), 40.0))
+    config = initialised(command, path, "--dark", dark)[1]
+    assert (config.source.kind, config.source.science.channel) == ("recording", "green")
+    assert config.camera.dark == dark and "offset_adu" not in config.camera.model_fields_set
+    assert "north_angle_deg" not in config.sky.model_fields_set
+    assert initialised(command, path, "--force", "--channel=2")[1].source.science.channel == 2
+    np.save(dark, np.zeros((32, 30)))
+    for flags, cause in (["--dark", dark], "32 x 30"), (["--channel=pink"], "pink"):
+        status, _, error = command("init", path, "--out", tmp_path / "b.toml", *flags)
+        assert status == 2 and cause in error
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_init_keeps_a_long_name_with_accents(command, tmp_path, encoding):
+    name = "\u00e9toile d'\u00e0 c\u00f4t\u00e9, " * 6 + "and its companion"
+    stand_in = re.sub(rb"[\x80-\xff]", b"~", name.encode(encoding)).decode()
+    fits.writeto(path := tmp_path / "a.fits", np.ones((32, 32)), fits.Header({"OBJECT": stand_in}))
+    high = (bytes([byte]) for byte in name.encode(encoding) if byte > 127)
+    path.write_bytes(re.sub(rb"~", lambda _: next(high), path.read_bytes()))
+    assert b"CONTINUE" in path.read_bytes()
+    assert initialised(command, path)[1].sky.target == name
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CD1_1": -1e-6, "CD1_2": 2e-6, "CD2_1": 2e-6, "CD2_2": 1e-6},
+        {"CD1_1": 1e-6, "CD1_2": 2e-6, "CD2_1": -2e-6, "CD2_2": 1e-6},
+        {"CDELT1": -3e-6, "CDELT2": 3e-6, "CROTA2": 25.0},
+        {"CDELT1": 3e-6, "CDELT2": 3e-6, "PC1_1": 0.6, "PC1_2": -0.8, "PC2_1": 0.8, "PC2_2": 0.6},
+    ],
+)
+def test_north_comes_from_a_wcs_as_astropy_reads_it(cards):
+    cards = cards | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 50.0, "CRVAL2": 20.0}
+    x, y = WCS(fits.Header(cards)).all_world2pix([50, 50.0001], [20.0001, 20], 1)
+    north_deg, east_deg = np.degrees(np.arctan2(y, x))
+    found_deg, mirror = orientation({key: str(value) for key, value in cards.items()})
+    assert found_deg == pytest.approx(north_deg % 360, abs=0.01)
+    assert (east_deg - north_deg) % 360 == pytest.approx(270 if mirror else 90, abs=0.01)

@@ -15,7 +15,7 @@ from rtspeckle.sources.pixel_values import unwrapped
 Choice = str | int | None
 RGB = ("red", "green", "blue")
 _PER_FRAME = ("times_s", "counters", "key_values")
-_KEY = "source.science.channel"
+_KEY = "source.science.channel (--channel, for init and inspect)"
 
 
 @dataclass(frozen=True)
