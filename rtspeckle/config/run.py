@@ -23,7 +23,7 @@ class Run(Section):
     """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
     report's plot of the limit against frames."""
     overflow: Literal["drop-oldest", "drop-newest"] = "drop-oldest"
-    """Which frame a live run drops when its queue is full."""
+    """Which frames a live run drops when its queue is full."""
     queue_frames: int = Field(256, ge=16)
     """The most frames that wait for a worker in a live run."""
     buffer_mb: float = Field(160.0, ge=1)
@@ -33,10 +33,10 @@ class Run(Section):
     checkpoint_s: float = Field(5.0, ge=0.1)
     """Time between checkpoints."""
     frame_timeout_s: float = Field(120.0, gt=0, le=1e6)
-    """A worker that spends longer on a frame counts as hung, and is ended. Learning, and a
-    worker's first frame, may take ten times as long."""
+    """A worker that spends longer than this for each frame of its task counts as hung, and is
+    ended. Learning, and a worker's first frame, may take ten times as long."""
     max_attempts: int = Field(5, ge=1)
-    """A frame is set aside after this many workers were lost over it."""
+    """After this many workers were lost over a task, the frame to blame is found and set aside."""
     listen: str | None = None
     """An address for other hosts, such as `tcp://0.0.0.0:5800`; `*` for a port picks a free one."""
     source_listen: str | None = None

@@ -49,7 +49,7 @@ def test_an_old_checkpoint_gives_its_result_and_can_be_continued(folder):
     with open_source(setup.config) as source:
         for frame in source.frames(len(table)):
             model = next(each.model for each in totals.accumulation.epochs if frame.id < each.end)
-            totals.answer(processor.process([frame], model)[0])
+            totals.answer(processor.process([frame], model))
             if frame.id == 47:
                 break
     after = totals.accumulation.result()

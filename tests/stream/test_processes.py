@@ -111,7 +111,7 @@ def test_a_replay_is_resumed_after_ctrl_c_and_after_kills(small_recording, expec
 
 def test_frames_that_kill_hang_or_meet_a_bug_are_set_aside(small_recording, expected, tmp_path):
     settings = ["--set", "run.max_attempts=2", "--set", "run.frame_timeout_s=1"]
-    faults = ["--die-on", 20, "--raise-on", 30, "--hang-on", 60]
+    faults = ["--run-frames", 3, "--die-on", 20, "--raise-on", 30, "--hang-on", 60]
     command = [*replay_of(small_recording), "--workers", 2, "--inject=-7,12,4e-3", *settings]
     with DrivenRun(tmp_path / "run", *command, stand_ins=faults) as run:
         run.finish()
@@ -206,6 +206,24 @@ def test_stages_started_apart_meet_over_curve(small_recording, expected, tmp_pat
             process.finish()
         assert_unbroken(run, expected)
         assert (monitor.status().state, monitor.status().bad_messages) == ("finished", 1)
+
+
+def test_a_dask_worker_with_two_threads_gives_the_map_of_one(small_recording, expected, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=tmp_path,
+    ) as cluster:
+        command = [*replay_of(small_recording), "--scheduler", cluster.scheduler_address]
+        with DrivenRun(tmp_path / "run", *command, stand_ins=[]) as run:
+            run.finish()
+            assert_unbroken(run, expected)
 
 
 def test_dask_gives_the_same_result_with_a_worker_killed(small_recording, expected, tmp_path):

@@ -43,6 +43,13 @@ class StandIn(Processor):
         self._echoes: dict[tuple[object, ...], Contribution] = {}
         self._first_model: BenchModel | None = None
 
+    def learn(self, frames: Sequence[Frame]) -> BenchModel:
+        model = super().learn(frames)
+        if ARGUMENTS.run_frames is None or model.learned is None:
+            return model
+        learned = dataclasses.replace(model.learned, run_frames=ARGUMENTS.run_frames)
+        return dataclasses.replace(model, learned=learned)
+
     def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
         for frame in frames:
             self._misbehave(frame)
@@ -99,6 +106,7 @@ def _replace(module: Any, name: str, replacement: object) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--echo", action="store_true", help="answer at once, with old answers")
+    parser.add_argument("--run-frames", type=int, help="the length of a run, whatever is learned")
     parser.add_argument("--delay-s", type=float, default=0.0, help="sleep over each frame")
     parser.add_argument("--die-on", type=int, help="the frame that kills its worker")
     parser.add_argument("--hang-on", type=int, help="the frame that hangs its worker")

@@ -22,7 +22,8 @@ from rtspeckle.stream.wire.messages import Control, Opened, Progress
 from rtspeckle.stream.wire.status import Counts, History, Status
 
 DRAIN_S = 5.0
-"""How long a run that is told to stop waits for the frames in hand."""
+"""How long a run that is told to stop waits for the frames in hand, unless its tasks are long."""
+_LONGEST_DRAIN_S = 30.0
 _STALL_S = 5.0
 
 
@@ -92,6 +93,8 @@ class Lifecycle:
         self.totals.ledger.received = max(self.totals.ledger.received, progress.received)
         for loss in progress.losses:
             self.totals.lose(loss)
+        if progress.ended:
+            self.totals.end_at(progress.received)
 
     def control(self, order: Control) -> str:
         """Carry out a user's order and say what it did; InputError if it cannot be done."""
@@ -111,12 +114,14 @@ class Lifecycle:
             "The accumulation is being moved to targets/ in the run folder, and a new one begins."
         )
 
-    def stop(self, detail: str, wait_s: float = DRAIN_S) -> None:
+    def stop(self, detail: str, wait_s: float | None = None) -> None:
         """End after the frames in hand, or after `wait_s` at the latest."""
+        if wait_s is None:
+            wait_s = min(max(DRAIN_S, 3 * self._task_s(0.0)), _LONGEST_DRAIN_S)
         self.detail = self.detail or detail
         self._deadline_s = min(self._deadline_s, time.monotonic() + wait_s)
 
-    def interrupt(self, detail: str, wait_s: float = DRAIN_S) -> None:
+    def interrupt(self, detail: str, wait_s: float | None = None) -> None:
         """As `stop`, for the whole run and before its natural end."""
         self._interrupted, self.next_config = True, None
         self.stop(detail, wait_s)
@@ -235,12 +240,9 @@ class Lifecycle:
             return "paused", ""
         progress = self.progress
         learning = any(worker.state == "learning" for worker in progress.workers)
-        slowest_s = max(
-            (each.seconds_per_frame or math.inf for each in progress.workers), default=0
-        )
         if now_s - self._heard_s > _STALL_S:
             return "stalled", "the source does not answer"
-        patience_s = _STALL_S + min(10 * slowest_s, 60.0)
+        patience_s = _STALL_S + min(10 * self._task_s(math.inf), 60.0 * progress.run_frames)
         if progress.queued and now_s - self._answer_s > patience_s and not learning:
             return "stalled", "no worker answers" if progress.workers else "no worker is connected"
         if now_s - self._arrival_s > _STALL_S and not (
@@ -248,6 +250,11 @@ class Lifecycle:
         ):
             return "stalled", "no frames arrive"
         return "learning" if self.totals.is_learning else "running", ""
+
+    def _task_s(self, unknown_s: float) -> float:
+        """The slowest worker's time for a run of frames."""
+        times_s = (each.seconds_per_frame or unknown_s for each in self.progress.workers)
+        return max(times_s, default=0.0) * self.progress.run_frames
 
     def _total(self) -> int | None:
         limits = (self.length, self.config.run.stop_after_frames)

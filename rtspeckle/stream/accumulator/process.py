@@ -22,7 +22,7 @@ from rtspeckle.results.checkpoint import read_checkpoint
 from rtspeckle.results.files import FORMAT_VERSION, write_json, writing
 from rtspeckle.results.folder import RunFolder, archive, write_config
 from rtspeckle.stream import signals
-from rtspeckle.stream.accumulator.lifecycle import DRAIN_S, Lifecycle
+from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.peers import Peers
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.accumulator.writer import Writer
@@ -110,7 +110,7 @@ class _Accumulator:
             if signals.orphaned():
                 lifecycle.interrupt("the command that started the run was killed", 0.0)
             elif requests := signals.stop_requested():
-                lifecycle.interrupt("stopped by a signal", DRAIN_S if requests == 1 else 0.0)
+                lifecycle.interrupt("stopped by a signal", None if requests == 1 else 0.0)
             lifecycle.bad_messages = self.listener.bad_messages
             if lifecycle.is_over(now_s):
                 return
@@ -184,14 +184,14 @@ class _Accumulator:
     def _count(self, totals: Totals, message: Answer | Learned) -> None:
         try:
             if isinstance(message, Answer):
-                content: Any = from_plain(Contribution, message.contribution)
+                content: Any = from_plain(list[Contribution], message.contributions)
             else:
                 content = from_plain(BenchModel, message.model)
         except (TypeError, ValueError) as error:
             self.listener.count_bad(str(error))
             return
         if isinstance(message, Answer):
-            totals.answer(content, message.arrived_s)
+            totals.answer(content, message.arrived_s[: len(content)])
         else:
             totals.adopt(message.epoch, content)
         if len(totals.answered) >= _ANSWERS_PER_ORDERS or totals.epochs_changed():

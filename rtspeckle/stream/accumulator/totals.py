@@ -1,7 +1,10 @@
 """The accumulator's totals: every frame is counted once, and a recording's in order."""
 
+import itertools
+import sys
 import time
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 from rtspeckle.frame.contribution import Contribution
@@ -43,6 +46,7 @@ class Totals:
         self._fingerprint = fingerprint
         self._held: dict[int, tuple[Contribution, float | None]] = {}
         self._published: list[tuple[int, int, bool]] = []
+        self._end = sys.maxsize
 
     def begin_session(self, learning_frames: int) -> Start:
         """Tell a source where to carry on. Nothing that it sent earlier counts from now on."""
@@ -51,28 +55,34 @@ class Totals:
             store.clear()
         if not self.live:
             ledger.received = ledger.watermark
+        self._end = sys.maxsize
         session = uuid.uuid4().hex[:12]
         return Start(
             session, ledger.received, ledger.watermark, ledger.settled_early(), learning_frames
         )
 
-    def answer(self, contribution: Contribution, arrived_s: float | None = None) -> None:
-        """Count a frame, unless it has been. A recording's frame waits for all before it."""
-        frame_id = contribution.record.id
-        self.answered.append(frame_id)
-        if self.ledger.is_settled(frame_id):
-            return
-        if self.live:
-            self._count(contribution, arrived_s)
-            return
-        self._held.setdefault(frame_id, (contribution, arrived_s))
-        while self.ledger.watermark in self._held:
-            self._count(*self._held.pop(self.ledger.watermark))
+    def answer(self, contributions: list[Contribution], arrived_s: Sequence[float] = ()) -> None:
+        """Count the frames that have not been. A recording's wait for all before them."""
+        for contribution, since_s in itertools.zip_longest(contributions, arrived_s):
+            frame_id = contribution.record.id
+            self.answered.append(frame_id)
+            if self.ledger.is_settled(frame_id):
+                continue
+            if self.live:
+                self._count(contribution, since_s)
+            else:
+                self._held.setdefault(frame_id, (contribution, since_s))
+        self._count_whole_runs()
+
+    def end_at(self, end: int) -> None:
+        """Learn that no frame comes from this id on, so that the last run may be short."""
+        self._end = end
+        self._count_whole_runs()
 
     def lose(self, loss: Loss) -> None:
         """Count a frame that will get no answer."""
         if loss.outcome == "rejected":
-            self.answer(Contribution.rejected(loss.id, loss.time_s, loss.reason))
+            self.answer([Contribution.rejected(loss.id, loss.time_s, loss.reason)])
         elif not self.ledger.is_settled(loss.id):
             self.ledger.settle(loss.id, loss.time_s, "dropped", loss.reason)
 
@@ -106,6 +116,7 @@ class Totals:
                 each.end,
                 each.model is not None,
                 None if each.index in sent else each.model,
+                each.model.run_frames if each.model else 1,
             )
             for each in self.accumulation.epochs
         ]
@@ -131,6 +142,16 @@ class Totals:
             to_plain(self.trends),
             self._fingerprint,
         )
+
+    def _count_whole_runs(self) -> None:
+        """A checkpoint within a run would give its other frames other neighbours on resuming."""
+        while (first := self.ledger.watermark) in self._held:
+            epoch = next(each for each in self.accumulation.epochs if first < each.end)
+            ids = range(first, max(first + 1, min(epoch.run_of(first).stop, self._end)))
+            if not all(frame_id in self._held for frame_id in ids):
+                return
+            for frame_id in ids:
+                self._count(*self._held.pop(frame_id))
 
     def _count(self, contribution: Contribution, arrived_s: float | None) -> None:
         record = contribution.record

@@ -1,5 +1,6 @@
 """The frames that the source holds, each until the accumulator has answered for it."""
 
+import itertools
 import math
 from collections import deque
 from dataclasses import dataclass
@@ -14,14 +15,21 @@ RESTART = "lost in a restart"
 POISON = "workers died or hung on it"
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Entry:
-    """A frame, and how it has fared."""
+    """A frame in the source's hands."""
 
     frame: Frame
     arrived_s: float
     """Unix time, for the latency."""
     size_bytes: int
+
+
+@dataclass(eq=False)
+class Batch:
+    """The frames of one task, and how they have fared."""
+
+    entries: list[Entry]
     failures: int = 0
     holders: int = 0
     """Workers that have it now."""
@@ -29,12 +37,21 @@ class Entry:
     """When to give up waiting for the answer that a worker has sent."""
     doubled: bool = False
 
+    @property
+    def first(self) -> int:
+        return self.entries[0].frame.id
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(entry.size_bytes for entry in self.entries)
+
 
 class Backlog:
     """Frames that wait, frames that are out, and the losses to report.
 
     A recording loses nothing: after a restart it is read again. A live stream cannot be, so it
-    drops by the configured policy, and keeps answered frames until a checkpoint covers them.
+    drops whole runs by the configured policy, and keeps answered frames until a checkpoint covers
+    them.
     """
 
     def __init__(self, settings: Run, live: bool, can_wait: bool = False) -> None:
@@ -42,15 +59,21 @@ class Backlog:
         self.drops = live and not can_wait
         """False for a source that loses nothing by being read later, such as a watched folder."""
         self.next_id = 0
+        self.run_frames = 1
+        """The length of run that the newest model asks for."""
         self.fresh: deque[Entry] = deque()
         """Never handed out. Only these are dropped."""
-        self.again: deque[Entry] = deque()
-        """To be handed out first."""
-        self.out: dict[int, Entry] = {}
-        """Taken from `fresh`, and not answered."""
+        self.reserved: deque[Entry] = deque()
+        """Live frames that go before the fresh ones, and are not dropped."""
+        self.again: deque[Batch] = deque()
+        """To be handed out before all else."""
+        self.out: dict[int, Batch] = {}
+        """Handed out and not answered, by their first id."""
         self.size_bytes = 0
         self._settings = settings
         self._budget_bytes = settings.buffer_mb * 1e6
+        self._frame_bytes = 1
+        self._dropping_to = 0
         self._kept: deque[Entry] = deque()
         self._kept_bytes = 0
         self._losses: deque[Loss] = deque()
@@ -61,19 +84,34 @@ class Backlog:
         """Frames for which the run must account. A recording's count once they are handed out."""
         return self.fresh[0].frame.id if self.fresh and not self.live else self.next_id
 
+    @property
+    def waiting(self) -> int:
+        """Frames that wait for a worker."""
+        return len(self.fresh) + len(self.reserved) + sum(len(each.entries) for each in self.again)
+
+    def live_run_of(self, frame_id: int) -> range:
+        """The ids that belong together in a live stream. Two runs must fit in its queue."""
+        length = self.run_frames
+        if self.drops:
+            fitting = int(self._budget_bytes / 4 / self._frame_bytes)  # Others are with workers.
+            length = max(1, min(length, self._settings.queue_frames // 2, fitting))
+        first = frame_id - frame_id % length
+        return range(first, first + length)
+
     def offer(self, frame: Frame, arrived_s: float) -> None:
         """Take in the next frame, under the run's own next id."""
-        if frame.id != self.next_id:
+        if self.next_id < self._dropping_to:
+            self.skip(frame.time_s, OVERLOAD)
+            return
+        if frame.id != self.next_id or type(frame) is not Frame:
             frame = Frame(self.next_id, frame.science, frame.wfs, frame.time_s, frame.angle_deg)
         self.next_id += 1
         size_bytes = frame.science.nbytes + (0 if frame.wfs is None else frame.wfs.nbytes)
         self.fresh.append(Entry(frame, arrived_s, size_bytes))
         self.size_bytes += size_bytes
+        self._frame_bytes = max(size_bytes, 1)
         while self.drops and self._overflows():
-            oldest = self._settings.overflow == "drop-oldest"
-            entry = self.fresh.popleft() if oldest else self.fresh.pop()
-            self.size_bytes -= entry.size_bytes
-            self._lose(Loss(entry.frame.id, entry.frame.time_s, "dropped", OVERLOAD))
+            self._drop_run()
         while self._kept and self.size_bytes + self._kept_bytes > self._budget_bytes:
             self._kept_bytes -= self._kept.popleft().size_bytes
 
@@ -82,47 +120,64 @@ class Backlog:
         self._lose(Loss(self.next_id, time_s, "dropped", reason))
         self.next_id += 1
 
-    def peek(self) -> Entry | None:
-        """The frame that is to be handed out next."""
-        while self.again and self.again[0].frame.id not in self.out:
+    def next_again(self) -> Batch | None:
+        """The batch that is to be handed out once more, if there is one."""
+        while self.again and self.out.get(self.again[0].first) is not self.again[0]:
             self.again.popleft()  # Its answer came after all.
-        queue = self.again or self.fresh
-        return queue[0] if queue else None
+        return self.again[0] if self.again else None
 
-    def take(self) -> Entry:
-        """Hand out the frame that `peek` gave."""
-        entry = (self.again or self.fresh).popleft()
-        self.out[entry.frame.id] = entry
-        return entry
+    def peek(self, count: int = 1) -> list[Entry]:
+        """The next frames that have never been handed out."""
+        return list(itertools.islice(itertools.chain(self.reserved, self.fresh), count))
 
-    def first_waiting(self, count: int) -> list[Entry]:
-        """The next frames to be handed out. From now on they are not dropped."""
-        self.again = deque(entry for entry in self.again if entry.frame.id in self.out)
-        while self.live and self.fresh and len(self.again) < count:
-            self.again.append(entry := self.fresh.popleft())
-            self.out[entry.frame.id] = entry
-        return [*self.again, *self.fresh][:count]
+    def take(self, end: int) -> Batch:
+        """Hand out those of them whose ids lie below `end`."""
+        batch = Batch([])
+        for queue in (self.reserved, self.fresh):
+            while queue and queue[0].frame.id < end:
+                batch.entries.append(queue.popleft())
+        self.out[batch.first] = batch
+        return batch
 
-    def retry(self, entry: Entry, blame: bool) -> None:
-        """Hand a frame out again or, if it has been blamed too often, set it aside."""
-        entry.due_s = math.inf
-        if self.out.get(entry.frame.id) is not entry:
+    def reserve(self, count: int) -> list[Entry]:
+        """As `peek`, and from now on these frames are not dropped."""
+        while self.live and self.fresh and len(self.reserved) < count:
+            self.reserved.append(self.fresh.popleft())
+        return self.peek(count)
+
+    def take_back(self, batch: Batch) -> None:
+        """Let a live batch wait like new frames, as the model must first be learned from them."""
+        del self.out[batch.first]
+        entries = sorted((*batch.entries, *self.reserved), key=lambda entry: entry.frame.id)
+        self.reserved = deque(entries)
+
+    def retry(self, batch: Batch, blame: bool) -> None:
+        """Hand a batch out again. One that is blamed too often is halved, down to the one frame."""
+        batch.due_s = math.inf
+        if self.out.get(batch.first) is not batch:
             return
-        entry.failures += blame
-        if entry.failures >= self._settings.max_attempts:
-            self.size_bytes -= self.out.pop(entry.frame.id).size_bytes
-            self._lose(Loss(entry.frame.id, entry.frame.time_s, "rejected", POISON))
-        elif entry not in self.again:
-            self.again.append(entry)
+        batch.failures += blame
+        entries, attempts = batch.entries, self._settings.max_attempts
+        if batch.failures < attempts:
+            if batch not in self.again:
+                self.again.append(batch)
+        elif len(entries) > 1:
+            middle = len(entries) // 2
+            for half in (entries[:middle], entries[middle:]):
+                self.again.append(part := Batch(half, attempts - 1))
+                self.out[part.first] = part
+        else:
+            self.size_bytes -= self.out.pop(batch.first).size_bytes
+            self._lose(Loss(batch.first, entries[0].frame.time_s, "rejected", POISON))
 
     def acknowledge(self, answered: list[int], checkpointed: int) -> None:
         """Let go of frames that have been answered, or that a checkpoint covers."""
         for frame_id in answered:
-            if (entry := self.out.pop(frame_id, None)) is not None:
-                self.size_bytes -= entry.size_bytes
+            if (batch := self.out.pop(frame_id, None)) is not None:
+                self.size_bytes -= batch.size_bytes
                 if self.live:
-                    self._kept.append(entry)
-                    self._kept_bytes += entry.size_bytes
+                    self._kept.extend(batch.entries)
+                    self._kept_bytes += batch.size_bytes
         while self._kept and self._kept[0].frame.id < checkpointed:
             self._kept_bytes -= self._kept.popleft().size_bytes
         while self._losses and self._losses[0].id < checkpointed:
@@ -141,9 +196,11 @@ class Backlog:
 
     def rejoin(self, start: Start) -> None:
         """Carry on from what the accumulator has counted, which may be less than it once had."""
-        held = {entry.frame.id: entry for entry in (*self._kept, *self.out.values())}
+        handed_out = (entry for batch in self.out.values() for entry in batch.entries)
+        held = {entry.frame.id: entry for entry in (*self._kept, *handed_out, *self.reserved)}
         losses = {loss.id: loss for loss in self._losses}
-        for store in (self._kept, self.out, self.again, self._losses, self._unreported):
+        stores = self._kept, self.out, self.again, self.reserved, self._losses, self._unreported
+        for store in stores:
             store.clear()
         self._kept_bytes = 0
         if not self.live:
@@ -154,16 +211,25 @@ class Backlog:
         known = {*start.settled, *(entry.frame.id for entry in self.fresh)}
         for frame_id in range(start.watermark, self.next_id):
             if frame_id in held and frame_id not in known:
-                old = held[frame_id]
-                self.out[frame_id] = Entry(old.frame, old.arrived_s, old.size_bytes, old.failures)
+                self.reserved.append(held[frame_id])
             elif frame_id not in known:
                 self._lose(losses.get(frame_id) or Loss(frame_id, None, "dropped", RESTART))
-        self.again.extend(self.out.values())
-        self.size_bytes = sum(entry.size_bytes for entry in (*self.fresh, *self.again))
+        self.size_bytes = sum(entry.size_bytes for entry in (*self.fresh, *self.reserved))
 
     def _overflows(self) -> bool:
-        most = 1 if self.size_bytes > self._budget_bytes else self._settings.queue_frames
-        return len(self.fresh) > most
+        if self.size_bytes > self._budget_bytes:
+            return len(self.fresh) > len(self.live_run_of(0))
+        return len(self.fresh) > self._settings.queue_frames
+
+    def _drop_run(self) -> None:
+        oldest = self._settings.overflow == "drop-oldest"
+        end, remove = (0, self.fresh.popleft) if oldest else (-1, self.fresh.pop)
+        run = self.live_run_of(self.fresh[end].frame.id)
+        self._dropping_to = run.stop  # Its frames that are yet to come go too.
+        while self.fresh and self.fresh[end].frame.id in run:
+            entry = remove()
+            self.size_bytes -= entry.size_bytes
+            self._lose(Loss(entry.frame.id, entry.frame.time_s, "dropped", OVERLOAD))
 
     def _lose(self, loss: Loss) -> None:
         self._losses.append(loss)

@@ -1,4 +1,4 @@
-"""A replay on Dask: the source hands out ranges of frames, and passes the answers on."""
+"""A replay on Dask: the source hands out ranges of whole runs, and passes the answers on."""
 
 import functools
 import logging
@@ -38,10 +38,19 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class _Range:
-    first: int
-    count: int
+    """A task: adjoining runs, as many as outweigh Dask's own cost; or the frames to learn from."""
+
+    runs: tuple[range, ...]
     epoch: int
     learn: bool = False
+
+    @property
+    def first(self) -> int:
+        return self.runs[0].start
+
+    @property
+    def count(self) -> int:
+        return self.runs[-1].stop - self.first
 
 
 class ClusterFeeder:
@@ -73,7 +82,7 @@ class ClusterFeeder:
         self._workers: dict[str, WorkerHealth] = {}
         self._warnings: list[str] = []
         self._done = Counter[str]()
-        self._threads, self._census_s = 1, 0.0
+        self._threads, self._run_frames, self._census_s = 1, 1, 0.0
         self.rejoin(Start("", 0, 0, [], 0))
 
     def rejoin(self, start: Start) -> None:
@@ -128,6 +137,7 @@ class ClusterFeeder:
             workers=list(self._workers.values()),
             warnings=[*self._source.warnings, *self._warnings],
             unpaired=self._source.unpaired,
+            run_frames=self._run_frames,
         )
 
     def close(self) -> None:
@@ -145,13 +155,17 @@ class ClusterFeeder:
             if epoch.index in self._learnings:
                 return None
             self._learnings.add(epoch.index)
-            return _Range(self._next, min(self._start.learning_frames, left), epoch.index, True)
+            ids = range(self._next, self._next + min(self._start.learning_frames, left))
+            return _Range((ids,), epoch.index, learn=True)
         # Shorter ranges when few frames are published, so that every thread gets one.
         published = min(self._epochs.notices[-1].end, self._end) - self._watermark
         count = min(_RANGE_FRAMES, max(1, published // (2 * self._threads)))
-        work = _Range(self._next, min(count, epoch.end - self._next, left), epoch.index)
-        self._next += work.count
-        return work
+        runs, end = [], min(self._next + count, epoch.end, self._end)
+        while self._next < end:
+            runs.append(range(self._next, min(epoch.run_of(self._next).stop, self._end)))
+            self._next = runs[-1].stop
+        self._run_frames = epoch.run_frames
+        return _Range(tuple(runs), epoch.index)
 
     def _submit(self, work: _Range) -> Any:
         from rtspeckle.stream.worker import cluster_tasks
@@ -166,7 +180,7 @@ class ClusterFeeder:
                 self._warnings = [HALF_LEARNED]
             return submit(cluster_tasks.learn, job, ids)
         model = self._share(work.epoch, self._epochs.models[work.epoch])
-        return submit(cluster_tasks.process, job, model, work.first, work.count)
+        return submit(cluster_tasks.process, job, model, list(work.runs))
 
     def _share(self, key: int | str, tree: Any) -> Any:
         """A tree on the cluster, as a task's result: unlike scattered data it outlives a worker."""
@@ -192,8 +206,7 @@ class ClusterFeeder:
             return
         name, contributions = answer
         self._done[name] += work.count
-        for contribution in contributions:
-            self._link.send(Answer(self._start.session, None, contribution))
+        self._link.send(Answer(self._start.session, [], contributions))
 
     def _retry(self, work: _Range) -> None:
         """Dask has lost several workers over these frames: find out which one is to blame."""
@@ -202,8 +215,9 @@ class ClusterFeeder:
             self._failures[work] += self._settings.max_attempts
             self._again.append(work)
         elif work.count > 1:
-            ids = range(work.first, work.first + work.count)
-            self._again.extend(_Range(frame_id, 1, work.epoch) for frame_id in ids)
+            run, middle = work.runs[0], work.count // 2
+            parts = work.runs if len(work.runs) > 1 else (run[:middle], run[middle:])
+            self._again.extend(_Range((part,), work.epoch) for part in parts)
         else:
             self._losses.append(Loss(work.first, None, "rejected", POISON))
 

@@ -1,4 +1,4 @@
-"""Which worker gets which frame, and what happens when one does not come back."""
+"""Which worker gets which run of frames, and what happens when one does not come back."""
 
 import logging
 import math
@@ -10,20 +10,22 @@ from typing import Any, Generic, TypeVar
 
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
-from rtspeckle.stream.source.backlog import Backlog, Entry
+from rtspeckle.stream.source.backlog import Backlog, Batch, Entry
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
 from rtspeckle.stream.wire.status import WorkerHealth
 
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
 
-LEARNING_PATIENCE = 10
-"""Learning, and a worker's first frame, may take this many times `run.frame_timeout_s`."""
+_LEARNING_PATIENCE = 10
 HALF_LEARNED = (
     "Workers kept dying while they learned the bench, so half the usual frames were used."
 )
 _ANSWER_WAIT_S = 5.0
-_OVERDUE_S, _OVERDUE_FRAME_TIMES = 3.0, 20
+# A hard frame takes many times the mean, and a run of several less so.
+_OVERDUE_S, _OVERDUE_FRAME_TIMES, _OVERDUE_RUN_TIMES = 3.0, 16, 4
+# A live run goes out unfinished once its frames have stopped coming, or its first has waited long.
+_RUN_GAP_S, _RUN_WAIT_S = 0.25, 2.0
 _LEARNING_WAIT_S = 5.0  # A slow live stream is then learned from the frames that it has.
 # Beyond what the workers hold: frames that await the accumulator's word, and how far a replay may
 # run ahead of a slow frame. They bound the accumulator's queue and its held answers.
@@ -69,11 +71,13 @@ class _Worker:
     name: str
     ticket: int = 0
     """Of the task in hand; 0 when the worker is free."""
-    work: Entry | _Learning | None = None
+    work: Batch | _Learning | None = None
     since_s: float = 0.0
     epoch: int | None = None
     frames: int = 0
     mean_s: float | None = None
+    """For one frame."""
+    task_frames: int = 1
 
 
 class Dispatcher(Generic[Key]):
@@ -109,6 +113,8 @@ class Dispatcher(Generic[Key]):
         self._watermark, self._paused = orders.watermark, orders.paused
         if orders.epochs is not None:
             self._epochs.update(orders.epochs)
+            if learned := [epoch for epoch in orders.epochs if epoch.learned]:
+                self.backlog.run_frames = learned[-1].run_frames
         if self._learning and not any(
             epoch.index == self._learning.epoch and not epoch.learned
             for epoch in self._epochs.notices
@@ -123,12 +129,15 @@ class Dispatcher(Generic[Key]):
             self._workers[key] = _Worker(request.name)
             self._free.append(key)
         elif worker.ticket and worker.ticket == request.done:
-            if isinstance(worker.work, Entry):
+            if isinstance(worker.work, Batch):
                 worker.work.holders -= 1
-                if worker.frames:  # The first frame's time is mostly start-up.
-                    spent_s = now_s - worker.since_s
-                    worker.mean_s = 0.95 * (worker.mean_s or spent_s) + 0.05 * spent_s
-                worker.frames += 1
+                if worker.frames:  # The first task's time is mostly start-up.
+                    spent_s, kept = (
+                        (now_s - worker.since_s) / worker.task_frames,
+                        0.95**worker.task_frames,
+                    )
+                    worker.mean_s = kept * (worker.mean_s or spent_s) + (1 - kept) * spent_s
+                worker.frames += worker.task_frames
             if worker.work is not None:
                 worker.work.due_s = now_s + _ANSWER_WAIT_S
             worker.ticket, worker.work = 0, None
@@ -142,7 +151,7 @@ class Dispatcher(Generic[Key]):
         log.info("worker %s left after %d frames", worker.name, worker.frames)
         if not worker.ticket:
             self._free.remove(key)
-        elif isinstance(worker.work, Entry):
+        elif isinstance(worker.work, Batch):
             worker.work.holders -= 1
             self.backlog.retry(worker.work, blame=True)
         elif worker.work is not None:
@@ -150,76 +159,102 @@ class Dispatcher(Generic[Key]):
 
     def check(self, now_s: float) -> None:
         """Send again what is overdue. Call it only while the accumulator is heard from."""
-        for entry in [entry for entry in self.backlog.out.values() if entry.due_s < now_s]:
-            self.backlog.retry(entry, blame=not entry.holders)
+        for batch in [batch for batch in self.backlog.out.values() if batch.due_s < now_s]:
+            self.backlog.retry(batch, blame=not batch.holders)
         if self._learning and self._learning.due_s < now_s:
             self._fail_learning(self._learning)
-        overdue_s = self._overdue_s()
+        frame_s = self._frame_s()
         for key, worker in list(self._workers.items()):
             busy_s = now_s - worker.since_s if worker.ticket else 0.0
-            if busy_s > LEARNING_PATIENCE * self._settings.frame_timeout_s:
+            overdue_s = _overdue_s(frame_s, worker.task_frames)
+            if busy_s > timeout_s(self._settings, worker.task_frames, is_usual=False):
                 self.lose(key)
-            elif busy_s > overdue_s and isinstance(worker.work, Entry) and not worker.work.doubled:
+            elif busy_s > overdue_s and isinstance(worker.work, Batch) and not worker.work.doubled:
                 worker.work.doubled = True  # Only once, lest it hang every worker.
                 self.backlog.retry(worker.work, blame=False)
 
+    @property
+    def wanted_frames(self) -> int:
+        """How far to read ahead of the workers: enough for the next task, whichever it is."""
+        return max([self.learning_frames, *(2 * each.run_frames for each in self._epochs.notices)])
+
     def tasks(self, now_s: float) -> Iterator[tuple[Key, Task]]:
         """A task for each free worker, as far as there is work."""
-        while self._free and (entry := self.backlog.peek()) is not None:
-            notices = self._epochs.notices
-            epoch = (
-                notices[-1] if self.backlog.live and notices else self._epochs.of(entry.frame.id)
-            )
-            if epoch is None or self._must_wait(entry):
-                return
+        while self._free and (task := self._next_task(self._workers[self._free[0]])):
             worker = self._workers[self._free[0]]
-            task = self._process(worker, epoch) if epoch.learned else self._learn(worker, epoch)
-            if task is None:
-                return
             self._ticket = worker.ticket = task.ticket
             worker.since_s = now_s
             yield self._free.popleft(), task
 
     def health(self, now_s: float) -> list[WorkerHealth]:
         """The connected workers."""
-        overdue_s = self._overdue_s()
+        frame_s = self._frame_s()
 
         def state(worker: _Worker) -> str:
             if isinstance(worker.work, _Learning):
                 return "learning"
             if not worker.ticket:
                 return "idle"
+            overdue_s = _overdue_s(frame_s, worker.task_frames)
             return "overdue" if now_s - worker.since_s > overdue_s else "busy"
 
         workers = self._workers.values()
         return [WorkerHealth(each.name, state(each), each.frames, each.mean_s) for each in workers]
 
-    def _must_wait(self, entry: Entry) -> bool:
-        backlog, workers = self.backlog, len(self._workers)
-        if backlog.again:
-            return False
-        fitting = self._settings.buffer_mb * 1e6 / 2 // max(entry.size_bytes, 1)
-        if len(backlog.out) >= 2 * workers + min(_UNANSWERED, fitting):
-            return True
-        too_far = entry.frame.id >= self._watermark + max(_AHEAD, 16 * workers)
-        return not backlog.live and (self._paused or too_far)
+    def _next_task(self, worker: _Worker) -> Task | None:
+        backlog, notices = self.backlog, self._epochs.notices
+        batch = backlog.next_again()
+        if not (notices and (entries := batch.entries if batch else backlog.peek())):
+            return None
+        first = entries[0].frame.id
+        epoch = notices[-1] if backlog.live else self._epochs.of(first)
+        if epoch is None:
+            return None
+        if not epoch.learned:
+            if batch is None:
+                return None if self._paused and not backlog.live else self._learn(worker, epoch)
+            backlog.take_back(batch)
+            return self._next_task(worker)
+        if batch is not None:
+            return self._process(worker, epoch, backlog.again.popleft())
+        run = backlog.live_run_of(first) if backlog.live else epoch.run_of(first)
+        if self._is_too_far_ahead(entries[0], len(run)) or not self._is_whole(run):
+            return None
+        return self._process(worker, epoch, backlog.take(run.stop))
 
-    def _process(self, worker: _Worker, epoch: EpochNotice) -> Task:
-        worker.work = entry = self.backlog.take()
-        entry.holders += 1
+    def _is_too_far_ahead(self, entry: Entry, run_frames: int) -> bool:
+        backlog, workers = self.backlog, len(self._workers)
+        fitting = self._settings.buffer_mb * 1e6 / 2 // max(entry.size_bytes, 1)
+        if len(backlog.out) >= 2 * workers + min(_UNANSWERED, fitting) // run_frames:
+            return True
+        ahead = max(_AHEAD, workers * max(16, 3 * run_frames))
+        return not backlog.live and (self._paused or entry.frame.id >= self._watermark + ahead)
+
+    def _is_whole(self, run: range) -> bool:
+        """Whether the run has all the frames that it is going to get."""
+        if self.backlog.next_id >= run.stop or self.exhausted:
+            return True
+        if not self.backlog.live:
+            return False
+        entries, now_s = self.backlog.peek(len(run)), time.time()
+        waits_s = now_s - entries[0].arrived_s, now_s - entries[-1].arrived_s
+        return waits_s[0] > _RUN_WAIT_S or waits_s[1] > _RUN_GAP_S
+
+    def _process(self, worker: _Worker, epoch: EpochNotice, batch: Batch) -> Task:
+        worker.work, worker.task_frames = batch, len(batch.entries)
+        batch.holders += 1
         model = None if worker.epoch == epoch.index else self._epochs.models[epoch.index]
         worker.epoch = epoch.index
-        frames = [entry.frame]
-        return Task(
-            self._session, self._ticket + 1, epoch.index, frames, entry.arrived_s, model=model
-        )
+        frames = [entry.frame for entry in batch.entries]
+        arrived_s = [entry.arrived_s for entry in batch.entries]
+        return Task(self._session, self._ticket + 1, epoch.index, frames, arrived_s, model=model)
 
     def _learn(self, worker: _Worker, epoch: EpochNotice) -> Task | None:
         if self._learning is None or self._learning.epoch != epoch.index:
             self._learning = _Learning(epoch.index)
         if self._learning.taken:
             return None
-        entries = self.backlog.first_waiting(self.learning_frames)
+        entries = self.backlog.reserve(self.learning_frames)
         slow = self.backlog.live and time.time() - entries[0].arrived_s > _LEARNING_WAIT_S
         if len(entries) < self.learning_frames and not (self.exhausted or slow):
             return None
@@ -228,16 +263,25 @@ class Dispatcher(Generic[Key]):
         )
         if len(frames) < len(entries):
             self.warnings = [HALF_LEARNED]
-        worker.work, self._learning.taken = self._learning, True
+        worker.work, worker.task_frames, self._learning.taken = self._learning, 1, True
         return Task(self._session, self._ticket + 1, epoch.index, frames, learn=True)
 
     def _fail_learning(self, learning: _Learning) -> None:
         learning.failures += 1
         learning.taken, learning.due_s = False, math.inf
 
-    def _overdue_s(self) -> float:
+    def _frame_s(self) -> float:
         means = [each.mean_s for each in self._workers.values() if each.mean_s is not None]
-        return max(_OVERDUE_S, _OVERDUE_FRAME_TIMES * min(means, default=math.inf))
+        return min(means, default=math.inf)
+
+
+def _overdue_s(frame_s: float, frames: int) -> float:
+    return max(_OVERDUE_S, frame_s * (_OVERDUE_FRAME_TIMES + _OVERDUE_RUN_TIMES * frames))
+
+
+def timeout_s(settings: Run, frames: int, is_usual: bool) -> float:
+    """When a worker counts as hung. Learning, and a worker's first task, are not usual."""
+    return settings.frame_timeout_s * (frames if is_usual else frames - 1 + _LEARNING_PATIENCE)
 
 
 def frames_to_learn_from(frames: list[Item], failures: int, settings: Run) -> list[Item]:

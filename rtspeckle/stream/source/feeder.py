@@ -103,7 +103,7 @@ class SocketFeeder:
         self._hand_out()
         if not (self._backlog.drops or self._paused):  # Read ahead once the workers are served.
             handed_out = self._backlog.next_id - len(self._backlog.fresh)
-            wanted = handed_out + self._dispatcher.learning_frames
+            wanted = handed_out + self._dispatcher.wanted_frames
             self._reader.allow(wanted + -wanted % self._read_step)
             if self._hand_out():
                 timeout_s = 0.0
@@ -119,12 +119,13 @@ class SocketFeeder:
             session,
             backlog.received,
             ended=self._dispatcher.exhausted and backlog.received == backlog.next_id,
-            queued=len(backlog.fresh) + len(backlog.again),
+            queued=backlog.waiting,
             losses=backlog.take_losses(),
             workers=self._dispatcher.health(now_s),
             warnings=[*self._source.warnings, *self._dispatcher.warnings],
             unpaired=self._source.unpaired,
             bad_messages=self._listener.bad_messages + getattr(self._source, "bad_messages", 0),
+            run_frames=backlog.run_frames,
         )
 
     def close(self) -> None:

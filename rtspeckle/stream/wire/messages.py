@@ -84,6 +84,12 @@ class EpochNotice:
     learned: bool
     model: Any = None
     """Sent once in a session."""
+    run_frames: int = 1
+
+    def run_of(self, frame_id: int) -> range:
+        """The ids that are processed together with this one, as in `Epoch.run_of`."""
+        first = frame_id - (frame_id - self.first) % self.run_frames
+        return range(first, min(first + self.run_frames, self.end))
 
 
 @dataclass(frozen=True)
@@ -126,6 +132,7 @@ class Progress:
     warnings: list[str] = field(default_factory=list)
     unpaired: int = 0
     bad_messages: int = 0
+    run_frames: int = 1
 
 
 @dataclass(frozen=True)
@@ -151,13 +158,13 @@ class Ready:
 
 @dataclass(frozen=True)
 class Task:
-    """One frame to process or, with `learn`, the frames from which to learn an epoch's model."""
+    """A run to process or, with `learn`, the frames from which to learn an epoch's model."""
 
     session: str
     ticket: int
     epoch: int
     frames: list[Frame]
-    arrived_s: float = 0.0
+    arrived_s: list[float] = field(default_factory=list)
     learn: bool = False
     model: Any = None
     """None if it is that of the worker's last task."""
@@ -165,11 +172,11 @@ class Task:
 
 @dataclass(frozen=True)
 class Answer:
-    """A frame's contribution, from a worker to the accumulator."""
+    """The contributions of a task's frames, from a worker to the accumulator."""
 
     session: str
-    arrived_s: float | None
-    contribution: Any
+    arrived_s: list[float]
+    contributions: Any
 
 
 @dataclass(frozen=True)

@@ -51,13 +51,17 @@ def learn(job: dict[str, Any], ids: list[int]) -> Any:
     return to_plain(state.processor.learn([frame for frame in frames if frame.id in ids]))
 
 
-def process(job: dict[str, Any], model_tree: Any, first: int, count: int) -> tuple[str, list]:
-    """This worker's address, and the plain trees of the contributions of a range of frames."""
+def process(job: dict[str, Any], model_tree: Any, runs: list[range]) -> tuple[str, list]:
+    """This worker's address, and the plain trees of the contributions of adjoining runs."""
     state, model = _thread_state(job), from_plain(BenchModel, copied(model_tree))
-    frames = state.read(first, count)
-    if len(frames) < count:
+    first, end = runs[0].start, runs[-1].stop
+    frames = state.read(first, end - first)
+    if len(frames) < end - first:
         raise InputError(f"the recording no longer has frame {first + len(frames)}")
-    trees = [copied(to_plain(contribute(state.processor, frame, model))) for frame in frames]
+    trees = []
+    for run in runs:
+        own = frames[run.start - first : run.stop - first]
+        trees += copied(to_plain(contribute(state.processor, own, model)))
     return get_worker().address, trees
 
 

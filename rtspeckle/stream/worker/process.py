@@ -1,4 +1,4 @@
-"""The worker process: it asks for a frame, sends the frame's contribution, and asks again."""
+"""The worker process: it asks for a run of frames, sends their contributions, and asks again."""
 
 import logging
 import math
@@ -19,7 +19,7 @@ from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain
 from rtspeckle.results.summary import own_version
 from rtspeckle.stream import signals
-from rtspeckle.stream.source.dispatch import LEARNING_PATIENCE
+from rtspeckle.stream.source.dispatch import timeout_s
 from rtspeckle.stream.wire import security
 from rtspeckle.stream.wire.messages import Answer, End, Failed, Hello, Learned, Ready, Task, Welcome
 from rtspeckle.stream.wire.sockets import Link, own_name, wait
@@ -42,15 +42,22 @@ class FrameProcessor(Protocol):
 MakeProcessor = Callable[[Setup], FrameProcessor]
 
 
-def contribute(processor: FrameProcessor, frame: Frame, model: BenchModel) -> Contribution:
-    """A frame's contribution. An unforeseen error costs that frame, and not the run."""
+def contribute(
+    processor: FrameProcessor, frames: Sequence[Frame], model: BenchModel
+) -> list[Contribution]:
+    """A run's contributions. An unforeseen error costs the frame that meets it, and no other."""
     try:
-        return processor.process([frame], model)[0]
+        return processor.process(frames, model)
     except RtspeckleError:
         raise
     except Exception as error:
-        log.exception("frame %d", frame.id)
-        return Contribution.rejected(frame.id, frame.time_s, f"internal {type(error).__name__}")
+        if len(frames) == 1:
+            log.exception("frame %d", frames[0].id)
+            reason = f"internal {type(error).__name__}"
+            return [Contribution.rejected(frames[0].id, frames[0].time_s, reason)]
+        log.warning("frames %d to %d: %r; trying each half", frames[0].id, frames[-1].id, error)
+    halves = frames[: len(frames) // 2], frames[len(frames) // 2 :]
+    return [each for half in halves for each in contribute(processor, half, model)]
 
 
 def serve_worker(
@@ -158,21 +165,20 @@ class _Worker:
         self._source = Link(self._context, address, key)
 
     def _work(self, task: Task) -> None:
-        # The alarm ends a hung worker even inside compiled code. Its frame goes to another.
-        timeout_s = self._setup.config.run.frame_timeout_s
-        patience = 1 if self._warm and not task.learn else LEARNING_PATIENCE
-        signal.setitimer(signal.ITIMER_REAL, patience * timeout_s)
+        # The alarm ends a hung worker even inside compiled code. Its run goes to another.
+        frames, is_usual = (1, False) if task.learn else (len(task.frames), self._warm)
+        signal.setitimer(signal.ITIMER_REAL, timeout_s(self._setup.config.run, frames, is_usual))
         answer: Answer | Learned
         if task.learn:
             answer = Learned(task.session, task.epoch, self._processor.learn(task.frames))
         else:
             if task.model is not None:
                 self._model = from_plain(BenchModel, task.model)
-            contribution = contribute(self._processor, task.frames[0], self._model)
-            answer = Answer(task.session, task.arrived_s, contribution)
-            self._warm |= contribution.record.outcome == "used"
+            contributions = contribute(self._processor, task.frames, self._model)
+            answer = Answer(task.session, task.arrived_s, contributions)
+            self._warm |= any(each.record.outcome == "used" for each in contributions)
         self._ticket = task.ticket
-        self._ask()  # First, so that the next frame is on its way while this answer is packed.
+        self._ask()  # First, so that the next run is on its way while this answer is packed.
         self._accumulator.send(answer)
 
 

@@ -3,6 +3,7 @@
 import itertools
 import random
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -40,10 +41,10 @@ class Night:
         self.contributions += steps
         self.result = accumulation.result()
 
-    def lifecycle(self, folder, *settings, live=False, checkpoint=None):
+    def lifecycle(self, folder, *settings, live=False, checkpoint=None, model=None):
         lifecycle = Lifecycle(folder, self._config(*settings), checkpoint=checkpoint)
         lifecycle.open(Opened("", "source", live, FRAMES, self.reference, {}, [], None))
-        lifecycle.totals.adopt(0, self.model)
+        lifecycle.totals.adopt(0, model or self.model)
         return lifecycle
 
 
@@ -54,7 +55,7 @@ def night(small_config):
 
 def answer(lifecycle, contributions):
     for contribution in contributions:
-        lifecycle.totals.answer(contribution, time.time())
+        lifecycle.totals.answer([contribution], [time.time()])
 
 
 def test_order_duplicates_and_a_resume_leave_the_result_alone(night, tmp_path):
@@ -71,6 +72,15 @@ def test_order_duplicates_and_a_resume_leave_the_result_alone(night, tmp_path):
     run = read_run(tmp_path)
     np.testing.assert_array_equal(run.result.snr, night.result.snr)
     assert (run.summary["state"], list(run.frames["id"])) == ("finished", list(range(FRAMES)))
+
+
+def test_a_replay_counts_whole_runs_only(night, tmp_path):
+    model = replace(night.model, learned=replace(night.model.learned, run_frames=6))
+    lifecycle = night.lifecycle(tmp_path, model=model)
+    answer(lifecycle, night.contributions[:9])
+    assert lifecycle.totals.ledger.watermark == 6
+    lifecycle.note_progress(Progress("", 9, ended=True), 0.0)
+    assert lifecycle.totals.ledger.watermark == 9
 
 
 def test_a_live_run_balances_its_counts_whatever_is_open(night, tmp_path):

@@ -1,7 +1,9 @@
 """The source's logic, with no socket and no clock."""
 
+import dataclasses
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from hypothesis import strategies as st
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
 from rtspeckle.frames import Frame
+from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.pipeline.epochs import Epoch
 from rtspeckle.stream.source.backlog import OVERLOAD, POISON, RESTART, Backlog
 from rtspeckle.stream.source.dispatch import Dispatcher
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start
@@ -113,7 +117,7 @@ def test_a_short_recording_or_a_slow_stream_is_learned_from_what_it_has(live):
     assert source.ids("a") == {"a": [0, 1]}
 
 
-def test_the_frames_of_a_learning_outlast_an_overload():
+def test_the_frames_to_learn_from_outlast_an_overload():
     source = Source(live=True, frames=4, epochs=[EpochNotice(0, 0, 9, False)], queue_frames=16)
     assert source.ids("a") == {"a": [0, 1, 2, 3]}
     source.offer(100)
@@ -196,7 +200,7 @@ def test_a_live_run_repeats_what_a_checkpoint_lacks_and_owns_up_to_what_it_canno
         source.orders(answered=[frame_id], checkpointed=min(frame_id, 30))
     source.dispatcher.rejoin(Start("s", 35, 30, [33], 4))
     assert source.losses() == [(n, "dropped", RESTART) for n in range(30, 50) if n != 33]
-    assert [entry.frame.id for entry in source.backlog.again] == list(range(50, 150))
+    assert [entry.frame.id for entry in source.backlog.reserved] == list(range(50, 150))
 
 
 def test_a_paused_replay_hands_out_nothing():
@@ -207,15 +211,99 @@ def test_a_paused_replay_hands_out_nothing():
     assert source.ids() == {"a": [0]}
 
 
+def in_runs(frames):
+    return [dataclasses.replace(LEARNED, run_frames=frames)]
+
+
+@given(st.integers(0, 99), st.integers(1, 99), st.integers(1, 64), st.integers(0, 98))
+def test_the_source_and_the_pipeline_agree_on_the_runs(first, length, run_frames, offset):
+    model, frame_id = BenchModel(SimpleNamespace(run_frames=run_frames)), first + offset % length
+    notice = EpochNotice(0, first, first + length, True, run_frames=run_frames)
+    assert notice.run_of(frame_id) == Epoch(0, first, first + length, model).run_of(frame_id)
+
+
+def test_a_replay_hands_out_whole_runs_and_a_short_one_only_at_its_end():
+    epochs = [EpochNotice(0, 0, 6, True, "a", 4), EpochNotice(1, 6, 99, True, "b", 3)]
+    source = Source(live=False, epochs=epochs)
+    source.offer(11, age_s=60.0)
+    assert source.ids(*"abcd") == {"a": [0, 1, 2, 3], "b": [4, 5], "c": [6, 7, 8]}
+    source.dispatcher.exhausted = True
+    assert source.ids() == {"d": [9, 10]}
+
+
+@pytest.mark.parametrize(
+    ("ages_s", "goes"), [((0.1, 0.0), False), ((0.6, 0.5), True), ((2.5, 0.0), True)]
+)
+def test_a_live_run_waits_a_moment_to_be_whole(ages_s, goes):
+    source = Source(live=True, epochs=in_runs(8))
+    for age_s in ages_s:
+        source.offer(1, age_s)
+    assert source.ids("a") == ({"a": [0, 1]} if goes else {})
+
+
+@pytest.mark.parametrize(
+    ("policy", "kept"), [("drop-oldest", range(16, 32)), ("drop-newest", range(16))]
+)
+def test_overload_drops_whole_runs(policy, kept):
+    source = Source(live=True, frames=30, epochs=in_runs(8), queue_frames=16, overflow=policy)
+    first = source.ids("a")["a"]
+    source.offer(10)
+    assert [*first, *source.ids("b")["b"]] == list(kept)
+    assert source.ids("c") == {"c": list(range(32, 40))}
+    assert sorted(loss[0] for loss in source.losses()) == sorted({*range(32)} - {*kept})
+
+
+def test_a_run_longer_than_the_queue_is_cut_to_fit():
+    source = Source(live=True, frames=100, epochs=in_runs(64), queue_frames=16)
+    assert source.ids("a") == {"a": list(range(88, 96))}
+
+
+def test_a_frame_that_ends_workers_costs_its_run_nothing_else():
+    source = Source(live=False, frames=8, epochs=in_runs(8), max_attempts=2)
+    done = []
+    while ids := source.ids("a").get("a"):
+        if 5 in ids:
+            source.dispatcher.lose("a")
+        else:
+            done.append(ids)
+    assert (done, source.losses()) == ([[0, 1, 2, 3], [6, 7], [4]], [(5, "rejected", POISON)])
+
+
+def test_a_long_run_is_not_overdue_as_soon_as_a_frame():
+    source = Source(live=False, frames=200, epochs=in_runs(64), frame_timeout_s=1)
+    for _ in range(3):
+        source.ask("a")
+        source.now_s += 32.0
+        source.dispatcher.check(source.now_s)
+    (worker,) = source.dispatcher.health(source.now_s)
+    assert (worker.state, worker.frames, worker.seconds_per_frame) == (
+        "busy",
+        128,
+        pytest.approx(0.5),
+    )
+
+
+def test_a_live_run_that_comes_back_while_the_bench_is_relearned_is_learned_from():
+    source = Source(live=True, frames=4, epochs=in_runs(4))
+    source.ask("a")
+    source.orders(epochs=[EpochNotice(1, 4, 20, False)])
+    source.dispatcher.lose("a")
+    assert source.ask("b")["b"].learn
+    source.orders(epochs=[EpochNotice(1, 4, 20, True, "model", 4)])
+    assert source.ids("b") == {"b": [0, 1, 2, 3]}
+
+
 EVENTS = st.sampled_from(
     ["frames", "a", "b", "kill a", "mute b", "orders", "save", "restart", "wait"]
 )
 
 
 @settings(max_examples=150)
-@given(st.lists(EVENTS, max_size=60))
-def test_whatever_happens_to_a_live_run_every_frame_is_settled(events):
-    source = Source(live=True, queue_frames=16, buffer_mb=1, max_attempts=2)
+@given(st.lists(EVENTS, max_size=60), st.sampled_from([1, 3, 8]))
+def test_whatever_happens_to_a_live_run_every_frame_is_settled(events, run_frames):
+    source = Source(
+        live=True, epochs=in_runs(run_frames), queue_frames=16, buffer_mb=1, max_attempts=2
+    )
     settled, saved, in_hand, answered = {}, {}, {}, []
 
     def watermark(books):
@@ -225,13 +313,12 @@ def test_whatever_happens_to_a_live_run_every_frame_is_settled(events):
         nonlocal settled, saved
         worker = event.split()[-1]
         if event == "frames":
-            source.offer(11)
+            source.offer(11, age_s=1.0)
         elif event in ("a", "b", "mute b"):
-            frame_id = in_hand.pop(worker, None)
-            if frame_id is not None and event == worker:
+            for frame_id in in_hand.pop(worker, []) * (event == worker):
                 settled.setdefault(frame_id, "used")
                 answered.append(frame_id)
-            in_hand.update({key: ids[0] for key, ids in source.ids(worker).items()})
+            in_hand.update(source.ids(worker))
         elif event == "kill a":
             in_hand.pop("a", None)
             source.dispatcher.lose("a")
@@ -249,7 +336,7 @@ def test_whatever_happens_to_a_live_run_every_frame_is_settled(events):
             source.dispatcher.rejoin(
                 Start("s", len(saved), mark, [n for n in saved if n > mark], 4)
             )
-            source.orders(epochs=[LEARNED])
+            source.orders(epochs=in_runs(run_frames))
         else:
             source.now_s += 6.0
             source.dispatcher.check(source.now_s)

@@ -108,6 +108,6 @@ def test_another_protocol_is_named_and_its_refusal_still_understood():
 
 def test_sizes_are_limited_on_both_sides():
     with pytest.raises(ValueError, match="larger than"):
-        decode(encode(Answer("session", None, np.zeros(1 << 18))), max_bytes=1 << 20)
+        decode(encode(Answer("session", [], np.zeros(1 << 18))), max_bytes=1 << 20)
     with pytest.raises(RtspeckleError, match="128 MiB"):
-        encode(Answer("session", None, np.zeros(messages.MAX_REQUEST_BYTES + 1, np.uint8)))
+        encode(Answer("session", [], np.zeros(messages.MAX_REQUEST_BYTES + 1, np.uint8)))
