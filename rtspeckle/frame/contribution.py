@@ -69,7 +69,8 @@ def record_of(bench: Bench, solution: Solution, reason: str) -> FrameRecord:
         flux_e=solution.fit.flux * instrument.config.camera.excess_noise_factor**2,
         r0_m=math.nan if sensed is None else sensed.r0_m,
         goodness=solution.goodness,
-        evaluations=solution.evaluations,
+        evaluations=solution.evaluations
+        + (solution.frozen.own.evaluations if solution.frozen else 0),
         star_x_px=x,
         star_y_px=y,
         saturated_share=instrument.detector(frame.science.shape).saturated_share(raw),

@@ -11,6 +11,7 @@ from rtspeckle.frame.sensitivity import (
     alignment_equations,
     alignment_slopes,
 )
+from rtspeckle.frame.sky_evidence import SkyEvidence, sky_evidence
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
@@ -26,6 +27,7 @@ class Evidence:
     conditions: Conditions
     alignment: Equations | None = None
     optics: Equations | None = None
+    sky: SkyEvidence | None = None
 
 
 def gather_evidence(
@@ -41,6 +43,7 @@ def gather_evidence(
         tuple((observation.star_px + shift_px).tolist()),
         learned.static_phase_rad + residual,
         Conditions(r0_m, fit.flux, noise, solution.goodness),
+        sky=sky_evidence(bench, work, solution),
     )
     if probe is None:
         return evidence

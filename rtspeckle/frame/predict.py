@@ -12,7 +12,6 @@ from rtspeckle.frame.window import cut_window
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
-from rtspeckle.retrieval.prior import Prior
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
 SENSED_SHARE = 0.7
@@ -72,7 +71,7 @@ def observe(
     else:
         known_m = bench.instrument.config.telescope.diameter_m / UNSENSED_CYCLES
     r0_m = learned.conditions.r0_m if sensed is None else sensed.r0_m
-    prior = Prior(phase, r0_m / bench.spacing_m, bench.spacing_m / known_m)
+    prior = bench.prior(phase, r0_m, known_m)
     scene = bench.scene(prepared.frame.angle_deg)
     exposure = cut_window(bench, prepared.frame.science, origin_px, scene.companions)
     return Observation(prepared, exposure, scene, prior, origin_px, star_px)

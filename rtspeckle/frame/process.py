@@ -12,11 +12,12 @@ from rtspeckle.frame.evidence import gather_evidence
 from rtspeckle.frame.gate import gate
 from rtspeckle.frame.predict import predict
 from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.records import Solution
 from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
-from rtspeckle.frame.solve import solve
+from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
@@ -25,27 +26,46 @@ from rtspeckle.instrument.stated import Instrument
 
 
 def process(
-    bench: Bench, work: Workspace, probe: OpticsProbe, frame: Frame, frames_used: int
-) -> Contribution:
-    """Fit the frame, compute its statistic, and do its share of the extra work."""
-    try:
-        prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
-        observation = predict(bench, work, prepared)
-    except UnusableFrameError as error:
-        return Contribution.rejected(frame.id, frame.time_s, str(error))
-    solution = solve(bench, work, observation)
-    record = record_of(bench, solution, gate(bench, solution))
-    if record.reason:
-        return Contribution(record)
-    maps = score(bench, work, solution)
+    bench: Bench, work: Workspace, probe: OpticsProbe, frames: Sequence[Frame], frames_used: int
+) -> list[Contribution]:
+    """Fit a run of frames, compute each one's statistic, and do its share of the extra work."""
+    answers, observations = {}, []
+    for frame in frames:
+        try:
+            prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
+            observations.append(predict(bench, work, prepared))
+        except UnusableFrameError as error:
+            answers[frame.id] = Contribution.rejected(frame.id, frame.time_s, str(error))
+    for solution in solve_run(bench, work, observations):
+        record = record_of(bench, solution, gate(bench, solution))
+        answer = Contribution(record)
+        if not record.reason:
+            answer = Contribution(record, score(bench, work, solution))
+            answer = _with_extras(bench, work, probe, solution, answer, frames_used)
+        answers[record.id] = answer
+    return [answers[frame.id] for frame in frames]
 
+
+def _with_extras(
+    bench: Bench,
+    work: Workspace,
+    probe: OpticsProbe,
+    solution: Solution,
+    scored: Contribution,
+    frames_used: int,
+) -> Contribution:
+    """The refits, the evidence and the example, each for a share of the frames."""
+    record, maps = scored.record, scored.maps
+    assert maps is not None
     settings = bench.instrument.config.detection
-    jobs = jobs_for(frame.id, frames_used, settings)
+    jobs = jobs_for(record.id, frames_used, settings)
     bias = recovery = evidence = None
     if jobs.bootstrap:
-        bias = draw_bias(bench, work, solution, np.random.default_rng([settings.seed, frame.id, 0]))
+        bias = draw_bias(
+            bench, work, solution, np.random.default_rng([settings.seed, record.id, 0])
+        )
     if jobs.injection:
-        rng = np.random.default_rng([settings.seed, frame.id, 1])
+        rng = np.random.default_rng([settings.seed, record.id, 1])
         recovery = recover(bench, work, solution, maps, rng, jobs.injection_weight)
     if jobs.evidence:
         evidence = gather_evidence(bench, work, solution, probe if jobs.probe else None)
@@ -65,7 +85,7 @@ class FrameProcessor:
         if model.learned is None:
             return [Contribution.rejected(each.id, each.time_s, model.problem) for each in frames]
         started, tools = time.perf_counter(), self._tools_for(model.learned)
-        answers = [process(*tools, frame, model.frames_used) for frame in frames]
+        answers = process(*tools, frames, model.frames_used)
         seconds = (time.perf_counter() - started) / max(len(frames), 1)
         return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
 

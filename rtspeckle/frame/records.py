@@ -44,3 +44,14 @@ class Solution:
     goodness: float
     evaluations: int
     """Over all tries."""
+    frozen: "Neighbourhood | None" = None
+    """The fits from which its motion was predicted, if the model has motion."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """Fits without motion: a frame's own, and those of the frames beside it that resemble it."""
+
+    own: Solution
+    before: Solution | None = None
+    after: Solution | None = None

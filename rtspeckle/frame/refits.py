@@ -7,15 +7,17 @@ import numpy as np
 from rtspeckle.detection import bootstrap
 from rtspeckle.detection.sums import Maps
 from rtspeckle.detection.throughput import Recovery, choose_sites, measure_recovery
+from rtspeckle.frame.motion import with_motion
 from rtspeckle.frame.planting import shifted_copies
-from rtspeckle.frame.records import Solution
+from rtspeckle.frame.records import Neighbourhood, Observation, Solution
 from rtspeckle.frame.score import statistic_of
 from rtspeckle.frame.solve import attempt
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.optics.scene import Companion
-from rtspeckle.retrieval.fit import fit_of
+from rtspeckle.retrieval.fit import Fit, fit_of
+from rtspeckle.retrieval.likelihood import Exposure
 
 SAME_MINIMUM = 1.2
 """A plain fit whose chi-square is higher than the frame's by this factor has ended elsewhere."""
@@ -32,7 +34,7 @@ def draw_bias(bench: Bench, work: Workspace, solution: Solution, rng: np.random.
         exposure = bootstrap.draw_frame(observation.exposure, truth.expected, rng)
         drawn = replace(observation, exposure=exposure)
         # From the same start and by the same rule, so that stopping early is part of the bias.
-        refit = attempt(bench, work, drawn).fit
+        refit = _fit_drawn(bench, work, solution, exposure)
         fitted, true = (statistic_of(bench, work, drawn, each) for each in (refit, truth))
         return fitted - true, refit.phase
 
@@ -50,22 +52,57 @@ def recover(
 ) -> Recovery | None:
     """Plant companions in the frame, fit it again, and see what comes back."""
     grid, observation = bench.grid, solution.observation
-    exposure, variance = observation.exposure, grid.crop(maps.variance)
+    variance, frozen = grid.crop(maps.variance), solution.frozen
     sites = choose_sites(grid, variance, rng, signed=observation.prepared.sensed is not None)
     if not sites:
         return None
     # The two fits must go step for step, or their difference would be mostly jitter.
     plain, before = solution, maps.statistic
     if solution.evaluations != solution.fit.evaluations:
-        plain = attempt(bench, work, observation)
+        plain = attempt(bench, work, observation, frozen.own.fit if frozen else None)
         if plain.goodness > SAME_MINIMUM * solution.goodness:
             return None
         before = statistic_of(bench, work, observation, plain.fit)
-    # The star as the camera saw it, with whatever the model misses of it.
-    star = solution.fit.star + (exposure.electrons - solution.fit.expected) * exposure.valid
-    sources = [Companion(*site).turned(maps.angle_deg) for site in sites]
-    light = shifted_copies(star, sources) - np.float32(sum(site[2] for site in sites)) * star
-    exposure = exposure.with_electrons(exposure.electrons + light * exposure.valid)
-    refit = work.fitter.fit(exposure, observation.scene, observation.prior, limit=plain.evaluations)
-    change = statistic_of(bench, work, replace(observation, exposure=exposure), refit) - before
+    sources = [Companion(*site) for site in sites]
+    planted, start = _planted(plain, sources), None
+    if frozen:  # A real companion is in the neighbours too, and so in the predicted motion.
+        own, earlier, later = (
+            each and _repeat(work, each, _planted(each, sources))
+            for each in (frozen.own, frozen.before, frozen.after)
+        )
+        assert own is not None
+        prior, start = with_motion(bench, work, Neighbourhood(own, earlier, later)).prior, own.fit
+        planted = replace(planted, prior=prior)
+    change = statistic_of(bench, work, planted, _repeat(work, plain, planted, start).fit) - before
     return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
+
+
+def _fit_drawn(bench: Bench, work: Workspace, solution: Solution, exposure: Exposure) -> Fit:
+    """A drawn frame's fit, in the real frame's place and with its neighbours."""
+    observation = replace(solution.observation, exposure=exposure)
+    if solution.frozen is None:
+        return attempt(bench, work, observation).fit
+    own = attempt(bench, work, replace(solution.frozen.own.observation, exposure=exposure))
+    moving = with_motion(bench, work, replace(solution.frozen, own=own))
+    return attempt(bench, work, moving, own.fit).fit
+
+
+def _planted(solution: Solution, sources: list[Companion]) -> Observation:
+    """With companions, given at sky angle 0, that take their light from the star."""
+    observation, fit = solution.observation, solution.fit
+    exposure, angle_deg = observation.exposure, observation.prepared.frame.angle_deg
+    # The star as the camera saw it, with whatever the model misses of it.
+    star = fit.star + (exposure.electrons - fit.expected) * exposure.valid
+    light = shifted_copies(star, [source.turned(angle_deg) for source in sources])
+    light = light - np.float32(sum(source.flux_ratio for source in sources)) * star
+    electrons = exposure.electrons + light * exposure.valid
+    return replace(observation, exposure=exposure.with_electrons(electrons))
+
+
+def _repeat(
+    work: Workspace, solution: Solution, observation: Observation, start: Fit | None = None
+) -> Solution:
+    """A fit of the observation in as many steps as the solution's took."""
+    exposure, scene, prior = observation.exposure, observation.scene, observation.prior
+    fit = work.fitter.fit(exposure, scene, prior, start, limit=solution.fit.evaluations)
+    return replace(solution, observation=observation, fit=fit)

@@ -1,11 +1,12 @@
 """Step 3: a frame's wavefront. A first try, and others if that fails."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtspeckle.frame.gate import CONVERGED, MIN_MATCH
+from rtspeckle.frame.motion import neighbourhoods, with_motion
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.instrument.bench import Bench
@@ -23,9 +24,23 @@ UNSENSED_PATIENCE = 0.3
 """A nearly flat phase moves the image little, so without a sensor a fit gains slowly for long."""
 
 
-def solve(bench: Bench, work: Workspace, observation: Observation) -> Solution:
+def solve_run(bench: Bench, work: Workspace, observations: Sequence[Observation]) -> list[Solution]:
+    """Where the phase moves within an exposure, fits without motion come first, and predict it."""
+    if not (bench.learned.sky.moves and observations):
+        return [solve(bench, work, observation) for observation in observations]
+    frozen = [attempt(bench, work, observation) for observation in observations]
+    solutions = []
+    for around in neighbourhoods(bench, work, frozen):
+        solution = solve(bench, work, with_motion(bench, work, around), around.own.fit)
+        solutions.append(replace(solution, frozen=around))
+    return solutions
+
+
+def solve(
+    bench: Bench, work: Workspace, observation: Observation, start: Fit | None = None
+) -> Solution:
     """The best of as many tries as the frame needs."""
-    solution = attempt(bench, work, observation)
+    solution = attempt(bench, work, observation, start)
     for _ in range(OUTLIER_PASSES):
         outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
         if outliers is None:
@@ -36,9 +51,9 @@ def solve(bench: Bench, work: Workspace, observation: Observation) -> Solution:
         return solution
     starts, first = _other_starts(work, solution), solution.fit
     while not CONVERGED.holds(bench, replace(solution, fit=first)):
-        if (start := next(starts, None)) is None:
+        if (again := next(starts, None)) is None:
             break
-        other = attempt(bench, work, observation, start, solution.evaluations + start.evaluations)
+        other = attempt(bench, work, observation, again, solution.evaluations + again.evaluations)
         better = solution if other.fit.cost > solution.fit.cost else other
         solution = replace(better, evaluations=other.evaluations)
     return solution

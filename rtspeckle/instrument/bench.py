@@ -15,10 +15,13 @@ from rtspeckle.optics.pupil import sample_aperture
 from rtspeckle.optics.scene import Scene
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.goodness import core_of
+from rtspeckle.retrieval.prior import Dispersion, Prior, Scintillation
 from rtspeckle.sensor.wavefront import Measurement
 
 CORE_SEEING, CORE_MARGIN = 0.6, 3.0
 """The core reaches this share of the seeing disc's width from the star, plus so many lambda/D."""
+DISPERSION_SPREAD = 0.1
+"""How far a frame's dispersion may be from the learned one: this share of it, and of lambda/D."""
 
 
 class Bench:
@@ -67,6 +70,20 @@ class Bench:
     @property
     def pedestal(self) -> Pedestal | None:
         return pedestal_of(self.instrument, self.learned)
+
+    def prior(self, centre: Array, r0_m: float, known_m: float) -> Prior:
+        """About a phase that is predicted at wavelengths over `known_m`; as yet without motion."""
+        sky, scintillation, dispersion = self.learned.sky, None, None
+        if sky.scintillation_share:
+            scintillation = Scintillation(sky.scintillation_share, sky.fresnel_m / self.spacing_m)
+        if sky.dispersion_px:
+            size_px = float(np.hypot(*sky.dispersion_px[:2]))
+            spread_px = DISPERSION_SPREAD * (self.resolution_px + size_px)
+            # Air's refraction is curved by about the band's width.
+            spreads = spread_px, spread_px * self.instrument.band.width
+            dispersion = Dispersion(np.reshape(sky.dispersion_px, (2, 2)), spreads)
+        r0, known_below = r0_m / self.spacing_m, self.spacing_m / known_m
+        return Prior(centre, r0, known_below, scintillation, None, dispersion)
 
     def scene(self, angle_deg: float) -> Scene:
         """With the known companions where this sky angle puts them."""

@@ -69,6 +69,31 @@ class Conditions:
 
 
 @dataclass(frozen=True)
+class SkyModel:
+    """What the air does beyond a frozen phase. The defaults leave each effect out of the fit."""
+
+    scintillation_share: float = 0.0
+    """The share of the turbulence that lies aloft."""
+    fresnel_m: float = 0.0
+    """sqrt(wavelength x its distance)."""
+    motion_gains: tuple[float, ...] = ()
+    """The motion within an exposure over the change from frame to frame: for each of
+    `CosineModes.bands`, and then for the tilt."""
+    free_motion_rad2: float = 0.0
+    """The prior variance of the motion that neighbouring frames do not tell."""
+    motion_rad2: float = 0.0
+    """The variance of `Wavefront.motion` without its tilt, as fitted."""
+    dispersion_px: tuple[float, ...] = ()
+    """`Wavefront.dispersion_px`, row by row."""
+    first_goodness: float = 0.0
+    """With which the frames fitted when these effects were chosen; 0 if they never were."""
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.motion_gains or self.free_motion_rad2)
+
+
+@dataclass(frozen=True)
 class Learned:
     """Everything that a worker needs, beside the configuration, to fit a frame."""
 
@@ -85,6 +110,7 @@ class Learned:
     """Those bright enough to be in the image model, at sky angle 0."""
     run_frames: int = 1
     """So many consecutive frames are processed together, since each one's fit uses the others'."""
+    sky: SkyModel = SkyModel()
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from rtspeckle.learning.rough import (
     register,
     scan_pupil,
 )
+from rtspeckle.learning.sky_effects import choose_effects, scan_dispersion
 from rtspeckle.optics.sampling import choose_sampling
 from rtspeckle.optics.turbulence import CosineModes
 
@@ -54,11 +55,15 @@ def learn(
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one."""
     try:
-        samples, surveys = _choose_frames(instrument, frames, fitted_frames)
+        samples, surveys, usable = _choose_frames(instrument, frames, fitted_frames)
         bench = _first_guess(instrument, samples, surveys, stored)
         work = Workspace(bench.learned.sampling, instrument.band)
         refinement = Refinement(_align_roughly(bench, work, samples, surveys), work, samples)
+        observations = register(refinement.bench, work, samples[::2])
+        refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
         _refine(refinement)
+        if instrument.sensor is not None:
+            refinement = choose_effects(refinement, usable)
     except UnusableFrameError as error:
         return BenchModel(problem=str(error), advice=advise_on_reason(str(error)))
     bench, goodness = refinement.bench, refinement.goodness
@@ -69,13 +74,17 @@ def learn(
         )
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
-    return BenchModel(replace(bench.learned, conditions=conditions))
+    sky = replace(bench.learned.sky, first_goodness=goodness)
+    return BenchModel(replace(bench.learned, conditions=conditions, sky=sky))
 
 
 def _choose_frames(
     instrument: Instrument, frames: list[Frame], count: int
-) -> tuple[list[Prepared], list[Survey]]:
-    """Frames with light on both cameras, spread in time so that their wavefronts differ."""
+) -> tuple[list[Prepared], list[Survey], list[Prepared]]:
+    """Frames with light on both cameras, spread in time so that their wavefronts differ.
+
+    Returns those with their surveys, and then all the frames that could have been chosen.
+    """
     usable, reasons = [], Counter[str]()
     for frame in frames:
         try:
@@ -90,7 +99,8 @@ def _choose_frames(
     alike = np.abs(np.log(fluxes / fluxes[:, None])) < np.log(FLUX_RANGE)
     usable = list(itertools.compress(usable, alike[np.argmax(alike @ np.log(fluxes))]))
     chosen = np.unique(np.rint(np.linspace(0, len(usable) - 1, count)).astype(int))
-    return [usable[index][0] for index in chosen], [usable[index][1] for index in chosen]
+    prepared = [each for each, _ in usable]
+    return [prepared[i] for i in chosen], [usable[i][1] for i in chosen], prepared
 
 
 def _first_guess(

@@ -1,7 +1,11 @@
 """Rounds of fitting a few frames and correcting the bench from what the fits leave."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 
+from rtspeckle.frame.motion import with_motion
 from rtspeckle.frame.predict import observe, shifted
 from rtspeckle.frame.records import Observation, Prepared, Solution
 from rtspeckle.frame.sensitivity import (
@@ -10,11 +14,14 @@ from rtspeckle.frame.sensitivity import (
     alignment_equations,
     alignment_slopes,
 )
+from rtspeckle.frame.sky_evidence import sky_evidence
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
 from rtspeckle.learning.rough import register
+from rtspeckle.learning.sky_updates import follow_sky, with_sky
 from rtspeckle.learning.static_phase import smooth_static
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation
@@ -37,40 +44,51 @@ class Refinement:
 
     def fit_frames(self, evaluations: int, afresh: bool = False) -> None:
         """Go on from the last fits or, if `afresh`, start from the predictions."""
-        bench, work = self.bench, self.work
-        starts: list[tuple[Observation, Fit | None]]
         if afresh:
-            starts = [(observation, None) for observation in register(bench, work, self.samples)]
+            observations = register(self.bench, self.work, self.samples)
+            self.fitted = [self._fit(each, None, evaluations) for each in observations]
         else:
-            starts = [
-                (self._observe_again(*pair), pair[1].fit)
-                for pair in zip(self.samples, self.fitted, strict=True)
-            ]
-        self.fitted = []
-        for observation, start in starts:
-            fit = work.fitter.fit(
-                observation.exposure,
-                observation.scene,
-                observation.prior,
-                start,
-                limit=evaluations,
-                settled_sigma=0.1,
-            )
-            goodness = goodness_of_fit(observation.exposure, fit.expected, bench.core)
-            self.fitted.append(Solution(observation, fit, goodness, fit.evaluations))
+            self.fitted = [self._fit_again(each, evaluations) for each in self.fitted]
+
+    def trying(self, sky: SkyModel) -> "Refinement":
+        """A copy with another model of the sky, whose frames have yet to be fitted with it."""
+        other = copy.copy(self)
+        other.adopt(with_sky(self.bench.instrument, self.bench.learned, sky))
+        return other
+
+    def adopt(self, learned: Learned) -> None:
+        self.bench = self.bench.knowing(learned)
+        if learned.sampling != self.work.sampling:
+            self.work = Workspace(learned.sampling, self.bench.instrument.band)
 
     def correct(self) -> float:
         """Update all that is shared. Returns the fall in a frame's cost that this should bring."""
         limit = 1.5 * self.goodness
         good = [index for index, fitted in enumerate(self.fitted) if fitted.goodness <= limit]
+        sky = [sky_evidence(self.bench, self.work, self.fitted[index]) for index in good]
         self._correct_prediction([self.fitted[index] for index in good])
-        return self._correct_optics(good)
+        gain = self._correct_optics(good)
+        self.adopt(follow_sky(self.bench.instrument, self.bench.learned, sky))
+        return gain
 
-    def _observe_again(self, sample: Prepared, fitted: Solution) -> Observation:
-        """The new prediction in the old window, with the tilt that was fitted."""
-        observation = observe(self.bench, sample, origin_px=fitted.observation.origin_px)
-        shift_px = self.bench.split_tilt(fitted.fit.phase - observation.prior.centre)[0]
-        return shifted(self.bench, observation, shift_px)
+    def _fit_again(self, last: Solution, evaluations: int) -> Solution:
+        """With the new prediction in the old window, and the tilt that was fitted."""
+        bench, origin_px = self.bench, last.observation.origin_px
+        observation = observe(bench, last.observation.prepared, origin_px=origin_px)
+        shift_px = bench.split_tilt(last.fit.phase - observation.prior.centre)[0]
+        observation = shifted(bench, observation, shift_px)
+        if last.frozen and bench.learned.sky.moves:
+            motion = with_motion(bench, self.work, last.frozen).prior.motion
+            observation = replace(observation, prior=replace(observation.prior, motion=motion))
+        return replace(self._fit(observation, last.fit, evaluations), frozen=last.frozen)
+
+    def _fit(self, observation: Observation, start: Fit | None, evaluations: int) -> Solution:
+        exposure, scene, prior = observation.exposure, observation.scene, observation.prior
+        fit = self.work.fitter.fit(
+            exposure, scene, prior, start, limit=evaluations, settled_sigma=0.1
+        )
+        goodness = goodness_of_fit(exposure, fit.expected, self.bench.core)
+        return Solution(observation, fit, goodness, fit.evaluations)
 
     def _correct_prediction(self, good: list[Solution]) -> None:
         """Regress fit - prediction on the alignment, with the static phase as the intercept."""

@@ -134,7 +134,7 @@ def fit_shared_phase(
     alignment_precision = 1 / (alignment_spread(bench.instrument) ** 2 + 1e-30)
     spread = np.append(static_spread, (curvature + alignment_precision) ** -0.5).astype(np.float32)
     stiffness = (np.append(static_precision, alignment_precision) * spread**2).astype(np.float32)
-    levels = [_predicted_levels(work, observation) for observation in observations]
+    levels = [predicted_levels(work, observation) for observation in observations]
     by_image = np.empty_like(observations[0].exposure.electrons)
 
     def cost(point: Array, gradient: Array) -> float:
@@ -177,23 +177,13 @@ def scan_pupil(bench: Bench, work: Workspace, observations: list[Observation]) -
     light that should not be there out of the window.
     """
     instrument, telescope = bench.instrument, bench.instrument.config.telescope
-    by_image = np.empty_like(observations[0].exposure.electrons)
+    background = predicted_levels(work, observations[-1])[1]
 
     def cost(optics: Optics) -> float:
-        star, total = bench.star_through(optics), 0.0
-        for observation in observations:
-            exposure, scene = (
-                observation.exposure,
-                star.with_companions(observation.scene.companions),
-            )
-            image = work.optics.evaluate(observation.prior.wavefront, scene).image
-            pixels = exposure.electrons, exposure.variance, exposure.valid
-            flux = float(exposure.electrons.sum() - background * exposure.valid.sum())
-            flux /= float(np.vdot(image, exposure.valid))
-            total += poisson_cost(image, flux, background, *pixels, True, by_image)[0]
-        return total
+        star = bench.star_through(optics)
+        trials = [replace(o, scene=star.with_companions(o.scene.companions)) for o in observations]
+        return predicted_cost(work, trials, background)
 
-    background = _predicted_levels(work, observations[-1])[1]
     best, spread = bench.learned.optics, Optics.from_vector(optics_spread(instrument))
     # One step moves the vane's middle by its width, or by a pupil sample.
     step_deg = np.degrees(3 * max(telescope.spider_width_m, bench.spacing_m) / telescope.diameter_m)
@@ -215,6 +205,19 @@ def scan_pupil(bench: Bench, work: Workspace, observations: list[Observation]) -
     return bench.changed(optics=best)
 
 
-def _predicted_levels(work: Workspace, observation: Observation) -> tuple[float, float]:
+def predicted_levels(work: Workspace, observation: Observation) -> tuple[float, float]:
     image = work.optics.evaluate(observation.prior.wavefront, observation.scene).image
     return guess_levels(observation.exposure, image)
+
+
+def predicted_cost(work: Workspace, observations: list[Observation], background: float) -> float:
+    """The softened cost of the frames at their predicted wavefronts."""
+    total, by_image = 0.0, np.empty_like(observations[0].exposure.electrons)
+    for observation in observations:
+        exposure = observation.exposure
+        image = work.optics.evaluate(observation.prior.wavefront, observation.scene).image
+        pixels = exposure.electrons, exposure.variance, exposure.valid
+        flux = float(exposure.electrons.sum() - background * exposure.valid.sum())
+        flux /= float(np.vdot(image, exposure.valid))
+        total += poisson_cost(image, flux, background, *pixels, True, by_image)[0]
+    return total

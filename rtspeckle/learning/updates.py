@@ -6,10 +6,12 @@ import numpy as np
 
 from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.sensitivity import Equations
+from rtspeckle.frame.sky_evidence import SkyEvidence
 from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import Conditions, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
+from rtspeckle.learning.sky_updates import follow_sky
 from rtspeckle.learning.static_phase import smooth_static
 
 MEMORY = 0.7
@@ -28,6 +30,8 @@ class EvidenceSums:
     optics: Equations | None = None
     recent: list[list[float]] = field(default_factory=list)
     """Since the last update: the star's x and y, then the conditions."""
+    sky: list[SkyEvidence] = field(default_factory=list)
+    """Since the last update."""
 
     def add(self, evidence: Evidence) -> None:
         if self.static_sum is None or self.static_sum.shape != evidence.static_phase_rad.shape:
@@ -35,6 +39,8 @@ class EvidenceSums:
         self.static_frames += 1
         self.static_sum += evidence.static_phase_rad
         self.recent.append([*evidence.star_px, *vars(evidence.conditions).values()])
+        if evidence.sky is not None:
+            self.sky.append(evidence.sky)
         if evidence.alignment is not None and evidence.optics is not None:
             self.probed_frames += 1
             self.alignment = (
@@ -48,6 +54,8 @@ class EvidenceSums:
             x, y, *conditions = np.median(self.recent, axis=0).tolist()
             learned = replace(learned, star_px=(x, y), conditions=Conditions(*conditions))
             self.recent = []
+        if len(self.sky) >= 3:
+            learned, self.sky = follow_sky(instrument, learned, self.sky), []
         fitting = (
             self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape
         )

@@ -41,6 +41,18 @@ class Band:
         mean = np.average(wavenumber, weights=self.photons)
         return float(np.sqrt(12 * np.average((wavenumber - mean) ** 2, weights=self.photons)))
 
+    def dispersion(self, wavenumber: Array) -> Array:
+        """(2, n): how far dispersion moves the light of these wavenumbers, for each of its terms.
+
+        The first is linear in wavelength, and rises by 1 from the blue edge to the red (of the flat
+        band of the same variance). The second is its square, less the mean: air's refraction is
+        curved. A band without width has no dispersion.
+        """
+        mean = np.average(self.wavelengths, weights=self.photons)
+        width = np.sqrt(12 * np.average((self.wavelengths - mean) ** 2, weights=self.photons))
+        redness = (1 / wavenumber - mean) / width if width > 0 else np.zeros_like(wavenumber)
+        return np.array([redness, (redness**2 - 1 / 12) * (width > 0)])
+
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Gauss nodes in relative wavenumber, in which speckles move evenly, and their weights.
 

@@ -47,13 +47,25 @@ def unfold(parts: Array, grid: Array) -> None:
 
 
 @kernel
-def fold_pupil(aperture: Array, phase: Array, ratio: float, field: Array, folded: Array) -> None:
-    """Overwrite `field` (2, n, n) with aperture exp(i ratio phase), and `folded` to match."""
+def fold_pupil(
+    aperture: Array, phase: Array, ratio: float, tilt: Array, field: Array, folded: Array
+) -> None:
+    """Overwrite `field` (2, n, n) with aperture exp(i ratio (phase + tilt)), and `folded` to match.
+
+    `tilt` is the (x, y) of a slope through the grid's centre, in radians a sample.
+    """
     size = phase.shape[0]
     half = size // 2
     turns_per_rad = float32(ratio / (2 * np.pi))
     amplitude, angle = aperture.ravel(), phase.ravel()
     real, imaginary = field[0].ravel(), field[1].ravel()
+    if tilt[0] != 0 or tilt[1] != 0:
+        angle = folded.ravel()  # Free until the field is folded.
+        along_x = (np.arange(size).astype(np.float32) - float32((size - 1) / 2)) * tilt[0]
+        for y in range(size):
+            level, row = tilt[1] * float32(y - (size - 1) / 2), angle[y * size : (y + 1) * size]
+            for x in range(size):
+                row[x] = phase[y, x] + along_x[x] + level
     for i in range(size * size):
         # Taylor series of the half angle, within +-pi/2, then doubled: libm does not vectorise.
         turns = angle[i] * turns_per_rad
@@ -95,13 +107,36 @@ def unfold_pupil(folded: Array, field: Array) -> None:
 
 
 @kernel
-def add_phase_gradient(field: Array, returned: Array, ratio: float, gradient: Array) -> None:
-    """gradient += 2 ratio Im(conj(field) returned)."""
-    scale = float32(2 * ratio)
-    for y in range(gradient.shape[0]):
-        for x in range(gradient.shape[1]):
-            cross = field[0, y, x] * returned[1, y, x] - field[1, y, x] * returned[0, y, x]
-            gradient[y, x] += scale * cross
+def add_pupil_gradient(
+    field: Array, returned: Array, ratio: float, first: bool, gradient: Array
+) -> tuple[float, float]:
+    """With c = 2 conj(field) returned, add ratio Im c and Re c to `gradient` (2, n, n).
+
+    Those are the derivatives in the phase and the log amplitude. `first` overwrites `gradient`.
+    Returns the derivatives in the (x, y) of `fold_pupil`'s tilt.
+    """
+    size, scale, two = field.shape[1], float32(2 * ratio), float32(2)
+    axis = np.arange(size).astype(np.float32) - float32((size - 1) / 2)
+    columns, by_y = np.zeros(size, np.float32), float32(0)
+    for y in range(size):
+        by_phase, by_amplitude, row = gradient[0, y], gradient[1, y], float32(0)
+        real, imaginary, back, back_imaginary = (
+            field[0, y],
+            field[1, y],
+            returned[0, y],
+            returned[1, y],
+        )
+        if first:
+            by_phase[:], by_amplitude[:] = 0, 0
+        for x in range(size):
+            cross = scale * (real[x] * back_imaginary[x] - imaginary[x] * back[x])
+            by_phase[x] += cross
+            columns[x] += cross
+            row += cross
+        for x in range(size):
+            by_amplitude[x] += two * (real[x] * back[x] + imaginary[x] * back_imaginary[x])
+        by_y += row * axis[y]
+    return np.sum(columns * axis), by_y
 
 
 @kernel

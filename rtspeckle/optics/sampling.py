@@ -1,6 +1,6 @@
 """The image model's grids, and their choice from the seeing, the flux and the frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,8 @@ FAINTEST_HALO_PHOTONS = 70.0
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
 MIN_SAMPLES_PER_RESOLUTION = 2.45
+SLIGHT_DISPERSION = 0.03
+"""In lambda/D. Less than this changes no speckle by a thousandth."""
 
 
 @dataclass(frozen=True)
@@ -65,3 +67,13 @@ def count_wavelengths(band: Band, radius: float) -> int:
     """The Gauss nodes that integrate the speckles' radial streaks out to `radius` lambda/D."""
     streak = radius * band.width
     return 1 if streak < 0.05 else int(np.ceil(1.3 + 1.3 * streak))
+
+
+def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: float) -> Sampling:
+    """With enough wavelengths for a dispersion of so many lambda/D across the band.
+
+    Dispersion draws out the core's speckles too, whose many photons ask for a finer rule.
+    """
+    streak = 0.6 * d_over_r0 * band.width + dispersion
+    needed = int(np.ceil(1.7 + 1.5 * streak)) if dispersion > SLIGHT_DISPERSION else 1
+    return replace(sampling, wavelengths=max(sampling.wavelengths, needed))

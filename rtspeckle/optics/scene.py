@@ -16,7 +16,16 @@ class Wavefront:
     """The light at the pupil. Arrays are float32, on the pupil grid."""
 
     phase: Array
-    """Radians at the central wavelength."""
+    """Radians at the central wavelength, in the middle of the exposure."""
+    log_amplitude: Array | None = None
+    """Of the scintillation; the same at all wavelengths."""
+    motion: Array | None = None
+    """How far the phase has changed after exposure / sqrt(12).
+
+    The image is the mean of the two at plus and minus that time, which is Gauss's rule.
+    """
+    dispersion_px: Array | None = None
+    """(2, 2): the (x, y) of each of the two terms of `Band.dispersion`."""
 
 
 @dataclass(frozen=True)

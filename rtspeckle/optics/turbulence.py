@@ -6,10 +6,39 @@ from scipy import fft
 from rtspeckle.frames import Array
 from rtspeckle.optics.kernels import fold, unfold
 
+BAND_CENTRES = (0.02, 0.055, 0.11, 0.19, 0.33)
+"""In cycles a sample."""
+
 
 def kolmogorov_spectrum(frequency: Array | float, r0: float) -> Array:
     """The phase's power density, 0.023 r0^(-5/3) f^(-11/3), in any one unit of length."""
     return 0.0229 * r0 ** (-5 / 3) * np.asarray(frequency) ** (-11 / 3)
+
+
+def scintillation_share(frequency: Array, fresnel: float) -> Array:
+    """The log amplitude's power over the phase's, for turbulence that all lies aloft.
+
+    One layer at distance z gives sin^2 u, with u = pi (f x fresnel)^2 and fresnel^2 = lambda z.
+    Layers over a range of distances smooth that to a curve which rises as u^2 and levels at 1/2.
+    """
+    square = np.square(np.float32(np.pi * fresnel**2) * np.square(frequency))
+    return square / (1 + 2 * square)
+
+
+def scintillation_index(share: float, fresnel_over_r0: float) -> float:
+    """4 var(log amplitude), when this share of the turbulence follows `scintillation_share`."""
+    # The integral of x^(-8/3) x^4 / (1 + x^4) over x > 0 is pi / (4 sin(7 pi / 12)).
+    integral = np.pi / (4 * np.sin(7 * np.pi / 12)) / 2 * (2 * np.pi**2) ** (5 / 12)
+    return float(8 * np.pi * share * integral * kolmogorov_spectrum(1.0, 1 / fresnel_over_r0))
+
+
+def motion_share(frequency: Array, r0: float) -> Array:
+    """The power of the phase's change within an exposure over the phase's, for a change of 1 rad^2.
+
+    A wind gives f^2. That levels off at the scales which cross the pupil's point in one exposure.
+    """
+    square = np.square(frequency * np.float32(r0))
+    return square / (1 + square / 1.5**2) / np.float32(0.517)
 
 
 class CosineModes:
@@ -33,6 +62,11 @@ class CosineModes:
         """Of each mode, in cycles a sample. A mode's variance is the power density there."""
         self.kolmogorov = kolmogorov_spectrum(self.frequency, 1.0).astype(np.float32)
         """Each mode's variance in turbulence whose r0 is one sample."""
+        level, knots = np.log(self.frequency), np.log(BAND_CENTRES)
+        self.bands = np.array(
+            [np.interp(level, knots, row) for row in np.eye(len(knots))], np.float32
+        )
+        """Filters about `BAND_CENTRES`, which add up to 1."""
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
         out = np.empty_like(modes) if out is None else out

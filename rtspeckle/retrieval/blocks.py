@@ -37,16 +37,18 @@ class Information:
         noise_variance: float,
         r0: float,
     ) -> None:
-        self.sampling, self.modes, self.flux = sampling, modes, flux
+        self.sampling, self.modes, self.scene, self.flux = sampling, modes, scene, flux
         self.area = 1 / float(np.sum(scene.aperture**4))
         """The pupil's, in samples."""
         self.spectrum = modes.kolmogorov * np.float32(r0 ** (-5 / 3))
         """The variance of each mode of the phase."""
         halo = self.spectrum * np.float32(flux / sampling.period_px**2)
         in_window, noise = _in_window(sampling, modes), np.float32(noise_variance)
-        self.per_mode = np.float32(2 * flux / self.area) * (
-            UNSEEN_INFORMATION + (1 - UNSEEN_INFORMATION) * in_window * halo / (halo + noise)
-        )
+        self.seen = in_window * halo / (halo + noise)
+        """For each mode, the share of the full information that the frame holds."""
+        self.full = np.float32(2 * flux / self.area)
+        self.per_mode = self.full * (UNSEEN_INFORMATION + (1 - UNSEEN_INFORMATION) * self.seen)
+        """The curvature by which modes are scaled."""
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,11 +78,19 @@ class Block(Protocol):
 class ModeBlock:
     """A map of the pupil, as cosine modes with independent Gaussian priors about `centre`."""
 
-    def __init__(self, information: Information, centre: Array, prior_variance: Array) -> None:
+    def __init__(
+        self,
+        information: Information,
+        centre: Array,
+        prior_variance: Array,
+        sensitivity: float = 1.0,
+    ) -> None:
+        """`sensitivity` is the information on this map's modes beside that on the phase's."""
+        per_mode = information.per_mode * np.float32(sensitivity)
         self._transform, self._centre, self.size = information.modes, centre, centre.size
         precision = 1 / prior_variance
-        variance = 1 / (information.per_mode + precision)
-        self.measured = float(np.mean(information.per_mode * variance)) * information.area
+        variance = 1 / (per_mode + precision)
+        self.measured = float(np.mean(per_mode * variance)) * information.area
         self._spread, self._stiffness = np.sqrt(variance).ravel(), (precision * variance).ravel()
         self._grid, self._modes = np.empty_like(centre), np.empty_like(centre)
         self._flat_modes = self._modes.ravel()
@@ -97,6 +107,57 @@ class ModeBlock:
     def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
         self._transform.to_modes(by_value, out=self._modes)
         return _add_prior(point, self._spread, self._stiffness, self._flat_modes, gradient)
+
+
+class LinearBlock:
+    """A sum of a few patterns, whose amounts have independent Gaussian priors."""
+
+    def __init__(self, patterns: Array, centre: Array, spread: Array, information: Array) -> None:
+        """`patterns` is (amounts, ...); `information` is the amounts' Fisher matrix."""
+        self._shape, self.size = patterns.shape[1:], len(patterns)
+        self._patterns, self._centre = patterns.reshape(self.size, -1), centre
+        # In units of the prior's spread, the axes of the information are independent.
+        curvatures, axes = np.linalg.eigh(information * np.outer(spread, spread))
+        self._stiffness = 1 / (1 + np.maximum(curvatures, 0))
+        self._to_amounts = spread[:, None] * axes * np.sqrt(self._stiffness)
+        self.measured = float(np.sum(1 - self._stiffness))
+
+    def amounts(self, point: Array) -> Array:
+        return self._centre + self._to_amounts @ point
+
+    def value(self, point: Array) -> Array:
+        return (self.amounts(point).astype(np.float32) @ self._patterns).reshape(self._shape)
+
+    def locate(self, value: Array, point: Array) -> None:
+        steps = self._to_amounts.T.astype(np.float32) @ self._patterns
+        rest = (value - self.value(np.zeros(self.size))).ravel()
+        point[:] = np.linalg.lstsq((steps @ steps.T).astype(float), steps @ rest, rcond=1e-6)[0]
+
+    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
+        pull = self._stiffness * point
+        gradient[:] = self._patterns @ by_value.ravel() @ self._to_amounts + pull
+        return float(pull @ point) / 2
+
+
+class SumBlock:
+    """Patterns, and modes for whatever they leave."""
+
+    def __init__(self, patterns: LinearBlock, modes: ModeBlock) -> None:
+        self._patterns, self._modes, self._split = patterns, modes, patterns.size
+        self.size, self.measured = patterns.size + modes.size, patterns.measured + modes.measured
+
+    def value(self, point: Array) -> Array:
+        return self._patterns.value(point[: self._split]) + self._modes.value(point[self._split :])
+
+    def locate(self, value: Array, point: Array) -> None:
+        self._patterns.locate(value, point[: self._split])
+        rest = value - self._patterns.value(point[: self._split])
+        self._modes.locate(rest, point[self._split :])
+
+    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
+        first, rest = np.s_[: self._split], np.s_[self._split :]
+        cost = self._patterns.pull(point[first], by_value, gradient[first])
+        return cost + self._modes.pull(point[rest], by_value, gradient[rest])
 
 
 class Unknowns:

@@ -65,9 +65,9 @@ class Fitter:
         else:
             wavefront = start or prior.wavefront
             flux, background = guess_levels(exposure, model.evaluate(wavefront, scene).image)
-        noise = max(background, 0) + exposure.variance[::8, ::8].mean()
-        information = Information(model.sampling, self.modes, scene, flux, noise, prior.r0)
-        unknowns = Unknowns(prior.blocks(information))
+        unknowns = Unknowns(
+            prior.blocks(self.information(exposure, scene, prior, flux, background))
+        )
         scales = np.sqrt(flux), _background_spread(exposure.electrons, exposure.variance)
         point = np.zeros(unknowns.size + 2, np.float32)
         if start is not None:
@@ -94,6 +94,12 @@ class Fitter:
         value, evaluations = self._minimisers[len(point)].run(cost, point, limit, settled)
         assert evaluation is not None
         return fit_of(wavefront, evaluation, *levels(point), value, evaluations)
+
+    def information(
+        self, exposure: Exposure, scene: Scene, prior: Prior, flux: float, background: float
+    ) -> Information:
+        noise = max(background, 0) + exposure.variance[::8, ::8].mean()
+        return Information(self.model.sampling, self.modes, scene, flux, noise, prior.r0)
 
 
 def fit_of(

@@ -1,0 +1,172 @@
+"""Which of the sky's effects the frames show. Each is tried, and kept if the frames gain by it."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.motion import FREE_SHARE, MIN_LIKENESS, likeness, neighbourhoods
+from rtspeckle.frame.predict import predict
+from rtspeckle.frame.records import Neighbourhood, Observation, Prepared
+from rtspeckle.frame.sky_evidence import measured_amplitudes
+from rtspeckle.frame.solve import attempt
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import SkyModel
+from rtspeckle.learning.refine import Refinement
+from rtspeckle.learning.rough import predicted_cost, predicted_levels
+from rtspeckle.learning.sky_updates import with_sky
+from rtspeckle.optics.sampling import dispersed
+from rtspeckle.optics.turbulence import BAND_CENTRES
+from rtspeckle.retrieval.prior import Dispersion
+
+TRIAL_EVALUATIONS = 16
+USUAL_SHARE, USUAL_DISTANCE_M = 0.25, 9000.0
+"""Of the turbulence aloft at a good site: where the scintillation's trial starts."""
+USUAL_GAIN = 0.29
+"""Of `SkyModel.motion_gains`, for exposures without a pause: 1 / sqrt(12)."""
+USUAL_MOTION_RAD2 = 0.06
+"""Where a free motion's trial starts: a wind that goes a quarter of r0 in an exposure."""
+NEIGHBOUR_GAIN = 0.01
+"""Motion from the neighbours must lower the cost by this share, or it is not worth its time."""
+FREE_FROM, FREE_GAIN = 1.0, 0.15
+"""A free motion costs signal. It is tried only above this chi-square, and must lower it so much."""
+SCANNED_DISPERSIONS = (0.6, 1.2, 2.0)
+"""In lambda/D. From the nearest of these, each frame's own fit finds the rest."""
+SCANNED_DIRECTIONS = 8
+CLEAR_DISPERSION = 0.93
+"""A scanned dispersion must bring the predictions' cost down to this share."""
+
+
+def scan_dispersion(bench: Bench, observations: list[Observation]) -> Bench:
+    """The bench with a start for its dispersion: the stated one, or one that the speckles show.
+
+    Without a sensor a steady image's phase could stand in for a slight dispersion, so it enters the
+    model only when it is stated or plain.
+    """
+    instrument, learned, camera = bench.instrument, bench.learned, bench.instrument.config.camera
+    if learned.sampling.wavelengths == 1 and not instrument.band.width > 0:
+        return bench
+    turns = np.exp(2j * np.pi * np.arange(SCANNED_DIRECTIONS) / SCANNED_DIRECTIONS)
+    stated_px = (camera.dispersion_mas or 0.0) / learned.optics.pixel_scale_mas
+    stated = stated_px * np.exp(1j * np.radians(camera.dispersion_angle_deg or 0.0))
+    sizes_px = [size * bench.resolution_px for size in SCANNED_DISPERSIONS]
+    sampling = dispersed(learned.sampling, instrument.band, 0, SCANNED_DISPERSIONS[1])
+    work = Workspace(sampling, instrument.band)
+    background = predicted_levels(work, observations[-1])[1]
+
+    def cost(at_px: complex) -> float:
+        dispersion = Dispersion(np.array([[at_px.real, at_px.imag], [0, 0]]), (1.0, 1.0))
+        priors = [replace(each.prior, dispersion=dispersion) for each in observations]
+        trials = [replace(each, prior=p) for each, p in zip(observations, priors, strict=True)]
+        return predicted_cost(work, trials, background)
+
+    best, lowest = stated, CLEAR_DISPERSION * cost(stated)
+    for size_px in sizes_px:
+        value, index = min((cost(size_px * turn), index) for index, turn in enumerate(turns))
+        if value < lowest:
+            best, lowest = size_px * turns[index], value
+        elif not stated_px:
+            break
+    if not best and observations[0].prepared.sensed is None:
+        return bench
+    sky = replace(learned.sky, dispersion_px=(float(best.real), float(best.imag), 0.0, 0.0))
+    return bench.knowing(with_sky(instrument, learned, sky))
+
+
+def choose_effects(refinement: Refinement, usable: list[Prepared]) -> Refinement:
+    """The refinement with the effects that its frames show. `usable` holds their neighbours too."""
+    refinement = _with_scintillation(refinement)
+    refinement = _with_neighbours(refinement, usable)
+    still, refinement = refinement, _with_free_motion(refinement)
+    if refinement is not still and refinement.bench.learned.sky.scintillation_share:
+        # An amplitude takes up some of any misfit, so it must show itself again beside the motion.
+        sky = replace(refinement.bench.learned.sky, scintillation_share=0.0, fresnel_m=0.0)
+        refinement = _with_scintillation(_settled(_tried(refinement, sky)))
+    return refinement
+
+
+def _with_scintillation(plain: Refinement) -> Refinement:
+    """Noise alone lowers the cost by half the number of modes measured; this asks for twice it."""
+    fresnel_m = np.sqrt(
+        plain.bench.instrument.config.camera.wavelength_nm * 1e-9 * USUAL_DISTANCE_M
+    )
+    sky = replace(plain.bench.learned.sky, scintillation_share=USUAL_SHARE, fresnel_m=fresnel_m)
+    trial = _tried(plain, sky)
+    _, measured, inside = measured_amplitudes(trial.work, trial.fitted[0])
+    chance = inside * float(measured.sum()) * trial.goodness
+    if _gain(plain, trial) < chance:
+        return plain
+    # The gain may be no more than that of fitting for longer.
+    return (
+        _settled(trial) if _gain(_tried(plain, plain.bench.learned.sky), trial) > chance else plain
+    )
+
+
+def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
+    still.fitted = [
+        replace(each, frozen=around)
+        for each, around in zip(still.fitted, _neighbours(still, usable), strict=True)
+    ]
+    if 2 * sum(bool(s.frozen and s.frozen.before and s.frozen.after) for s in still.fitted) < len(
+        still.fitted
+    ):
+        return still
+    # The largest scales change more by boiling than by wind, and the tilt only if it shakes.
+    gains = USUAL_GAIN * np.array([0.3, *np.ones(len(BAND_CENTRES) - 1), 0.3])
+    sky = replace(still.bench.learned.sky, motion_gains=tuple(gains.tolist()))
+    control, trial = _tried(still, still.bench.learned.sky), _tried(still, sky)
+    usual_cost = float(np.median([each.fit.cost for each in trial.fitted]))
+    return _settled(trial) if _gain(control, trial) > NEIGHBOUR_GAIN * usual_cost else control
+
+
+def _with_free_motion(plain: Refinement) -> Refinement:
+    if plain.goodness <= FREE_FROM:
+        return plain
+    sky = plain.bench.learned.sky
+    free_rad2 = FREE_SHARE * (FREE_SHARE * sky.motion_rad2 or USUAL_MOTION_RAD2)
+    trial = _tried(plain, replace(sky, free_motion_rad2=free_rad2), 2 * TRIAL_EVALUATIONS)
+    if trial.goodness > (1 - FREE_GAIN) * plain.goodness:
+        return plain
+    return _settled(trial)
+
+
+def _neighbours(refinement: Refinement, usable: list[Prepared]) -> list[Neighbourhood]:
+    """Of each fitted frame. The other frames are fitted only if their predictions are alike."""
+    bench, work = refinement.bench, refinement.work
+    fitted = {each.observation.prepared.frame.id: each for each in refinement.fitted}
+    sensed = [bench.align(each.sensed, bench.learned.alignment) for each in usable]
+    static = bench.learned.static_phase_rad
+    if np.median(likeness(bench, work, [each + static for each in sensed]) or 0) < MIN_LIKENESS:
+        return [Neighbourhood(each) for each in refinement.fitted]
+    run = dict(fitted)
+    for each in usable:
+        if each.frame.id not in run and {each.frame.id - 1, each.frame.id + 1} & fitted.keys():
+            with contextlib.suppress(UnusableFrameError):
+                run[each.frame.id] = attempt(bench, work, predict(bench, work, each))
+    ids = sorted(run)
+    around = dict(zip(ids, neighbourhoods(bench, work, [run[i] for i in ids]), strict=True))
+    return [around[frame_id] for frame_id in fitted]
+
+
+def _tried(
+    refinement: Refinement, sky: SkyModel, evaluations: int = TRIAL_EVALUATIONS
+) -> Refinement:
+    trial = refinement.trying(sky)
+    trial.fit_frames(evaluations)
+    return trial
+
+
+def _settled(refinement: Refinement) -> Refinement:
+    """After two rounds, in which the optics give back what they had taken up of the new effect."""
+    for _ in range(2):
+        refinement.correct()
+        refinement.fit_frames(TRIAL_EVALUATIONS // 2)
+    return refinement
+
+
+def _gain(before: Refinement, after: Refinement) -> float:
+    """The usual fall in a frame's cost."""
+    pairs = zip(before.fitted, after.fitted, strict=True)
+    return float(np.median([old.fit.cost - new.fit.cost for old, new in pairs]))
