@@ -59,7 +59,7 @@ def bench(
     from rtspeckle.sources.recording import replay_config
     from rtspeckle.stream.supervisor.children import core_count
 
-    if science or loaded.source.kind == "recording":
+    if science or (loaded.source.kind == "recording" and loaded.source.science.files):
         loaded = replay_config(loaded, science or (), wfs or ())
     else:
         loaded = simulated(loaded)

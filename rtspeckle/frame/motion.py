@@ -46,11 +46,11 @@ def neighbourhoods(
     return list(map(Neighbourhood, frozen, before, after))
 
 
-def likeness(bench: Bench, work: Workspace, phases: Sequence[Array]) -> list[float]:
-    """The correlation of each phase with the next, in the second of `CosineModes.bands`."""
+def likeness(bench: Bench, work: Workspace, phases: Sequence[Array], band: int = 1) -> list[float]:
+    """The correlation of each phase with the next, in one of `CosineModes.bands`."""
     static, modes = bench.learned.static_phase_rad, work.modes
     parts = [
-        modes.to_grid(modes.to_modes(bench.split_tilt(phase - static)[1]) * modes.bands[1])
+        modes.to_grid(modes.to_modes(bench.split_tilt(phase - static)[1]) * modes.bands[band])
         * bench.star.aperture
         for phase in phases
     ]

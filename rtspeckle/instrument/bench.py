@@ -77,8 +77,7 @@ class Bench:
         if sky.scintillation_share:
             scintillation = Scintillation(sky.scintillation_share, sky.fresnel_m / self.spacing_m)
         if sky.dispersion_px:
-            size_px = float(np.hypot(*sky.dispersion_px[:2]))
-            spread_px = DISPERSION_SPREAD * (self.resolution_px + size_px)
+            spread_px = DISPERSION_SPREAD * (self.resolution_px + abs(sky.blue_to_red_px))
             # Air's refraction is curved by about the band's width.
             spreads = spread_px, spread_px * self.instrument.band.width
             dispersion = Dispersion(np.reshape(sky.dispersion_px, (2, 2)), spreads)

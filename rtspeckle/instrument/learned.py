@@ -89,6 +89,11 @@ class SkyModel:
     """With which the frames fitted when these effects were chosen; 0 if they never were."""
 
     @property
+    def blue_to_red_px(self) -> complex:
+        """The dispersion across the band, as x + iy."""
+        return complex(*self.dispersion_px[:2])
+
+    @property
     def moves(self) -> bool:
         return bool(self.motion_gains or self.free_motion_rad2)
 

@@ -28,8 +28,9 @@ USUAL_GAIN = 0.29
 """Of `SkyModel.motion_gains`, for exposures without a pause: 1 / sqrt(12)."""
 USUAL_MOTION_RAD2 = 0.06
 """Where a free motion's trial starts: a wind that goes a quarter of r0 in an exposure."""
-NEIGHBOUR_GAIN = 0.01
-"""Motion from the neighbours must lower the cost by this share, or it is not worth its time."""
+NEIGHBOUR_GAIN = 0.005
+"""Motion from the neighbours must lower the cost by this much for each pixel of the core, or it is
+not worth its time."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
 """A free motion costs signal. It is tried only above this chi-square, and must lower it so much."""
 SCANNED_DISPERSIONS = (0.6, 1.2, 2.0)
@@ -109,16 +110,22 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
         replace(each, frozen=around)
         for each, around in zip(still.fitted, _neighbours(still, usable), strict=True)
     ]
-    if 2 * sum(bool(s.frozen and s.frozen.before and s.frozen.after) for s in still.fitted) < len(
-        still.fitted
-    ):
+    around = [each.frozen for each in still.fitted if each.frozen]
+    pairs = [[each.own.fit.phase, each.after.fit.phase] for each in around if each.after]
+    if 2 * len(pairs) < len(around):
         return still
-    # The largest scales change more by boiling than by wind, and the tilt only if it shakes.
-    gains = USUAL_GAIN * np.array([0.3, *np.ones(len(BAND_CENTRES) - 1), 0.3])
+    # Scales that have changed altogether by the next frame, or are mostly noise, tell little. The
+    # largest change more by boiling than by wind, and the tilt matters only if it shakes.
+    shares = [
+        max(np.median([likeness(still.bench, still.work, pair, band) for pair in pairs]), 0.1)
+        for band in range(1, len(BAND_CENTRES))
+    ]
+    gains = USUAL_GAIN * np.array([0.3, *shares, 0.3])
     sky = replace(still.bench.learned.sky, motion_gains=tuple(gains.tolist()))
     control, trial = _tried(still, still.bench.learned.sky), _tried(still, sky)
-    usual_cost = float(np.median([each.fit.cost for each in trial.fitted]))
-    return _settled(trial) if _gain(control, trial) > NEIGHBOUR_GAIN * usual_cost else control
+    pixels = still.fitted[0].fit.expected[still.bench.core].size
+    worthwhile = (len(gains) + NEIGHBOUR_GAIN * pixels) * trial.goodness
+    return _settled(trial) if _gain(control, trial) > worthwhile else control
 
 
 def _with_free_motion(plain: Refinement) -> Refinement:

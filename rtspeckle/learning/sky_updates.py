@@ -51,7 +51,7 @@ def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned
     sampling = learned.sampling
     if sky.dispersion_px:
         d_over_r0 = instrument.config.telescope.diameter_m / learned.conditions.r0_m
-        size = float(np.hypot(*sky.dispersion_px[:2])) / instrument.resolution_px
+        size = abs(sky.blue_to_red_px) / instrument.resolution_px
         sampling = dispersed(sampling, instrument.band, d_over_r0, size)
     run_frames = max(learned.run_frames, MOTION_RUN_FRAMES if sky.motion_gains else 1)
     return replace(learned, sky=sky, sampling=sampling, run_frames=run_frames)
