@@ -5,7 +5,7 @@ BIN := .venv/bin
 set_up = $(BIN)/pip install --disable-pip-version-check --editable '$(1)' \
 	&& $(BIN)/python -m compileall -q rtspeckle bench_sim
 
-.PHONY: demo install test lint docs
+.PHONY: demo install test test-install lint docs
 
 demo: .venv/has-product
 	$(BIN)/rtspeckle demo $(ARGS)
@@ -14,6 +14,9 @@ install: .venv/has-product
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/test-install
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """What a recording holds, for `inspect` and `init`."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -9,11 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
-from rtspeckle.sources.clocks import DATES_S
+from rtspeckle.sources.clocks import DATES_S, UnknownClockError, to_utc
+from rtspeckle.sources.files import expand
+from rtspeckle.sources.formats.detect import open_stack
+from rtspeckle.sources.formats.fits_header import Header
+from rtspeckle.sources.formats.fits_times import header_time
 from rtspeckle.sources.pixel_values import common_step_adu
 from rtspeckle.sources.recording import raw_layout, split_recording_folder
 from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
@@ -79,6 +85,19 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
         **describe_times(frames.times_s),
         "warnings": warnings,
     }
+
+
+def stated_start_s(config: Config) -> float | None:
+    """The Unix time in a recording's first header, for frames that have none of their own."""
+    feed = config.source.science
+    if config.source.kind == "recording":
+        with contextlib.suppress(InputError, IndexError, UnknownClockError):
+            stack = open_stack(expand(feed.files)[0], feed)
+            cards = {key: f"'{value}'" for key, value in stack.header().items()}
+            time_s, scale = header_time(Header(cards), "")
+            if time_s is not None and DATES_S[0] < time_s < DATES_S[1]:
+                return float(to_utc(np.array(time_s), scale))
+    return None
 
 
 def describe_step(sample: Sequence[Array], step_adu: int) -> str:

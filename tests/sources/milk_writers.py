@@ -22,7 +22,7 @@ class Writer:
         data_bytes = self.frame_bytes * max(slices, 1)
         image_type = image_type if slices else 2
         self._has_stamps = image_type == TIMED_SLICES
-        semaphores = 10 * 16 + (11 * 32 if version.startswith(b"2") else 0)
+        semaphores = 10 * 16 + {b"1.04": 0, b"1.05": 10 * 208}.get(version, 11 * 32)
         self._stamps = 384 + data_bytes + 2 * 128 + semaphores + 10 * 64
         self._copies = self._stamps + 40 * slices * self._has_stamps + 48 * copies
         path.unlink(missing_ok=True)

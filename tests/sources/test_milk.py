@@ -52,7 +52,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("shm") / "cam.im.shm"
 
 
-@pytest.mark.parametrize("version", [b"1.04", b"2.00"])
+@pytest.mark.parametrize("version", [b"1.04", b"1.05", b"2.00"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_stream_gives_the_frames_that_it_still_holds(path, layout, version):
     write(writer := Writer(path, SHAPE, version=version, **layout), 2)

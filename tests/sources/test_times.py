@@ -7,8 +7,9 @@ from astropy.io import fits
 from astropy.time import Time
 
 from rtspeckle.errors import InputError
+from rtspeckle.sources.survey import stated_start_s
 from tests.sources.test_formats import read
-from tests.sources.test_recording import numbered, replay
+from tests.sources.test_recording import configured, numbered, replay
 from tests.sources.writers import ser_bytes
 
 CUBE = numbered(range(5))
@@ -72,6 +73,14 @@ def test_an_unknown_clock_gives_no_sky_angles(tmp_path, options, cause):
     assert cause in replay(path)[1].warnings[0]
     with pytest.raises(InputError, match=f"{cause}.*need UTC"):
         replay(path, settings=SITE)
+
+
+def test_a_cubes_one_date_is_its_start(tmp_path):
+    cards = {"DATE-OBS": "2023-11-14T22:13:57.5", "TIMESYS": "TAI"}
+    fits.writeto(tmp_path / "a.fits", CUBE, fits.Header(cards))
+    fits.writeto(tmp_path / "b.fits", CUBE)
+    starts_s = [stated_start_s(configured(tmp_path / f"{name}.fits")) for name in "abc"]
+    assert starts_s == [T0 + 0.5, None, None]
 
 
 def hdf5(path, values, **attributes):

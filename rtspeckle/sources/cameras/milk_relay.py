@@ -25,7 +25,8 @@ follow. The type `NOTE` carries a warning's text instead, which is empty when it
 NOTE = b"!!"
 _QUEUE_BYTES = 2**28
 _POLL_S = (2e-5, 2e-4)
-_POLLS_PER_FRAME = 8
+_LONGEST_PAUSE_S = 1e-3
+_POLLS_PER_FRAME = 6
 _LOOK_FOR_NEW_S = 0.02
 _HELD_S = 1.0
 
@@ -45,8 +46,10 @@ class Relay:
 
     @property
     def pause_s(self) -> float:
-        """Shorter for a fast stream, and never so long that a burst's first frame is missed."""
-        return min(max(self._interval_s / _POLLS_PER_FRAME, _POLL_S[0]), _POLL_S[1])
+        """Short against the time for which a frame stays, also if a quiet stream bursts out."""
+        slots = self._stream.slots if self._stream else 1
+        pause_s = min(max(self._interval_s / _POLLS_PER_FRAME, _POLL_S[0]), _POLL_S[1])
+        return min(pause_s * slots, _LONGEST_PAUSE_S)
 
     def step(self) -> None:
         """Take what is new."""

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from rtspeckle.errors import InputError
 
-VERSIONS = ("1.04", "1.05", "2.00")
+_SEMAPHORE_BYTES = {"1.04": (0, 0), "1.05": (208, 0), "2.00": (32, 32)}
+"""For each known layout version: what the file holds for each semaphore, and for the logger's."""
 _FIELDS = struct.Struct("<32s80xB3x3I8xB7xQ16s16s16s16s24xb17x2H2x2Q8xBxHII4xQ")
 _SIZE_OFFSETS = {312: 384, 328: 400}
 """The header's length, by where it holds the data's size. A write history moves that on."""
@@ -22,7 +23,7 @@ _DTYPES = dict(enumerate(("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", 
     13: "f2"
 }
 _TIMED_SLICES = 0x20001  # CIRCULAR_BUFFER | ZAXIS_TEMPORAL, under the mask 0xF000F.
-_KEYWORD_BYTES, _SEMAPHORE_BYTES, _TRACE_BYTES, _COPY_STAMP_BYTES = 128, 32, 64, 48
+_KEYWORD_BYTES, _TRACE_BYTES, _COPY_STAMP_BYTES = 128, 64, 48
 _HISTORY_BYTES = 3200
 _MAX_FRAME_BYTES = 2**28
 _TIMESPEC = struct.Struct("<2q")
@@ -100,12 +101,17 @@ class Stream:
         self.last = self._first.counter
         self._phase = None if self._first.is_writing else self._phase_of(self._first)
         self._last_time_s: float | None = None
-        self._seen = self._first
+        self._seen, self._uses_ring = self._first, False
 
     @property
     def identity(self) -> str:
         """Differs for a stream that was made anew."""
         return f"{os.fstat(self._descriptor).st_ino}-{self._first.created.hex()}"
+
+    @property
+    def slots(self) -> int:
+        """How many frames it holds, as far as its writer has been seen to use them."""
+        return self._ring.slots if self._uses_ring else 1
 
     def start_from_zero(self) -> None:
         """Take all the frames that a new stream still holds."""
@@ -147,6 +153,7 @@ class Stream:
         if after != before and (ring.slots == 1 or after.created != before.created):
             return []
         times_s = self._completed(times_s, before, counters)
+        self._uses_ring = phase == self._phase
         self.last, self._phase, self._seen = before.counter, phase, before
         oldest = counters[0] if after == before else after.counter + 2 - ring.slots
         copies = (copy for copy in map(Copy, counters, times_s, pixels) if copy.counter >= oldest)
@@ -215,13 +222,13 @@ class Stream:
         return data
 
     def _check(self, header: Header) -> None:
-        version = header.version.partition(b"\0")[0].decode("latin-1")
+        version = self._version = header.version.partition(b"\0")[0].decode("latin-1")
         if not version or not any(header.created):
             raise NotReadyError(f"{self.path} has no ImageStreamIO header yet")
-        if version not in VERSIONS:
+        if version not in _SEMAPHORE_BYTES:
             raise InputError(
                 f"{self.path} has the layout version {version!a}, and this rtspeckle reads "
-                f"ImageStreamIO's {', '.join(VERSIONS)}"
+                f"ImageStreamIO's {', '.join(_SEMAPHORE_BYTES)}"
             )
         if header.location >= 0:
             raise InputError(f"{self.path} keeps its pixels on GPU {header.location}, out of reach")
@@ -240,11 +247,11 @@ class Stream:
     def _locate(self, header: Header) -> None:
         """Options of the writer's build change the header's length; the file's size tells which."""
         slices = header.slices if header.axes == 3 else 1
-        data_bytes, is_new = slices * self.size, header.version.startswith(b"2")
-        blocks = [data_bytes, _KEYWORD_BYTES * header.keywords, *[4 * header.semaphores] * 4]
-        blocks += [_TRACE_BYTES * header.traces]
-        if is_new:
-            blocks = [-(-n // 8) * 8 for n in (*blocks, _SEMAPHORE_BYTES * (header.semaphores + 1))]
+        data_bytes, (each, logger) = slices * self.size, _SEMAPHORE_BYTES[self._version]
+        blocks = [data_bytes, _KEYWORD_BYTES * header.keywords, each * header.semaphores + logger]
+        blocks += [*[4 * header.semaphores] * 4, _TRACE_BYTES * header.traces]
+        if not self._version.startswith("1."):
+            blocks = [-(-size // 8) * 8 for size in blocks]
         is_timed = header.image_type & 0xF000F == _TIMED_SLICES
         copies = sum(blocks) + 40 * slices * is_timed + _COPY_STAMP_BYTES * header.copies
         places = (
@@ -253,9 +260,9 @@ class Stream:
         start = _SIZE_OFFSETS.get(next(places, 0), 0)
         spare = os.fstat(self._descriptor).st_size - start - copies - data_bytes * header.copies
         spare -= _HISTORY_BYTES * (start > min(_SIZE_OFFSETS.values()))
-        if is_new and spare // 8 == _PARTIAL_WRITES_BYTES // 8:
+        if spare // 8 == _PARTIAL_WRITES_BYTES // 8:
             start, spare = start + _PARTIAL_WRITES_BYTES, 0
-        if not start or spare < 0 or (is_new and spare >= 8):
+        if not start or not 0 <= spare < 8:
             raise InputError(f"{self.path} has a size that does not fit its header's layout")
         self._newest = self._ring = _Ring(start, 1)
         if header.axes == 3:
