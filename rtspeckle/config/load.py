@@ -39,7 +39,7 @@ def config_from_dict(
 
 
 def config_to_toml(config: Config) -> str:
-    """Every setting, defaults included, as text that loads to an equal configuration."""
+    """Every setting but a north that was not stated, as text that loads to the same."""
     return tomli_w.dumps(config.model_dump(mode="json", exclude_none=True))
 
 

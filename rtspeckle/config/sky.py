@@ -1,8 +1,8 @@
 """The section that ties the detector to the sky."""
 
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from rtspeckle.config.section import Section
 
@@ -14,7 +14,7 @@ class Sky(Section):
     """The target's name, for headers and the report."""
     north_angle_deg: float = 90.0
     """The direction of north at sky angle 0, from +x towards +y. With parallactic angles, that is
-    the direction of the zenith."""
+    the direction of the zenith. Unless it is stated, no compass is drawn."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
     ra_deg: float | None = Field(default=None, ge=0, le=360)
@@ -30,6 +30,18 @@ class Sky(Section):
     """A FITS header key or table column that holds the sky angle, from +x towards +y."""
     parallactic_key: str | None = None
     """A FITS header key or table column that holds the parallactic angle in degrees."""
+
+    @property
+    def north_stated(self) -> bool:
+        """Whether the user said where north is. If not, position angles count from +y."""
+        return "north_angle_deg" in self.model_fields_set
+
+    @model_serializer(mode="wrap")
+    def _north_only_if_stated(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """So that a copy of the configuration still knows whether it was."""
+        table = dump(self)
+        table.pop("north_angle_deg", None)
+        return table | ({"north_angle_deg": self.north_angle_deg} if self.north_stated else {})
 
     @model_validator(mode="after")
     def _one_whole_source_of_angles(self) -> Self:
