@@ -43,7 +43,7 @@ def gather_evidence(
         tuple((observation.star_px + shift_px).tolist()),
         learned.static_phase_rad + residual,
         Conditions(r0_m, fit.flux, noise, solution.goodness),
-        sky=sky_evidence(bench, work, solution),
+        sky=sky_evidence(bench, work, solution, probed=probe is not None),
     )
     if probe is None:
         return evidence

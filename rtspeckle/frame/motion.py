@@ -18,7 +18,7 @@ MIN_LIKENESS = 0.5
 other moves. Frames from either side of a gap in the camera's stream have none."""
 FAILED_FIT = 2.0
 """A frozen fit whose chi-square is this many times its run's usual one tells nothing."""
-GAIN_SPREAD = 0.08
+GAIN_SPREAD = 0.02
 """How far a frame's gains may be from the learned ones. Exposures without pause have 0.29."""
 FREE_SHARE = 0.3
 """The prior variance of a free motion, as a share of the fitted one. A free motion can imitate half

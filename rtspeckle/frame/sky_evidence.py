@@ -1,18 +1,32 @@
 """What a fitted frame shows of the scintillation, the motion and the dispersion."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtspeckle.frame.records import Solution
+from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.sensitivity import Equations
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.optics.turbulence import scintillation_share
+from rtspeckle.retrieval.fit import Fit
 
 AMPLITUDE_INFORMATION = 0.5
 """Of the full information on an amplitude's ripple; the unknown phase takes the rest."""
+FREE_GAIN_SPREAD = 0.2
+LONG_FIT_EVALUATIONS = 30
+
+
+@dataclass(frozen=True)
+class MotionEvidence:
+    """A frame's own values of those in `SkyModel`."""
+
+    gains: tuple[float, ...]
+    free_rad2: float
+    """Of the fitted motion that the neighbours did not predict."""
+    total_rad2: float
 
 
 @dataclass(frozen=True)
@@ -21,35 +35,55 @@ class SkyEvidence:
 
     scintillation: Equations | None = None
     """For the logarithms of `SkyModel.scintillation_share` and `fresnel_m`."""
-    motion_gains: tuple[float, ...] = ()
-    free_motion_rad2: float | None = None
-    """Of the fitted motion that the neighbours did not predict."""
-    motion_rad2: float | None = None
     dispersion_px: tuple[float, ...] = ()
+    motion: MotionEvidence | None = None
 
 
-def sky_evidence(bench: Bench, work: Workspace, solution: Solution) -> SkyEvidence:
-    wavefront, motion = solution.fit.wavefront, solution.observation.prior.motion
-    scintillation = _scintillation_equations(bench, work, solution)
-    dispersion_px = wavefront.dispersion_px
-    dispersion = () if dispersion_px is None else tuple(dispersion_px.ravel().tolist())
-    if motion is None or wavefront.motion is None:
-        return SkyEvidence(scintillation, dispersion_px=dispersion)
+def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool) -> SkyEvidence:
+    """The motion's gains cost another fit, so only a `probed` frame gives them."""
+    dispersion_px, motion, frozen = solution.fit.wavefront.dispersion_px, None, solution.frozen
+    if not bench.learned.sky.motion_gains:
+        motion = motion_evidence(bench, solution)
+    elif probed and frozen and frozen.before and frozen.after:
+        motion = motion_evidence(bench, converged(work, solution.observation, solution.fit))
+    return SkyEvidence(
+        _scintillation_equations(bench, work, solution),
+        () if dispersion_px is None else tuple(dispersion_px.ravel().tolist()),
+        motion,
+    )
+
+
+def converged(work: Workspace, observation: Observation, start: Fit) -> Solution:
+    """A long fit in which the motion's gains are free. Its goodness is not computed.
+
+    The frozen fit has taken up some of the motion, and a short fit, which does not undo that, would
+    find the gains too low.
+    """
+    prior = observation.prior
+    if prior.motion is not None:
+        prior = replace(prior, motion=replace(prior.motion, spread=FREE_GAIN_SPREAD))
+    fit = work.fitter.fit(
+        observation.exposure, observation.scene, prior, start, limit=LONG_FIT_EVALUATIONS
+    )
+    return Solution(observation, fit, math.nan, fit.evaluations)
+
+
+def motion_evidence(bench: Bench, solution: Solution) -> MotionEvidence | None:
+    fitted, prior = solution.fit.wavefront.motion, solution.observation.prior.motion
+    if fitted is None or prior is None:
+        return None
 
     def variance(phase: Array) -> float:
         return float(np.vdot(bench.weights, bench.split_tilt(phase)[1] ** 2))
 
-    total, frozen = variance(wavefront.motion), solution.frozen
     if not bench.learned.sky.motion_gains:
-        return SkyEvidence(scintillation, (), total, total, dispersion)
-    if not (frozen and frozen.before and frozen.after):
-        return SkyEvidence(scintillation, dispersion_px=dispersion)
-    lit = (motion.patterns * bench.star.aperture).reshape(len(motion.patterns), -1).astype(float)
-    gains = np.linalg.lstsq(lit.T, (wavefront.motion * bench.star.aperture).ravel())[0]
-    rest = wavefront.motion - np.tensordot(gains.astype(np.float32), motion.patterns, 1)
+        return MotionEvidence((), variance(fitted), variance(fitted))
+    lit = (prior.patterns * bench.star.aperture).reshape(len(prior.patterns), -1).astype(float)
+    gains = np.linalg.lstsq(lit.T, (fitted * bench.star.aperture).ravel())[0]
+    rest = fitted - np.tensordot(gains.astype(np.float32), prior.patterns, 1)
     # The image does not tell the direction of time.
-    gains *= np.sign(gains @ motion.amounts)
-    return SkyEvidence(scintillation, tuple(gains.tolist()), variance(rest), total, dispersion)
+    gains *= np.sign(gains @ prior.amounts)
+    return MotionEvidence(tuple(gains.tolist()), variance(rest), variance(fitted))
 
 
 def measured_amplitudes(work: Workspace, solution: Solution) -> tuple[Array, Array, float]:

@@ -21,7 +21,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
 from rtspeckle.learning.rough import register
-from rtspeckle.learning.sky_updates import follow_sky, with_sky
+from rtspeckle.learning.sky_updates import follow_motion, follow_sky, with_sky
 from rtspeckle.learning.static_phase import smooth_static
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation
@@ -65,10 +65,12 @@ class Refinement:
         """Update all that is shared. Returns the fall in a frame's cost that this should bring."""
         limit = 1.5 * self.goodness
         good = [index for index, fitted in enumerate(self.fitted) if fitted.goodness <= limit]
-        sky = [sky_evidence(self.bench, self.work, self.fitted[index]) for index in good]
+        sky = [sky_evidence(self.bench, self.work, self.fitted[i], probed=False) for i in good]
         self._correct_prediction([self.fitted[index] for index in good])
         gain = self._correct_optics(good)
-        self.adopt(follow_sky(self.bench.instrument, self.bench.learned, sky))
+        learned = follow_sky(self.bench.instrument, self.bench.learned, sky)
+        motion = [each.motion for each in sky if each.motion]
+        self.adopt(replace(learned, sky=follow_motion(learned.sky, motion)))
         return gain
 
     def _fit_again(self, last: Solution, evaluations: int) -> Solution:

@@ -6,22 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
-from rtspeckle.frame.motion import FREE_SHARE, MIN_LIKENESS, likeness, neighbourhoods
+from rtspeckle.frame.motion import FREE_SHARE, MIN_LIKENESS, likeness, neighbourhoods, with_motion
 from rtspeckle.frame.predict import predict
-from rtspeckle.frame.records import Neighbourhood, Observation, Prepared
-from rtspeckle.frame.sky_evidence import measured_amplitudes
+from rtspeckle.frame.records import Neighbourhood, Observation, Prepared, Solution
+from rtspeckle.frame.sky_evidence import converged, measured_amplitudes, motion_evidence
 from rtspeckle.frame.solve import attempt
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import SkyModel
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import predicted_cost, predicted_levels
-from rtspeckle.learning.sky_updates import with_sky
+from rtspeckle.learning.sky_updates import follow_motion, with_sky
 from rtspeckle.optics.sampling import dispersed
 from rtspeckle.optics.turbulence import BAND_CENTRES
 from rtspeckle.retrieval.prior import Dispersion
 
 TRIAL_EVALUATIONS = 16
+MOTION_FRAMES = 4
 USUAL_SHARE, USUAL_DISTANCE_M = 0.25, 9000.0
 """Of the turbulence aloft at a good site: where the scintillation's trial starts."""
 USUAL_GAIN = 0.29
@@ -97,12 +98,11 @@ def _with_scintillation(plain: Refinement) -> Refinement:
     trial = _tried(plain, sky)
     _, measured, inside = measured_amplitudes(trial.work, trial.fitted[0])
     chance = inside * float(measured.sum()) * trial.goodness
-    if _gain(plain, trial) < chance:
+    if _gain(plain.fitted, trial.fitted) < chance:
         return plain
     # The gain may be no more than that of fitting for longer.
-    return (
-        _settled(trial) if _gain(_tried(plain, plain.bench.learned.sky), trial) > chance else plain
-    )
+    control = _tried(plain, plain.bench.learned.sky)
+    return _settled(trial) if _gain(control.fitted, trial.fitted) > chance else plain
 
 
 def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
@@ -122,10 +122,16 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
     ]
     gains = USUAL_GAIN * np.array([0.3, *shares, 0.3])
     sky = replace(still.bench.learned.sky, motion_gains=tuple(gains.tolist()))
-    control, trial = _tried(still, still.bench.learned.sky), _tried(still, sky)
-    pixels = still.fitted[0].fit.expected[still.bench.core].size
-    worthwhile = (len(gains) + NEIGHBOUR_GAIN * pixels) * trial.goodness
-    return _settled(trial) if _gain(control, trial) > worthwhile else control
+    bench, work = still.bench.changed(sky=sky), still.work
+    central = [each for each in around if each.before and each.after][:MOTION_FRAMES]
+    control = [converged(work, each.own.observation, each.own.fit) for each in central]
+    trial = [converged(work, with_motion(bench, work, each), each.own.fit) for each in central]
+    pixels = still.fitted[0].fit.expected[bench.core].size
+    worthwhile = (len(gains) + NEIGHBOUR_GAIN * pixels) * still.goodness
+    if not central or _gain(control, trial) < worthwhile:
+        return still
+    sky = follow_motion(sky, [seen for each in trial if (seen := motion_evidence(bench, each))])
+    return _settled(_tried(still, sky, TRIAL_EVALUATIONS // 2))
 
 
 def _with_free_motion(plain: Refinement) -> Refinement:
@@ -173,7 +179,7 @@ def _settled(refinement: Refinement) -> Refinement:
     return refinement
 
 
-def _gain(before: Refinement, after: Refinement) -> float:
+def _gain(before: list[Solution], after: list[Solution]) -> float:
     """The usual fall in a frame's cost."""
-    pairs = zip(before.fitted, after.fitted, strict=True)
+    pairs = zip(before, after, strict=True)
     return float(np.median([old.fit.cost - new.fit.cost for old, new in pairs]))

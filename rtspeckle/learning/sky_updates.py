@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtspeckle.frame.motion import FREE_SHARE
-from rtspeckle.frame.sky_evidence import SkyEvidence
+from rtspeckle.frame.sky_evidence import MotionEvidence, SkyEvidence
 from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.sampling import dispersed
@@ -24,7 +24,7 @@ OUTGROWN = 1.3
 
 
 def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvidence]) -> Learned:
-    """`learned`, with the sky that these frames show and enough wavelengths for its dispersion."""
+    """`learned`, with the scintillation and the dispersion that these frames show."""
     sky = learned.sky
     equations = [each.scintillation for each in frames if each.scintillation]
     if sky.scintillation_share and equations:
@@ -32,18 +32,23 @@ def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvi
         step = sum(equations[1:], equations[0]).solve(values, SCINTILLATION_SPREAD) - values
         share, fresnel_m = np.exp(values + step / max(*np.abs(step / LARGEST_STEP), 1)).tolist()
         sky = replace(sky, scintillation_share=min(share, 2.0), fresnel_m=fresnel_m)
-    if sky.motion_gains and (gains := [each.motion_gains for each in frames if each.motion_gains]):
-        sky = replace(sky, motion_gains=tuple(np.median(gains, axis=0).tolist()))
-    if sky.moves and (moving := [each for each in frames if each.motion_rad2 is not None]):
-        rows = [[each.free_motion_rad2, each.motion_rad2] for each in moving]
-        free, total = np.median(np.array(rows, float), axis=0).tolist()
-        free = FREE_SHARE * free if sky.free_motion_rad2 else 0.0
-        sky = replace(sky, free_motion_rad2=free * (free > LEAST_FREE_RAD2), motion_rad2=total)
     if sky.dispersion_px and (rows_px := [e.dispersion_px for e in frames if e.dispersion_px]):
         # The dispersion turns and grows, so the later frames say more.
         latest = rows_px[-max(len(rows_px) // 3, 6) :]
         sky = replace(sky, dispersion_px=tuple(np.median(latest, axis=0).tolist()))
     return with_sky(instrument, learned, sky)
+
+
+def follow_motion(sky: SkyModel, frames: Sequence[MotionEvidence]) -> SkyModel:
+    """`sky`, with the motion that these frames show."""
+    frames = [each for each in frames if len(each.gains) == len(sky.motion_gains)]
+    if not (sky.moves and frames):
+        return sky
+    rows = [[each.free_rad2, each.total_rad2, *each.gains] for each in frames]
+    free, total, *gains = np.median(rows, axis=0).tolist()
+    free = FREE_SHARE * free if sky.free_motion_rad2 else 0.0
+    free = free if free > LEAST_FREE_RAD2 else 0.0
+    return replace(sky, motion_gains=tuple(gains), free_motion_rad2=free, motion_rad2=total)
 
 
 def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned:

@@ -6,12 +6,12 @@ import numpy as np
 
 from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.sensitivity import Equations
-from rtspeckle.frame.sky_evidence import SkyEvidence
+from rtspeckle.frame.sky_evidence import MotionEvidence, SkyEvidence
 from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import Conditions, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
-from rtspeckle.learning.sky_updates import follow_sky
+from rtspeckle.learning.sky_updates import follow_motion, follow_sky
 from rtspeckle.learning.static_phase import smooth_static
 
 MEMORY = 0.7
@@ -32,6 +32,8 @@ class EvidenceSums:
     """Since the last update: the star's x and y, then the conditions."""
     sky: list[SkyEvidence] = field(default_factory=list)
     """Since the last update."""
+    motion: list[MotionEvidence] = field(default_factory=list)
+    """The latest few."""
 
     def add(self, evidence: Evidence) -> None:
         if self.static_sum is None or self.static_sum.shape != evidence.static_phase_rad.shape:
@@ -41,6 +43,8 @@ class EvidenceSums:
         self.recent.append([*evidence.star_px, *vars(evidence.conditions).values()])
         if evidence.sky is not None:
             self.sky.append(evidence.sky)
+            if evidence.sky.motion is not None:
+                self.motion = [*self.motion[1 - 2 * ENOUGH_FRAMES :], evidence.sky.motion]
         if evidence.alignment is not None and evidence.optics is not None:
             self.probed_frames += 1
             self.alignment = (
@@ -54,6 +58,8 @@ class EvidenceSums:
             x, y, *conditions = np.median(self.recent, axis=0).tolist()
             learned = replace(learned, star_px=(x, y), conditions=Conditions(*conditions))
             self.recent = []
+        if len(self.motion) >= ENOUGH_FRAMES:
+            learned = replace(learned, sky=follow_motion(learned.sky, self.motion))
         if len(self.sky) >= 3:
             learned, self.sky = follow_sky(instrument, learned, self.sky), []
         fitting = (
