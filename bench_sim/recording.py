@@ -12,7 +12,6 @@ from astropy.io import fits
 from bench_sim.simulator import Bench
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
-from rtspeckle.results.provenance import SIMULATED_KEY
 
 TRUTH_VERSION = 1
 FITS_BLOCK = 2880
@@ -55,7 +54,7 @@ class _Cube:
     def append(self, image: Array) -> None:
         if self._header is None:
             header = fits.PrimaryHDU(image[None]).header
-            header[SIMULATED_KEY] = True, "Frames of rtspeckle's simulated bench"
+            header["SIMULATD"] = True, "Frames of rtspeckle's simulated bench"
             self._path.write_bytes(header.tostring().encode())
             self._header, self._frame_bytes = header, image.nbytes
         if image.dtype == np.uint16:

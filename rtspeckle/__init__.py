@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rtspeckle.errors import InputError, RtspeckleError
     from rtspeckle.frames import Frame
     from rtspeckle.pipeline.api import analyse
+    from rtspeckle.results.export import load_result
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
     from rtspeckle.sources.base import FrameSource
     from rtspeckle.stream.publisher import Publisher
@@ -28,6 +29,7 @@ __all__ = [
     "RtspeckleError",
     "analyse",
     "load_config",
+    "load_result",
     "measure_design_matrix",
     "save_design_matrix",
 ]
@@ -44,6 +46,7 @@ _MODULES = {
     "RtspeckleError": "errors",
     "analyse": "pipeline.api",
     "load_config": "config.load",
+    "load_result": "results.export",
     "measure_design_matrix": "sensor.design_matrix",
     "save_design_matrix": "sensor.design_matrix",
 }

@@ -18,7 +18,7 @@ def report(
     """Write a run as one self-contained HTML page.
 
     Every finished run already has one. This writes it again, or for a run that is still going or
-    was killed. The plots are also saved as PNG files.
+    was killed. The plots are also saved as PNG files, and the figure for a paper as PDF too.
 
     Example:
         rtspeckle report runs/tonight --out sirius.html

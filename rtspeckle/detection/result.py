@@ -1,11 +1,17 @@
 """What a run has found so far."""
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtspeckle.frames import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 WAVEFRONT_FIT = "wavefront fit"
 INTERFEROMETRY = "speckle interferometry"
@@ -81,6 +87,11 @@ class Contrast:
     throughput: Array
     """The share of a companion's statistic that the fit and the filter leave."""
 
+    @property
+    def limit_mag(self) -> Array:
+        """`limit` as a magnitude difference; NaN where nothing can be detected."""
+        return delta_mag(self.limit)
+
 
 @dataclass(frozen=True)
 class Depth:
@@ -117,6 +128,18 @@ class SkyState:
     """How far the image moves from the band's blue edge to its red."""
     dispersion_angle_deg: float = 0.0
     """The direction of that on the detector, from +x towards +y."""
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What a result must know of its run to plot and save itself."""
+
+    settings: Any
+    """The configuration, as a dict of its sections."""
+    simulated: bool = False
+    rejected: dict[str, int] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    """Frames by reason."""
 
 
 @dataclass(frozen=True)
@@ -157,3 +180,41 @@ class Result:
     """Why the wavefront fit gave way to speckle interferometry."""
     observed_s: tuple[float, ...] = ()
     """The Unix times of the first and the last frame; empty where the frames have no dates."""
+    run: RunFacts | None = field(default=None, repr=False)
+
+    @property
+    def resolution_mas(self) -> float:
+        """lambda/D."""
+        return self.resolution_px * self.pixel_scale_mas
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the 5 sigma limit in magnitudes against arcseconds, with the S/N map inset.
+
+        Args:
+            path: A file to write the figure to, such as `limit.pdf` or `limit.png`.
+
+        Returns:
+            The Matplotlib figure. A notebook shows it.
+        """
+        from rtspeckle.results.export import plot_result
+
+        return plot_result(self, path)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the maps, the tables, the summary and the report, as a run does.
+
+        The folder loads with `load_result`. It holds no sums, so it cannot be resumed or merged.
+
+        Args:
+            folder: A new or empty folder.
+            overwrite: Whether to replace a result that was saved there before.
+
+        Returns:
+            The folder.
+
+        Raises:
+            InputError: The folder holds other files, or a run.
+        """
+        from rtspeckle.results.export import save_result
+
+        return save_result(self, Path(folder), overwrite)

@@ -132,7 +132,8 @@ def _figures(status: Status, width: int, rows: int, brush: Brush) -> list[Text]:
     frames, limit = status.frames, phrases.limit(status)
     lossy = frames.rejected + frames.dropped > 0.05 * frames.received
     counts = [
-        _figure("Limit", limit and f"{limit} (5 sigma)", "bold" if limit else ""),
+        _figure("Limit", limit, "bold" if limit else ""),
+        *([_figure("", phrases.limit_place(status), "dim")] if limit else []),
         _figure("Frames", f"{frames.received:,} received, {frames.used:,} used"),
         _figure("", phrases.losses(status), "yellow" if lossy else ""),
     ]
@@ -142,9 +143,13 @@ def _figures(status: Status, width: int, rows: int, brush: Brush) -> list[Text]:
     for name, value, history in phrases.conditions(status):
         line = pictures.sparkline(history, min(width - _LABEL - 12, 60), brush)
         rest.append(_figure(name, Text.assemble(f"{value or '-':<11} ", (line, "cyan"))))
+    after_conditions = len(rest)
     if not status.ended:
         states = phrases.worker_states(status)
         rest.append(_figure("Workers", states, "red" if states == "none" else ""))
+    air = phrases.sky(status)[: max(rows - len(counts) - len(rest), 0)]
+    air_lines = [_figure("" if row else "Air", text) for row, text in enumerate(air)]
+    rest[after_conditions:after_conditions] = air_lines
     reasons = [_figure("", f"  {reason}", "dim") for reason in phrases.reasons(status)]
     workers = [
         _figure("", f"  {phrases.worker(worker)}", "red" if worker.state == "overdue" else "dim")
@@ -159,25 +164,33 @@ def _candidates(status: Status, brush: Brush) -> list[Text]:
     candidates = phrases.candidates(status)
     if not candidates:
         return []
-    columns = "{:>2} {:>6}  {:>10}  {:>7}  {:>6}  {:>13}  {}"
-    header = columns.format("#", "S/N", "flux ratio", "sep mas", "PA deg", "dx, dy px", "growth")
+    columns = "{:>2} {:>6} {:>8} {:>5} {:>7} {:>5} {:>6} {:>13} {}"
+    names = ("#", "S/N", "ratio", "mag", "sep mas", "l/D", "PA deg", "dx, dy px", "growth")
+    header = columns.format(*names)
     lines = [Text(header, "dim")]
     for number, candidate in enumerate(candidates, 1):
         row = columns.format(
             number,
             f"{candidate.snr:.1f}",
             wording.ratio(candidate.flux_ratio, 3),
+            f"{candidate.delta_mag:.2f}",
             f"{candidate.separation_mas:.1f}",
+            phrases.lambda_over_d(status, candidate.separation_mas) or "-",
             f"{candidate.position_angle_deg:.1f}",
             f"{candidate.dx_px:+.1f}, {candidate.dy_px:+.1f}",
             "",
         )
-        growth = pictures.growth(candidate, 14, brush)
-        doubt = " artefact?" if wording.suspicion(candidate) else ""
-        lines.append(Text.assemble(row, (growth, "green"), (doubt, "red")))
+        growth = pictures.growth(candidate, 10, brush)
+        remarks = " injected" * candidate.injected + " artefact?" * bool(
+            wording.suspicion(candidate)
+        )
+        remarks += " side?" * candidate.ambiguous
+        lines.append(Text.assemble(row, (growth, "green"), (remarks, "red")))
     return lines
 
 
 def _warnings(status: Status, width: int) -> list[Text]:
     wrapped = (_wrap(f"! {printable(text)}", width, "yellow", "  ") for text in status.warnings)
-    return [line for lines in wrapped for line in lines]
+    return _wrap(phrases.method(status), width, "cyan") + [
+        line for lines in wrapped for line in lines
+    ]

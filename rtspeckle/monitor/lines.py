@@ -25,16 +25,21 @@ def describe(status: Status) -> list[str]:
         ("Workers", phrases.worker_states(status)),
         *(("Worker", phrases.worker(worker)) for worker in phrases.workers(status)),
         *((name, value) for name, value, _ in phrases.conditions(status)),
-        ("Limit", phrases.limit(status)),
+        ("Air", "; ".join(phrases.sky(status))),
+        ("Method", phrases.method(status)),
+        ("Limit", "; ".join(filter(None, (phrases.limit(status), phrases.limit_place(status))))),
         ("Verdict", phrases.verdict(status).sentence),
     ]
     for number, c in enumerate(phrases.candidates(status), 1):
-        suspicion = wording.suspicion(c)
+        separation = phrases.lambda_over_d(status, c.separation_mas)
+        remarks = (separation and f"{separation} lambda/D", "injected" * c.injected)
         text = (
             f"S/N {c.snr:.1f}, flux ratio {wording.with_error(c.flux_ratio, c.flux_ratio_error)}, "
             f"at ({c.dx_px:+.1f}, {c.dy_px:+.1f}) px, {c.separation_mas:.1f} mas, "
-            f"PA {c.position_angle_deg:.1f} deg{f'; {suspicion}' if suspicion else ''}"
+            f"PA {wording.position_angle(c)} deg, {wording.magnitude(c)} mag"
         )
+        text += "".join(f", {remark}" for remark in remarks if remark)
+        text += f"; {suspicion}" if (suspicion := wording.suspicion(c)) else ""
         facts.append((f"Candidate {number}", text))
     facts += [("Warning", printable(warning)) for warning in status.warnings]
     return [f"{name}: {value}" for name, value in facts + phrases.files(status) if value]

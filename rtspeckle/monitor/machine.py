@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from rtspeckle.monitor import phrases
+from rtspeckle.results.summary import candidate_fields, limit_fields
 from rtspeckle.stream.wire.status import Status
 
 FORMAT_VERSION = 1
@@ -22,10 +23,11 @@ def json_line(status: Status) -> str:
         "latency_p99_s": status.latency_p99_s,
         "left_s": phrases.seconds_left(status),
     }
-    limit = findings and {
-        "separation_mas": findings.limit_separation_mas,
-        "flux_ratio": findings.limit,
-    }
+    limit, candidates = None, []
+    if findings is not None:
+        resolution_mas = findings.resolution_px * findings.pixel_scale_mas
+        limit = limit_fields(findings.limit_separation_mas, findings.limit, resolution_mas)
+        candidates = [candidate_fields(each, resolution_mas) for each in findings.candidates]
     fields = {
         "format_version": FORMAT_VERSION,
         "state": status.state,
@@ -35,6 +37,7 @@ def json_line(status: Status) -> str:
         "elapsed_s": status.elapsed_s,
         "folder": status.folder,
         "target": status.target,
+        "simulated": status.simulated,
         "total_frames": status.total_frames,
         "frames": dataclasses.asdict(status.frames),
         "rejected_reasons": status.rejected_reasons,
@@ -46,10 +49,12 @@ def json_line(status: Status) -> str:
         "r0_m": phrases.latest(history.r0_m),
         "flux_e": phrases.latest(history.flux_e),
         "goodness": phrases.latest(history.goodness),
+        "sky": dataclasses.asdict(findings.sky) if findings and findings.sky else None,
+        "method": findings.method if findings else None,
         "verdict": verdict.sentence,
         "trusted": verdict.trusted,
         "limit": limit,
-        "candidates": [dataclasses.asdict(c) for c in findings.candidates] if findings else [],
+        "candidates": candidates,
         "warnings": status.warnings,
     }
     return json.dumps(_finite(fields), allow_nan=False)

@@ -30,6 +30,11 @@ def is_stale(status: Status) -> bool:
 
 
 def verdict(status: Status) -> Verdict:
+    injected = sum(each.injected for each in status.findings.candidates) if status.findings else 0
+    return _unmarked_verdict(status).marked(status.simulated, injected)
+
+
+def _unmarked_verdict(status: Status) -> Verdict:
     frames, findings = status.frames, status.findings
     if findings is None:
         if not status.ended and (frames.used or not frames.rejected):
@@ -53,6 +58,34 @@ def limit(status: Status) -> str:
 def _limit(status: Status) -> str:
     findings = status.findings
     return wording.limit_at(findings.limit, findings.limit_separation_mas) if findings else ""
+
+
+def lambda_over_d(status: Status, separation_mas: float) -> str:
+    """`4.2`, or nothing where the resolution is not known."""
+    findings = status.findings
+    if findings is None or not findings.resolution_px:
+        return ""
+    return f"{separation_mas / (findings.resolution_px * findings.pixel_scale_mas):.1f}"
+
+
+def limit_place(status: Status) -> str:
+    """What the limit means, beyond its value."""
+    if not (status.findings and limit(status)):
+        return ""
+    separation = lambda_over_d(status, status.findings.limit_separation_mas)
+    return f"5 sigma, at {separation} lambda/D" if separation else "5 sigma"
+
+
+def method(status: Status) -> str:
+    """Which method ran and why, if it is not the wavefront fit."""
+    findings = status.findings
+    return wording.method_note(findings.method, findings.method_reason) if findings else ""
+
+
+def sky(status: Status) -> list[str]:
+    """The effects of the air that the frames show."""
+    facts = wording.sky_facts(status.findings.sky if status.findings else None)
+    return [f"{name.lower()} {value}" for name, value in facts if value]
 
 
 def notice(status: Status) -> str:

@@ -1,36 +1,59 @@
-"""The whole analysis in the calling process."""
+"""The whole analysis in the calling process, which may hand the frames' fits to others."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Frame
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.pipeline.pool import Pool
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.threads import one_thread
 
 
 def accumulate(
-    processor: Processor, accumulation: Accumulation, frames: Iterable[Frame]
-) -> Iterator[Contribution]:
+    processor: Processor,
+    accumulation: Accumulation,
+    frames: Iterable[Frame],
+    pool: Pool | None = None,
+) -> Generator[Contribution, None, None]:
     """Do what a replay's workers and accumulator do, and yield each contribution once it is added.
 
-    The frames' ids go on from those already added.
+    The frames' ids go on from those already added. Contributions are added in order, and a frame's
+    model depends on its id alone, so a `pool` changes nothing but the time.
     """
     remaining = iter(frames)
     waiting: list[Frame] = []
+    under_way: deque[Callable[[], list[Contribution]]] = deque()
+
+    def added(contributions: list[Contribution]) -> Iterator[Contribution]:
+        for contribution in contributions:
+            accumulation.add(contribution)
+            yield contribution
+
+    def fill(count: int) -> list[Frame]:
+        waiting.extend(itertools.islice(remaining, max(count - len(waiting), 0)))
+        return waiting[:count]
+
     with one_thread():
-        while waiting := waiting or list(itertools.islice(remaining, 1)):
-            newest = accumulation.epochs[-1]
-            if newest.model is None and waiting[0].id >= newest.first:
-                waiting += itertools.islice(remaining, max(LEARNING_FRAMES - len(waiting), 0))
-                accumulation.adopt(newest.index, processor.learn(waiting[:LEARNING_FRAMES]))
-            epoch = next(epoch for epoch in accumulation.epochs if waiting[0].id < epoch.end)
-            assert epoch.model is not None
-            count = epoch.run_of(waiting[0].id).stop - waiting[0].id
-            waiting += itertools.islice(remaining, max(count - len(waiting), 0))
-            run, waiting = waiting[:count], waiting[count:]
-            for contribution in processor.process(run, epoch.model):
-                accumulation.add(contribution)
-                yield contribution
+        while fill(1):
+            epoch = next((each for each in accumulation.epochs if waiting[0].id < each.end), None)
+            if epoch is None or epoch.model is None:
+                if under_way:
+                    yield from added(under_way.popleft()())
+                else:
+                    assert epoch is not None
+                    accumulation.adopt(epoch.index, processor.learn(fill(LEARNING_FRAMES)))
+                continue
+            run = fill(epoch.run_of(waiting[0].id).stop - waiting[0].id)
+            del waiting[: len(run)]
+            if pool is None:
+                yield from added(processor.process(run, epoch.model))
+                continue
+            under_way.append(pool.submit(run, epoch.model))
+            if len(under_way) > pool.most_under_way:
+                yield from added(under_way.popleft()())
+        while under_way:
+            yield from added(under_way.popleft()())

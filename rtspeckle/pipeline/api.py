@@ -1,9 +1,14 @@
 """Frames in, result out: the analysis for scripts and notebooks."""
 
+import contextlib
 import itertools
 import math
 import os
+import sys
+import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +17,20 @@ import numpy as np
 from rtspeckle.config.load import config_from_dict, load_config
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import Result, RunFacts
 from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array, Frame
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
+from rtspeckle.pipeline.pool import Pool
 from rtspeckle.pipeline.processor import Processor
-from rtspeckle.pipeline.setup import load_setup
+from rtspeckle.pipeline.setup import Setup, load_setup
 from rtspeckle.pipeline.threads import one_thread
 from rtspeckle.sources.sequence import flipped, narrowed
 
 _ENDED: Any = object()
+_PROGRESS_S = 0.5
 
 
 def analyse(
@@ -32,26 +40,83 @@ def analyse(
     wfs: Iterable[Array] | None = None,
     angles_deg: Iterable[float] | None = None,
     wfs_reference: Array | None = None,
+    workers: int = 1,
+    progress: bool = False,
 ) -> Result:
-    """Search frames for companions as `rtspeckle replay` does, with no process and no file made.
+    """Search frames for companions as `rtspeckle replay` does, and write no file.
 
-    `science` and `wfs` are the two cameras' raw frames in ADU, paired in order: cubes
-    [frame, y, x], or iterables of images, which are read as they are needed. `config` is a
-    `Config`, the path of a TOML file, or a dict of its sections. `angles_deg` says for each frame
-    how far the sky is turned. `wfs_reference` replaces the file `wfs.reference`.
+    Of `[source]`, only the flips apply: frames are not cropped or paired by time. `[run]` is not
+    used.
 
-    Raises InputError for a wrong argument, and RtspeckleError when no frame can be used.
+    Args:
+        science: Raw frames in ADU: a cube `[frame, y, x]`, or any iterable of images. An iterable
+            is read as needed, so a recording may be larger than memory. Masked and NaN pixels are
+            ignored.
+        config: A `Config`, the path of a TOML file, or a dict of its sections, whose paths are
+            relative to the working folder.
+        wfs: The sensor's frames in ADU, one for each science frame. Needed exactly when the
+            configuration has `[wfs]`.
+        angles_deg: How far the sky is rotated in each frame, from +x towards +y. Arrays carry no
+            times or headers, so it is needed wherever the configuration takes the angles from
+            those or from a file.
+        wfs_reference: The sensor's image of a flat wavefront in ADU, in place of the file
+            `wfs.reference`.
+        workers: The number of processes that fit frames. With 1, no process is started. The maps
+            are the same for any number.
+        progress: Whether to count the frames on standard error.
+
+    Returns:
+        The maps, candidates and limits. Check its `doubt` first.
+
+    Raises:
+        InputError: An argument, key or file is wrong.
+        RtspeckleError: No frame could be used; the message says why.
     """
+    if isinstance(workers, bool) or not isinstance(workers, int | np.integer) or workers < 1:
+        raise InputError(f"workers must be a whole number of 1 or more, not {workers!r}")
+    rejected = Counter[str]()
+    with one_thread(), contextlib.ExitStack() as stack:
+        setup = _setup(config, wfs, angles_deg, wfs_reference)
+        accumulation, frames = Accumulation(setup), _frames(setup.config, science, wfs, angles_deg)
+        pool = stack.enter_context(Pool(setup, int(workers))) if workers > 1 else None
+        contributions = accumulate(Processor(setup), accumulation, frames, pool)
+        stack.callback(contributions.close)
+        total = len(science) if isinstance(science, Sized) else None
+        for contribution in _counted(contributions, total) if progress else contributions:
+            if contribution.record.outcome != "used":
+                rejected[contribution.record.reason] += 1
+        result = result_of(accumulation)
+    settings = setup.config.model_dump(mode="json", exclude_none=True)
+    facts = RunFacts(settings | {"source": {"kind": "arrays"}}, rejected=dict(rejected))
+    return replace(result, run=facts)
+
+
+def _setup(config: Any, wfs: Any, angles_deg: Any, wfs_reference: Any) -> Setup:
     config = _uncropped(_loaded(config), without_reference=wfs_reference is not None)
     _check_arguments(config, wfs, angles_deg, wfs_reference)
     if wfs_reference is not None:
         wfs_reference = _image("wfs_reference", wfs_reference, config.source.wfs)
-    with one_thread():
-        setup = load_setup(config, wfs_reference)
-        accumulation, frames = Accumulation(setup), _frames(config, science, wfs, angles_deg)
-        for _ in accumulate(Processor(setup), accumulation, frames):
-            pass
-        return result_of(accumulation)
+    return load_setup(config, wfs_reference)
+
+
+def _counted(contributions: Iterable[Contribution], total: int | None) -> Iterator[Contribution]:
+    """The same, counted on one line that a terminal and a notebook both write over."""
+    of = "" if total is None else f" of {total:,}"
+    count, used, shown_s = 0, 0, -math.inf
+
+    def show(end: str) -> None:
+        print(f"\r{count:,}{of} frames, {used:,} used", end=end, file=sys.stderr, flush=True)
+
+    try:
+        show("")
+        for contribution in contributions:
+            count, used = count + 1, used + (contribution.record.outcome == "used")
+            if time.monotonic() - shown_s > _PROGRESS_S:
+                shown_s = time.monotonic()
+                show("")
+            yield contribution
+    finally:
+        show("\n")
 
 
 def result_of(accumulation: Accumulation) -> Result:

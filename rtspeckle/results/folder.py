@@ -17,10 +17,11 @@ from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError
 from rtspeckle.plain import from_plain, to_plain
-from rtspeckle.results import layout
+from rtspeckle.results import layout, tables
 from rtspeckle.results.checkpoint import Checkpoint, config_tree, read_checkpoint, write_checkpoint
 from rtspeckle.results.files import check_version, read_tree, write_json, write_text, write_tree
 from rtspeckle.results.ledger import COLUMNS, HEADER, Ledger
+from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.summary import make_summary
 
 if TYPE_CHECKING:  # A report needs none of the numerics, which are slow to import.
@@ -42,9 +43,20 @@ class RunFolder:
         """The resolved configuration. The files that it names need not exist."""
         path = self.path / layout.CONFIG
         try:
-            return Config.model_validate(tomllib.loads(path.read_text(encoding="utf-8")))
+            sections = tomllib.loads(path.read_text(encoding="utf-8"))
+            sky = sections.get("sky", {})
+            # Older runs wrote the default north as if it had been stated.
+            if "north_stated" not in self.summary and sky.get("north_angle_deg") == 90:
+                del sky["north_angle_deg"]
+            return Config.model_validate(sections)
         except ValueError as error:
             raise InputError(f"{path} is not the configuration that the run wrote") from error
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the frames came from the simulated bench."""
+        known = self.summary.get("simulated")
+        return is_simulated(self.config) if known is None else bool(known)
 
     @functools.cached_property
     def result(self) -> Result | None:
@@ -144,12 +156,15 @@ def write_config(folder: Path, config: Config) -> None:
 
 
 def write_result(folder: Path, result: Result | None, config: Config) -> None:
-    """Write the maps, the contrast curve, and the whole result for the report."""
-    from rtspeckle.results.maps import write_contrast, write_maps
+    """Write the maps, the tables, and the whole result for the report."""
+    from rtspeckle.results.maps import write_maps
 
     if result is not None:
         write_maps(folder / layout.MAPS, result, config)
-        write_contrast(folder / layout.CONTRAST, result)
+        tables.write_contrast(folder / layout.CONTRAST, result)
+        tables.write_contrast_csv(folder / layout.CONTRAST_CSV, result)
+        simulated = is_simulated(config, result)
+        tables.write_candidates(folder / layout.CANDIDATES, result, config, simulated)
         write_tree(folder / layout.RESULT, {"result": to_plain(result)})
 
 

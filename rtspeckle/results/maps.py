@@ -1,4 +1,4 @@
-"""result.fits and contrast.ecsv."""
+"""result.fits."""
 
 import io
 import math
@@ -12,10 +12,12 @@ from astropy.io import fits
 from rtspeckle.config.schema import Config
 from rtspeckle.config.sky import Sky
 from rtspeckle.detection.result import Result
-from rtspeckle.results.files import FORMAT_VERSION, replacing, write_text
+from rtspeckle.results.files import FORMAT_VERSION, replacing
+from rtspeckle.results.provenance import SIMULATED_KEY, is_simulated
 from rtspeckle.results.summary import own_version
 
 _MAS_PER_DEG = 3.6e6
+_UNIX_MJD = 40_587
 _MAPS = {
     "snr": "S/N, standard normal on empty sky",
     "flux_ratio": "Flux ratio of a companion at this place",
@@ -28,13 +30,18 @@ _MAPS = {
 
 def write_maps(path: Path, result: Result, config: Config) -> None:
     """Write the maps as FITS image extensions, each with a WCS."""
+    shared = [
+        *_target_cards(config.sky.target),
+        *_date_cards(result.observed_s),
+        *_origin_cards(result, config),
+    ]
     primary = fits.PrimaryHDU()
     primary.header.extend(
         [
             ("CREATOR", f"rtspeckle {own_version()}"),
             ("RTSFORMT", FORMAT_VERSION, "Version of this file's layout"),
             ("DATE", f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}", "UTC"),
-            *_target_cards(config.sky.target),
+            *shared,
             ("NFRAMES", result.frames_used, "Frames used"),
             ("PHOTONS", result.photons, "The star's photons in those frames"),
             ("WAVELEN", config.camera.wavelength_nm, "[nm] Centre of the band"),
@@ -47,37 +54,13 @@ def write_maps(path: Path, result: Result, config: Config) -> None:
     for name, meaning in _MAPS.items():
         hdu = fits.ImageHDU(np.array(getattr(result, name)), name=name.upper())
         hdu.header.comments["EXTNAME"] = meaning
-        hdu.header.extend(_target_cards(config.sky.target))
+        hdu.header.extend(shared)
         hdu.header.extend(_wcs_cards(result.snr.shape, result.pixel_scale_mas, config.sky))
         hdus.append(hdu)
     content = io.BytesIO()  # astropy hides the cause when a write to a file fails.
     hdus.writeto(content)
     with replacing(path) as file:
         file.write(content.getbuffer())
-
-
-def write_contrast(path: Path, result: Result) -> None:
-    """Write the 5 sigma limit against separation."""
-    from astropy.table import Column, Table  # Slow to import, and needed late.
-
-    curve = result.contrast
-    columns = [
-        ("separation_mas", "mas", "Separation from the star"),
-        ("separation_px", "pix", "The same in science pixels"),
-        ("limit", "", "Flux ratio that gives S/N 5: the median around the star"),
-        ("photon_limit", "", "The same if the wavefront were known exactly"),
-        ("throughput", "", "Share of a companion's statistic that the analysis leaves"),
-    ]
-    table = Table(
-        [
-            Column(getattr(curve, name), name, unit=unit or None, description=meaning)
-            for name, unit, meaning in columns
-        ],
-        meta={"format_version": FORMAT_VERSION, "frames_used": int(result.frames_used)},
-    )
-    text = io.StringIO()
-    table.write(text, format="ascii.ecsv")
-    write_text(path, text.getvalue())
 
 
 def header_text(text: str) -> str:
@@ -97,6 +80,39 @@ def _target_cards(target: str) -> list[tuple[str, str]]:
     if header_text(target) != target:
         cards.append(("OBJEXACT", target.encode("unicode_escape").decode()))
     return cards
+
+
+def _date_cards(observed_s: tuple[float, ...]) -> list[tuple]:
+    if not observed_s:
+        return []
+    first, last = (
+        datetime.fromtimestamp(time_s, UTC).replace(tzinfo=None).isoformat(timespec="milliseconds")
+        for time_s in observed_s
+    )
+    first_mjd, last_mjd = (_UNIX_MJD + time_s / 86_400 for time_s in observed_s)
+    return [
+        ("TIMESYS", "UTC"),
+        ("DATE-OBS", first, "The first frame"),
+        ("DATE-END", last, "The last frame"),
+        ("MJD-OBS", first_mjd, "[d] The first frame"),
+        ("MJD-END", last_mjd, "[d] The last frame"),
+    ]
+
+
+def _origin_cards(result: Result, config: Config) -> list[tuple]:
+    """How the maps were made, and what in them is not the sky's."""
+    injected = config.detection.inject
+    return [
+        ("METHOD", result.method),
+        (SIMULATED_KEY, is_simulated(config, result), "Whether the frames were simulated"),
+        ("NINJECT", len(injected), "Companions planted in the frames"),
+        *(
+            (f"INJ{number}", f"{dx:g} {dy:g} {ratio:g}", "dx and dy in pixels, flux ratio")
+            for number, (dx, dy, ratio) in enumerate(injected, 1)
+        ),
+        ("NORTHSET", config.sky.north_stated, "If false, +y is taken for north"),
+        *([("DOUBT", header_text(result.doubt))] if result.doubt else []),
+    ]
 
 
 def _wcs_cards(shape: tuple[int, ...], pixel_scale_mas: float, sky: Sky) -> list[tuple]:

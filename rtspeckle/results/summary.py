@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from rtspeckle.config.schema import Config
-from rtspeckle.detection.result import Candidate, Result
+from rtspeckle.detection.result import Candidate, Result, delta_mag
 from rtspeckle.results.files import FORMAT_VERSION
 from rtspeckle.results.ledger import Ledger
+from rtspeckle.results.provenance import is_simulated
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pyfftw", "astropy", "pyzmq")
 
@@ -25,9 +26,26 @@ def own_version() -> str:
     return metadata.version("rtspeckle")
 
 
-def candidate_fields(candidate: Candidate) -> dict[str, Any]:
+def candidate_fields(candidate: Candidate, resolution_mas: float) -> dict[str, Any]:
     """A candidate as JSON has it, with null for what is not finite."""
-    return _finite(dataclasses.asdict(candidate))
+    derived = {
+        "delta_mag": candidate.delta_mag,
+        "delta_mag_error": candidate.delta_mag_error,
+        "separation_lambda_over_d": candidate.separation_mas / (resolution_mas or math.nan),
+    }
+    return _finite(dataclasses.asdict(candidate) | derived)
+
+
+def limit_fields(separation_mas: float, limit: float, resolution_mas: float) -> dict[str, Any]:
+    """A 5 sigma limit as JSON has it, with null for what is not finite."""
+    return _finite(
+        {
+            "separation_mas": separation_mas,
+            "flux_ratio": limit,
+            "separation_lambda_over_d": separation_mas / (resolution_mas or math.nan),
+            "delta_mag": float(delta_mag(limit)),
+        }
+    )
 
 
 def quoted_limit(result: Result, config: Config) -> tuple[float, float]:
@@ -56,17 +74,19 @@ def make_summary(
     bad_messages: int = 0,
 ) -> dict[str, Any]:
     """The content of summary.json."""
-    limit = None
+    limit, candidates = None, []
     if result is not None:
-        limit = dict(
-            zip(("separation_mas", "flux_ratio"), quoted_limit(result, config), strict=True)
-        )
+        limit = limit_fields(*quoted_limit(result, config), result.resolution_mas)
+        candidates = [candidate_fields(each, result.resolution_mas) for each in result.candidates]
     no_frames = dict.fromkeys(("received", "used", "rejected", "dropped"), 0)
     return {
         "format_version": FORMAT_VERSION,
         "state": state,
         "detail": detail,
         "target": config.sky.target,
+        "simulated": is_simulated(config, result),
+        "north_stated": config.sky.north_stated,
+        "observed": [_iso(time_s) for time_s in result.observed_s] if result else [],
         "started": _iso(started_s),
         "updated": _iso(time.time()),
         "elapsed_s": round(elapsed_s, 2),
@@ -76,8 +96,11 @@ def make_summary(
         "unpaired": unpaired,
         "bad_messages": bad_messages,
         "photons": _finite(result.photons) if result else 0.0,
-        "limit": _finite(limit),
-        "candidates": [candidate_fields(each) for each in result.candidates] if result else [],
+        "method": result.method if result else None,
+        "method_reason": result.method_reason if result else "",
+        "sky": _finite(dataclasses.asdict(result.sky)) if result and result.sky else None,
+        "limit": limit,
+        "candidates": candidates,
         "doubt": result.doubt if result else "",
         "warnings": warnings,
         "versions": _versions(),

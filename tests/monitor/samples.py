@@ -44,7 +44,7 @@ def snr_map(candidates, size=81):
 
 
 def findings(*candidates, doubt=""):
-    return Findings(400, candidates, 3.1e-5, 250.0, snr_map(candidates), 20.0, doubt=doubt)
+    return Findings(400, candidates, 3.1e-5, 250.0, snr_map(candidates), 20.0, doubt, 3.0)
 
 
 def doubtful():

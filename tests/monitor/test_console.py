@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import re
 import time
@@ -9,8 +10,10 @@ from hypothesis import strategies as st
 from rich.cells import cell_len
 from rich.console import Console
 
+from rtspeckle.detection.result import SkyState
 from rtspeckle.monitor import pictures
 from rtspeckle.monitor.console import screen
+from rtspeckle.monitor.lines import describe
 from rtspeckle.stream.wire.status import Status, WorkerHealth
 from tests.monitor import samples
 
@@ -31,7 +34,7 @@ def test_everything_fits_80_by_24_without_colour(encoding):
     assert len(text.splitlines()) <= 24
     assert "\x1b" not in text
     for fact in (
-        *("RUNNING", "Sirius", "415 of 1,000 frames, 13 s left", "3.1e-5 at 250 mas"),
+        *("RUNNING", "Sirius", "415 of 1,000 frames, 13 s left", "3.1e-5 (11.3 mag) at 250 mas"),
         *("420 received, 400 used", "12 rejected, 3 dropped", "no light (3)", "queue full (3)"),
         *("46.0/s in, 45.0/s done", "42 ms median", "130 ms", "bench:101", "bench:102"),
         *("r0 15.0 cm", "9.80e6", "1.02", "+12.0, +7.0", "-20.0, -15.0", "The seeing is poor."),
@@ -140,3 +143,21 @@ def test_sparklines_show_trends_and_gaps_but_not_jitter():
     assert pictures.sparkline([1, 2, 3, np.nan, 5, 6, 7], 20, PLAIN) == "▁▂▃ ▅▆▇"
     assert pictures.sparkline([1.0, 1.005, 0.995, 1.0], 20, PLAIN) == "▄▄▄▄"
     assert pictures.sparkline([np.nan], 20, PLAIN) == ""
+
+
+def test_the_air_the_method_and_what_is_made_up_are_shown():
+    findings = dataclasses.replace(
+        samples.findings(samples.candidate(injected=True)),
+        sky=SkyState(0.11, 0.0, 12.0, 70.0),
+        method="speckle interferometry",
+        method_reason="No frame fits.",
+    )
+    status = samples.status(findings=findings, simulated=True)
+    for text in (draw(status), "\n".join(describe(status))):
+        for fact in (
+            *("Simulated frames.", "(injected)", "9.55", "4.2 lambda/D"),
+            *("scintillation index 0.11", "dispersion 12 mas towards 70 deg"),
+            "speckle interferometry. No frame fits.",
+        ):
+            assert fact in text
+        assert "motion" not in text

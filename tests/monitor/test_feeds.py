@@ -59,7 +59,9 @@ def test_json_is_strict_and_keeps_the_users_text():
     assert state["target"] == samples.AWKWARD
     assert state["frames"] == {"received": 420, "used": 400, "rejected": 12, "dropped": 3}
     assert state["candidates"][0]["dx_px"] == 12
-    assert state["limit"]["flux_ratio"] is None
+    assert state["candidates"][0]["delta_mag"] == pytest.approx(9.545, abs=1e-3)
+    assert state["candidates"][0]["separation_lambda_over_d"] == pytest.approx(4.63, abs=0.01)
+    assert state["limit"]["flux_ratio"] is state["limit"]["delta_mag"] is None
     assert state["left_s"] == pytest.approx(585 / 45)
 
 

@@ -38,7 +38,37 @@ def test_a_replay_gives_the_same_maps(result, small_recording, tmp_path):
     command += ["--config", small_recording / "instrument.toml", "--out", tmp_path, "--quiet"]
     subprocess.run([*command, "--workers", "1"], check=True)
     assert fits.getdata(tmp_path / "result.fits", "SNR") == pytest.approx(result.snr, abs=1e-3)
-    assert json.loads((tmp_path / "summary.json").read_text())["frames"]["used"] == 24
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["frames"]["used"], summary["simulated"]) == (24, True)
+    (found,) = summary["candidates"]
+    assert found["delta_mag"] == pytest.approx(6.3, abs=0.3)
+    assert (found["injected"], found["method"]) == (False, "wavefront fit")
+    assert rtspeckle.load_result(tmp_path).candidates[0].snr == found["snr"]
+    with pytest.raises(rtspeckle.InputError, match="sums would be lost"):
+        result.save(tmp_path, overwrite=True)
+
+
+def test_two_workers_give_the_maps_of_one_and_count_the_frames(result, night, capsys):
+    other = rtspeckle.analyse(*night[:2], wfs=night[2], workers=2, progress=True)
+    assert np.array_equal(other.snr, result.snr)
+    assert capsys.readouterr().err.endswith("\r24 of 24 frames, 24 used\n")
+
+
+def test_a_result_plots_and_saves_itself_and_loads_back(result, tmp_path):
+    folder = result.save(tmp_path / "saved")
+    loaded = rtspeckle.load_result(str(folder))
+    assert loaded.candidates == result.candidates
+    assert np.array_equal(loaded.limit, result.limit)
+    assert "Simulated frames" not in (folder / "report.html").read_text()
+    curve = loaded.plot(tmp_path / "limit.svg").axes[0].lines[0].get_xydata()
+    assert curve == pytest.approx(np.loadtxt(folder / "contrast.csv", delimiter=","), abs=1e-3)
+    assert "<svg" in (tmp_path / "limit.svg").read_text()
+    with pytest.raises(rtspeckle.InputError, match="overwrite=True"):
+        result.save(folder)
+    with pytest.raises(rtspeckle.InputError, match="holds other files"):
+        result.save(tmp_path)
+    with pytest.raises(rtspeckle.InputError, match="must end in"):
+        result.plot(tmp_path / "limit.fits")
 
 
 def test_the_form_of_the_arguments_does_not_matter(result, night, monkeypatch):
@@ -106,6 +136,7 @@ def test_no_usable_frame_raises_with_the_reason(night):
         (lambda s, w: {"wfs": iter(w[:5])}, "wfs ends after 5"),
         (lambda s, w: {"angles_deg": 3.0}, "an item for each frame"),
         (lambda s, w: {"angles_deg": [0, np.nan] * 12}, "angle 1 "),
+        (lambda s, w: {"workers": 0}, "workers must be"),
         (lambda s, w: {"config": 7}, "not int"),
         (lambda s, w: {"config": {"camra": {}}}, "did you mean camera"),
     ],

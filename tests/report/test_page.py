@@ -12,12 +12,13 @@ import pytest
 from astropy.io import fits
 from matplotlib.image import imread
 
+from rtspeckle.detection.result import SkyState
 from rtspeckle.errors import InputError
 from rtspeckle.results.report import write_report
 from tests.monitor import samples
 from tests.report import folders
 
-PLOTS = {"snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions"}
+PLOTS = {"snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions", "limit"}
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
 
 
@@ -130,6 +131,32 @@ def test_a_run_without_a_result_says_so_and_has_no_map(
     assert said in page.text
     assert "snr-map" not in page.plots
     assert not (tmp_path / "page-plots" / "snr-map.png").exists()
+
+
+def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made_up(
+    small_config, tmp_path
+):
+    result = dataclasses.replace(
+        folders.result(samples.candidate(injected=True)),
+        sky=SkyState(0.11, 0.0, 12.0, 70.0),
+        observed_s=(1.7e9, 1.7e9 + 60),
+    )
+    config = small_config("detection.inject=[[12, 7, 1.5e-4]]", "camera.bandwidth_nm=40")
+    folder = folders.write(tmp_path / "run", config, result, reason="see `<b>calibrate`")
+    summary = json.loads((folder / "summary.json").read_text())
+    event = {"frame": 1200, "time_s": 1.7e9, "kind": "cloud", "text": "<i>A cloud came."}
+    summary |= {"events": [event], "star": {"x_px": 40.25, "y_px": 51}, "saturated_share": 0.02}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    page = Page(write_report(folder))
+    for fact in (
+        "Simulated frames. With 1 injected companion. One candidate (injected)",
+        *("2023.8698", "9.55 ± 0.09", "600/40 nm", "North was not stated"),
+        *("index0.11", "exposurenot seen", "12 mas towards 70°"),
+        *("1,20022:13:20<i>A cloud came.", "(40.2, 51.0) px", "frames2 %", "see <b>calibrate"),
+    ):
+        assert fact in page.text
+    assert "`" not in page.text
+    assert (folder / "plots" / "limit.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_bad_places_are_refused(report, tmp_path):

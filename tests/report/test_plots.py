@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rtspeckle.detection.result import Depth
 from rtspeckle.results.maps import write_maps
-from rtspeckle.results.report import canvas, curves, images, wording
+from rtspeckle.results.report import canvas, curves, images, paper, wording
 from tests.monitor import samples
 from tests.report import folders
 
@@ -39,6 +39,27 @@ def test_the_compass_agrees_with_the_wcs(mirror, small_config, tmp_path):
             *(40 + 10 * np.array(images.compass_directions(config.sky)[name]))
         )
         assert np.cos(star.position_angle(place).rad - np.radians(angle_deg)) > 0.9999
+
+
+@pytest.mark.parametrize("settings", [(), ("sky.north_angle_deg=90",)])
+def test_a_compass_is_drawn_only_if_north_was_stated(settings, small_config):
+    config, result = small_config(*settings), folders.result()
+    inset = paper.limit_figure(result, config, False).axes[0].child_axes[-1]
+    for axes in (images.snr_map(result, config.sky, True).axes[0], inset):
+        assert ("N" in [text.get_text() for text in axes.texts]) == bool(settings)
+
+
+@pytest.mark.parametrize(("mirror", "angle_deg"), [("false", 115), ("true", 245)])
+def test_the_papers_inset_has_north_up_and_east_left(mirror, angle_deg, small_config):
+    config = small_config("sky.north_angle_deg=35", f"sky.mirror={mirror}", "sky.target='$x^$'")
+    at = 20 * np.exp(1j * np.radians(150))
+    figure = paper.limit_figure(folders.result(samples.candidate(at.real, at.imag)), config, False)
+    figure.canvas.draw()
+    inset = figure.axes[0].child_axes[-1]
+    west, north = -0.4 * np.sin(np.radians(angle_deg)), 0.4 * np.cos(np.radians(angle_deg))
+    assert inset.patches[0].center == pytest.approx((west, north))
+    x, y = inset.transData.transform((west, north)).astype(int)
+    assert np.asarray(figure.canvas.buffer_rgba())[::-1][y, x, :3].max() < 60
 
 
 def test_the_square_root_law_does_not_follow_a_limit_that_levels_off():
@@ -75,7 +96,11 @@ def test_plots_with_nothing_to_show_are_left_out():
     ("candidates", "sentence"),
     [
         ((), "No candidate in 1,200 frames: the 5 sigma limit on the flux ratio is 3e-5 at 9 mas."),
-        ((samples.candidate(0, 10),), "1.5e-4, 200 mas from the star at position angle 0 deg."),
+        (
+            (samples.candidate(0, 10),),
+            "4 (9.5 mag), 200 mas from the star at position angle 0 deg.",
+        ),
+        ((samples.candidate(-10, 0, ambiguous=True),), "at position angle 90 or 270 deg."),
         ((samples.candidate(turns_with_sky=False),), ", but it is fixed on the detector."),
         ((samples.candidate(halves_difference_sigma=-4),), ", but the run's halves disagree."),
     ],

@@ -1,4 +1,4 @@
-"""result.fits and contrast.ecsv, as astropy reads them."""
+"""result.fits and the tables, as astropy reads them."""
 
 import dataclasses
 from pathlib import Path
@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from astropy.time import Time
 from astropy.wcs import WCS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtspeckle.config.sky import Sky
 from rtspeckle.results.folder import read_run
-from rtspeckle.results.maps import write_contrast, write_maps
+from rtspeckle.results.maps import write_maps
+from rtspeckle.results.tables import write_candidates, write_contrast, write_contrast_csv
 
 RUN = read_run(Path(__file__).with_name("fixtures") / "format-1")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,3 +71,58 @@ def test_the_contrast_curve_has_units(tmp_path):
     table = Table.read(tmp_path / "contrast.ecsv")
     assert (table["separation_mas"].unit, table["separation_px"].unit) == (u.mas, u.pix)
     np.testing.assert_array_equal(table["limit"], RUN.result.contrast.limit)
+
+
+def test_the_header_gives_the_date_and_marks_what_is_made_up(tmp_path):
+    detection = RUN.config.detection.model_copy(update={"inject": ((3.0, -4.5, 2e-3),)})
+    config = RUN.config.model_copy(update={"detection": detection})
+    result = dataclasses.replace(RUN.result, observed_s=(1.7e9, 1.7e9 + 90.5))
+    write_maps(tmp_path / "result.fits", result, config)
+    for extension in ("PRIMARY", "SNR"):
+        header = fits.getheader(tmp_path / "result.fits", extension)
+        assert header["DATE-OBS"] == "2023-11-14T22:13:20.000"
+        assert header["MJD-END"] == pytest.approx(Time(1.7e9 + 90.5, format="unix").mjd, abs=1e-9)
+        assert (header["SIMULATD"], header["NORTHSET"]) == (True, False)
+        assert (header["NINJECT"], header["INJ1"]) == (1, "3 -4.5 0.002")
+    assert "DATE-OBS" not in written(tmp_path)["PRIMARY"]
+
+
+def test_the_csv_has_arcseconds_and_magnitudes_and_nothing_else(tmp_path):
+    contrast = dataclasses.replace(
+        RUN.result.contrast,
+        separation_mas=np.array([20.0, 40, 150, 300]),
+        limit=np.array([np.inf, 0.7, 1 / 101, 1 / 10_001]),
+    )
+    result, path = dataclasses.replace(RUN.result, contrast=contrast), tmp_path / "contrast.csv"
+    write_contrast_csv(path, result)
+    assert np.loadtxt(path, delimiter=",").tolist() == [[0.15, 5.0], [0.3, 10.0]]
+    write_contrast_csv(path, dataclasses.replace(result, doubt="Few frames fit."))
+    assert not path.exists()
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_the_candidates_table_reads_back(tmp_path, count):
+    found = dataclasses.replace(RUN.result.candidates[0], flux_ratio=1 / 101, separation_mas=250.0)
+    result = dataclasses.replace(RUN.result, candidates=(found,) * count, observed_s=(1.7e9, 1.7e9))
+    sky = Sky(target='a "b"\n# c')
+    write_candidates(tmp_path / "c.ecsv", result, RUN.config.model_copy(update={"sky": sky}), True)
+    table = Table.read(tmp_path / "c.ecsv")
+    assert (len(table), table.meta["simulated"], table["separation"].unit) == (
+        count,
+        True,
+        "arcsec",
+    )
+    for row in table:
+        assert row["epoch"] == pytest.approx(Time(1.7e9, format="unix").jyear, abs=1e-5)
+        assert (row["separation"], row["delta_mag"]) == pytest.approx((0.25, 5.0))
+        assert row["target"] == 'a "b"\\n# c'
+
+
+@given(st.floats(1e-9, 0.5), st.floats(1e-4, 1e-3))
+def test_a_magnitudes_error_is_that_of_its_flux_ratio(ratio, share):
+    def candidate(flux_ratio):
+        found = RUN.result.candidates[0]
+        return dataclasses.replace(found, flux_ratio=flux_ratio, flux_ratio_error=share * ratio)
+
+    step = candidate(ratio).delta_mag - candidate(ratio * (1 + share)).delta_mag
+    assert candidate(ratio).delta_mag_error == pytest.approx(step, rel=2e-3)

@@ -55,7 +55,7 @@ def typeset(text: str) -> str:
         lambda match: f"\u00d710{str(int(match[1])).translate(_SUPERSCRIPTS)}",
         text,
     )
-    text = text.replace("+/-", "±").replace(" deg", "°")
+    text = text.replace("+/-", "±").replace(" deg", "°").replace("lambda/D", "λ/D")
     return text.replace(" sigma", "\N{GREEK SMALL LETTER SIGMA}")
 
 

@@ -18,7 +18,7 @@ _MOST_MARKED = 12
 
 
 def snr_map(result: Result, sky: Sky, trusted: bool) -> Figure:
-    """The map with candidates, scale and compass. An untrusted one is grey and marks nothing."""
+    """The map with candidates, scale and any compass. An untrusted one is grey and has none."""
     figure = new_figure(6.2, 5.3)
     axes = figure.add_axes((0.11, 0.10, 0.745, 0.872))
     reach = result.snr.shape[0] / 2
@@ -35,7 +35,8 @@ def snr_map(result: Result, sky: Sky, trusted: bool) -> Figure:
     axes.set(xlabel="dx (px)", ylabel="dy (px)", xlim=(-reach, reach), ylim=(-reach, reach))
     axes.plot(0, 0, "*", color="white", markersize=8, markeredgewidth=0)
     _draw_scale(axes, reach, result.pixel_scale_mas)
-    _draw_compass(axes, reach, sky)
+    if sky.north_stated:
+        _draw_compass(axes, reach, sky)
     if not trusted:
         box = {"facecolor": "#c0362c", "edgecolor": "none", "pad": 8}
         axes.text(0, reach / 2, "NOT RELIABLE", ha="center", color="white", size=20, bbox=box)

@@ -1,6 +1,9 @@
 """Gathers what the report says, and fills the page's template."""
 
 import base64
+import math
+import re
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,17 +11,22 @@ from typing import Any
 import jinja2
 import numpy as np
 from astropy.table import Table
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from rtspeckle.config.load import config_to_toml
+from rtspeckle.detection.result import WAVEFRONT_FIT, delta_mag
 from rtspeckle.errors import InputError
 from rtspeckle.results.files import replacing, writing
 from rtspeckle.results.folder import RunFolder, read_run
-from rtspeckle.results.report import curves, images, wording
+from rtspeckle.results.report import curves, images, paper, wording
 from rtspeckle.results.report.canvas import house_style, to_png, typeset
+from rtspeckle.results.tables import epoch_year, filter_name
 from rtspeckle.text import printable
 
 _PLOTS = ("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions")
+_PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "limit.png", "limit.pdf")
+_MOST_EVENTS = 200
 _MOST_FILES = 3
 
 
@@ -31,16 +39,22 @@ def write_page(folder: Path, page: Path, plot_folder: Path) -> Path:
     frames, result, table = run.summary["frames"], run.result, run.sample_frames()
     candidates, doubt = (result.candidates, result.doubt) if result else (None, "")
     verdict = wording.judge(frames["used"], frames["rejected"], candidates, _limit(run), doubt)
+    verdict = verdict.marked(run.simulated, len(run.config.detection.inject))
     with house_style():
         figures = _figures(run, table, verdict.trusted)
         plots = {name: to_png(figure) for name, figure in figures.items() if figure}
+    files = {f"{name}.png": png for name, png in plots.items()}
+    if result and verdict.trusted:
+        figure = paper.limit_figure(result, run.config, run.simulated)
+        files |= {f"limit.{kind}": figure.to_bytes(kind) for kind in ("png", "pdf")}
+        plots["limit"] = files["limit.png"]
     with writing(plot_folder):
         plot_folder.mkdir(exist_ok=True)
-    for name in _PLOTS:
-        if name in plots:
-            _write(plot_folder / f"{name}.png", plots[name])
+    for name in _PLOT_FILES:
+        if name in files:
+            _write(plot_folder / name, files[name])
         else:
-            (plot_folder / f"{name}.png").unlink(missing_ok=True)  # Of an earlier state of the run.
+            (plot_folder / name).unlink(missing_ok=True)  # Of an earlier state of the run.
     _write(page, _render(run, table, verdict, plots).encode())
     return page
 
@@ -75,8 +89,10 @@ def _render(run: RunFolder, table: Table, verdict: wording.Verdict, plots: dict[
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["typeset"] = typeset
-    summary, config = run.summary, run.config
+    environment.filters |= {"typeset": typeset, "with_code": _with_code}
+    summary, config, result = run.summary, run.config, run.result
+    events = summary.get("events", [])
+    epoch = epoch_year(result) if result else math.nan
     name = printable(run.path.resolve().name)
     return environment.get_template("page.html.j2").render(
         title=printable(config.sky.target) or name,
@@ -84,6 +100,15 @@ def _render(run: RunFolder, table: Table, verdict: wording.Verdict, plots: dict[
         verdict=verdict,
         trusted=verdict.trusted,
         tiles=_tiles(run, table, verdict.trusted),
+        fitted=not result or result.method == WAVEFRONT_FIT,
+        method_note=wording.method_note(result.method, result.method_reason) if result else "",
+        sky=_sky_tiles(run),
+        events=[_event(event) for event in events[-_MOST_EVENTS:]],
+        earlier_events=max(len(events) - _MOST_EVENTS, 0),
+        north_stated=config.sky.north_stated,
+        epoch=f"{epoch:.4f}" if math.isfinite(epoch) else "-",
+        filter_name=filter_name(config),
+        resolution_mas=result.resolution_mas if result else math.nan,
         warnings=[printable(warning) for warning in _warnings(summary)],
         plots={name: base64.b64encode(png).decode() for name, png in plots.items()},
         candidates=run.result.candidates if run.result and verdict.trusted else (),
@@ -92,10 +117,20 @@ def _render(run: RunFolder, table: Table, verdict: wording.Verdict, plots: dict[
         reasons={outcome: _reasons(summary, outcome) for outcome in ("rejected", "dropped")},
         facts=[(name, printable(value)) for name, value in _facts(run) if value],
         configuration=[printable(line) for line in config_to_toml(config).split("\n")],
-        with_error=wording.with_error,
-        halves_disagree=wording.halves_disagree,
+        wording=wording,
         probability=lambda chance: "< 1e-15" if chance < 1e-15 else wording.ratio(chance, 1),
     )
+
+
+def _with_code(text: str) -> Markup:
+    """The text, escaped, with what stands between backticks set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _event(event: dict[str, Any]) -> list[str]:
+    frame, time_s = event.get("frame"), event.get("time_s")
+    clock = time.strftime("%H:%M:%S", time.gmtime(time_s)) if time_s is not None else "-"
+    return ["-" if frame is None else f"{frame:,}", clock, printable(event.get("text", ""))]
 
 
 def _limit(run: RunFolder) -> str:
@@ -124,14 +159,27 @@ def _tiles(run: RunFolder, table: Table, trusted: bool) -> list[tuple[str, str]]
     tiles = [("Frames used", f"{frames['used']:,} of {frames['received']:,}")]
     if result:
         tiles.append(("Photons", wording.ratio(result.photons)))
-    if trusted and _limit(run):
-        limit, separation = _limit(run).split(" at ")
-        tiles.append((f"5 sigma limit at {separation}", limit))
+    if result and trusted and _limit(run):
+        limit = run.summary["limit"]
+        mas, mag = limit["separation_mas"], float(delta_mag(limit["flux_ratio"]))
+        place = f"{mas:.0f} mas, {mas / result.resolution_mas:.1f} lambda/D"
+        depth = f"{mag:.1f} mag" if mag >= 0 else "none"
+        tiles.append((f"5 sigma at {place}", depth))
     r0_m = curves.numbers(table, "r0_m")
     if np.isfinite(r0_m).any():
         tiles.append(("Median seeing, r₀", f"{100 * np.nanmedian(r0_m):.1f} cm"))
     if run.summary.get("elapsed_s"):
         tiles.append(("Run time", wording.duration(run.summary["elapsed_s"])))
+    return tiles
+
+
+def _sky_tiles(run: RunFolder) -> list[tuple[str, str]]:
+    facts = wording.sky_facts(run.result.sky if run.result else None)
+    tiles = [(name, value or "not seen") for name, value in facts]
+    if place := run.summary.get("star"):
+        tiles.append(("The star's last place", f"({place['x_px']:.1f}, {place['y_px']:.1f}) px"))
+    if (share := run.summary.get("saturated_share")) is not None:
+        tiles.append(("Saturated frames", f"{100 * share:.3g} %"))
     return tiles
 
 
@@ -147,17 +195,24 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
     scale = f"{camera.pixel_scale_mas:g} mas stated"
     versions = run.summary.get("versions", {})
     simulated = config.simulation.companions if source.kind == "simulated" else ()
-    planted = (*simulated, *config.detection.inject)
+    observed = " to ".join(text[:19].replace("T", " ") for text in run.summary.get("observed", ()))
     unpaired = run.summary.get("unpaired")
     return [
         ("Science frames", _file_names(source.science.files) or source.kind),
         ("Sensor frames", _file_names(source.wfs.files) if source.wfs else ""),
-        ("Planted", "; ".join(f"{wording.ratio(r)} at ({x:g}, {y:g}) px" for x, y, r in planted)),
+        ("Observed", observed and f"{observed} UTC"),
+        ("Method", result.method if result else ""),
+        ("Simulated companions", _companions(simulated)),
+        ("Injected companions", _companions(config.detection.inject)),
         ("Unpaired frames", f"{unpaired:,}" if unpaired else ""),
         ("Instrument", f"{config.telescope.diameter_m:g} m at {camera.wavelength_nm:g} nm{band}"),
         ("Pixel scale", f"{result.pixel_scale_mas:.4g} mas used, {scale}" if result else scale),
         ("Versions", ", ".join(f"{name} {number}" for name, number in versions.items())),
     ]
+
+
+def _companions(companions: Sequence[tuple[float, float, float]]) -> str:
+    return "; ".join(f"{wording.ratio(ratio)} at ({x:g}, {y:g}) px" for x, y, ratio in companions)
 
 
 def _file_names(files: Sequence[Path]) -> str:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from rtspeckle.detection.result import Candidate
+from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, SkyState, delta_mag
 from rtspeckle.text import printable
 
 _HALVES_DISAGREE_SIGMA = 3.0
@@ -22,6 +22,12 @@ class Verdict:
     def trusted(self) -> bool:
         """Whether candidates and limits may be shown."""
         return self.kind in ("found", "empty")
+
+    def marked(self, simulated: bool, injected: int = 0) -> "Verdict":
+        """The verdict, saying first what was made up: the frames, or this many companions."""
+        marks = ["Simulated frames."] * simulated
+        marks += [f"With {count(injected, 'injected companion')}."] * bool(injected)
+        return replace(self, sentence=" ".join([*marks, self.sentence]))
 
 
 def judge(
@@ -47,10 +53,34 @@ def judge(
     reservation = f", but {suspicion(best)}" if suspicion(best) else ""
     return Verdict(
         "found",
-        f"{opening} at S/N {best.snr:.1f}: flux ratio {ratio(best.flux_ratio)}, "
-        f"{best.separation_mas:.0f} mas from the star at position angle "
-        f"{best.position_angle_deg:.0f} deg{reservation}.",
+        f"{opening}{' (injected)' * best.injected} at S/N {best.snr:.1f}: flux ratio "
+        f"{ratio_and_mag(best.flux_ratio)}, {best.separation_mas:.0f} mas from the star at "
+        f"position angle {position_angle(best, 0)} deg{reservation}.",
     )
+
+
+def position_angle(candidate: Candidate, digits: int = 1) -> str:
+    """`78.1`, or `78.1 or 258.1` where the side is not known."""
+    turns = (0, 180) if candidate.ambiguous else (0,)
+    angles = (round(candidate.position_angle_deg + turn, digits) % 360 for turn in turns)
+    return " or ".join(f"{angle:.{digits}f}" for angle in angles)
+
+
+def method_note(method: str, reason: str) -> str:
+    """Which method ran and why; nothing for the wavefront fit."""
+    return "" if method == WAVEFRONT_FIT else f"The method is {method}. {printable(reason)}".strip()
+
+
+def sky_facts(sky: SkyState | None) -> list[tuple[str, str]]:
+    """The name and size of each effect of the air. One that the frames do not show is empty."""
+    if sky is None:
+        return []
+    dispersion = f"{sky.dispersion_mas:.0f} mas towards {sky.dispersion_angle_deg % 360:.0f} deg"
+    return [
+        ("Scintillation index", f"{sky.scintillation_index:.2g}" * bool(sky.scintillation_index)),
+        ("Motion in an exposure", f"{sky.motion_rad:.2g} rad" * bool(sky.motion_rad)),
+        ("Dispersion", dispersion * bool(sky.dispersion_mas)),
+    ]
 
 
 def halves_disagree(candidate: Candidate) -> bool:
@@ -65,9 +95,22 @@ def suspicion(candidate: Candidate) -> str:
 
 
 def limit_at(limit: float | None, separation_mas: float) -> str:
-    """`3.1e-5 at 250 mas`, or nothing where there is no limit."""
+    """`3.1e-5 (11.3 mag) at 250 mas`, or nothing where there is no limit."""
     known = limit is not None and math.isfinite(limit)
-    return f"{ratio(limit)} at {separation_mas:.0f} mas" if known and limit else ""
+    return f"{ratio_and_mag(limit)} at {separation_mas:.0f} mas" if known and limit else ""
+
+
+def ratio_and_mag(flux_ratio: float) -> str:
+    """`1.5e-4 (9.6 mag)`."""
+    mag = float(delta_mag(flux_ratio))
+    return f"{ratio(flux_ratio)} ({mag:.1f} mag)" if math.isfinite(mag) else ratio(flux_ratio)
+
+
+def magnitude(candidate: Candidate) -> str:
+    """`9.55 +/- 0.09`: how much fainter than its star a candidate is."""
+    if not math.isfinite(candidate.delta_mag):
+        return "-"
+    return f"{candidate.delta_mag:.2f} +/- {max(candidate.delta_mag_error, 0.01):.2f}"
 
 
 def with_error(value: float, error: float) -> str:
