@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. The submodules may change in an
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from rtspeckle.config.caches import provide_caches
+
 if TYPE_CHECKING:
     from rtspeckle.config.load import load_config
     from rtspeckle.config.schema import Config
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
     from rtspeckle.sources.base import FrameSource
     from rtspeckle.stream.publisher import Publisher
+
+provide_caches()  # Before any kernel is defined.
 
 __all__ = [
     "Candidate",

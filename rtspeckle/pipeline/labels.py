@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Candidate, Result
-
-# Earlier stamps count from a camera's start or a computer's boot, and are no dates.
-_EARLIEST_DATE_S = 3e8
+from rtspeckle.sources.clocks import DATES_S
 
 
 @dataclass
@@ -18,7 +16,7 @@ class TimeSpan:
 
     def add(self, time_s: float) -> None:
         """Take in a frame's time, which may be NaN."""
-        if _EARLIEST_DATE_S < time_s < 30 * _EARLIEST_DATE_S:
+        if DATES_S[0] < time_s < DATES_S[1]:
             self.times_s = min((*self.times_s, time_s)), max((*self.times_s, time_s))
 
     def merge(self, other: "TimeSpan") -> None:

@@ -85,18 +85,18 @@ def _target_cards(target: str) -> list[tuple[str, str]]:
 def _date_cards(observed_s: tuple[float, ...]) -> list[tuple]:
     if not observed_s:
         return []
-    first, last = (
-        datetime.fromtimestamp(time_s, UTC).replace(tzinfo=None).isoformat(timespec="milliseconds")
-        for time_s in observed_s
-    )
-    first_mjd, last_mjd = (_UNIX_MJD + time_s / 86_400 for time_s in observed_s)
-    return [
-        ("TIMESYS", "UTC"),
-        ("DATE-OBS", first, "The first frame"),
-        ("DATE-END", last, "The last frame"),
-        ("MJD-OBS", first_mjd, "[d] The first frame"),
-        ("MJD-END", last_mjd, "[d] The last frame"),
-    ]
+    first_s, last_s = observed_s[0], observed_s[-1]
+    moments = {"OBS": (first_s, "The first frame")}
+    cards: list[tuple] = [("TIMESYS", "UTC")]
+    if len(observed_s) > 1:
+        moments["BEG"], moments["END"] = moments["OBS"], (last_s, "The last frame")
+        moments["AVG"] = (first_s + last_s) / 2, "Halfway between them"
+        cards.append(("TELAPSE", last_s - first_s, "[s] From the first frame to the last"))
+    for name, (time_s, meaning) in moments.items():
+        date = datetime.fromtimestamp(time_s, UTC).replace(tzinfo=None)
+        cards.append((f"DATE-{name}", date.isoformat(timespec="microseconds"), meaning))
+        cards.append((f"MJD-{name}", _UNIX_MJD + time_s / 86_400, "[d]"))
+    return cards
 
 
 def _origin_cards(result: Result, config: Config) -> list[tuple]:

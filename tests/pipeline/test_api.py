@@ -158,7 +158,8 @@ def test_every_public_name_resolves_and_none_is_loaded_early():
     assert not hasattr(rtspeckle, "analyze")
     code = "import rtspeckle, sys; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert [name for name in loaded if name.startswith(("numpy", "rtspeckle"))] == ["rtspeckle"]
+    early = {name for name in loaded if name.startswith(("numpy", "rtspeckle"))}
+    assert early == {"rtspeckle", "rtspeckle.config", "rtspeckle.config.caches"}
 
 
 def test_four_threads_at_once_give_the_map_of_one(night, result):

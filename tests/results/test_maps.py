@@ -80,7 +80,8 @@ def test_the_header_gives_the_date_and_marks_what_is_made_up(tmp_path):
     write_maps(tmp_path / "result.fits", result, config)
     for extension in ("PRIMARY", "SNR"):
         header = fits.getheader(tmp_path / "result.fits", extension)
-        assert header["DATE-OBS"] == "2023-11-14T22:13:20.000"
+        assert header["DATE-OBS"] == "2023-11-14T22:13:20.000000"
+        assert extension == "PRIMARY" or WCS(header).wcs.dateend.startswith("2023-11-14T22:14:50.5")
         assert header["MJD-END"] == pytest.approx(Time(1.7e9 + 90.5, format="unix").mjd, abs=1e-9)
         assert (header["SIMULATD"], header["NORTHSET"]) == (True, False)
         assert (header["NINJECT"], header["INJ1"]) == (1, "3 -4.5 0.002")
