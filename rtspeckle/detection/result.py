@@ -179,7 +179,8 @@ class Result:
     method_reason: str = ""
     """Why the wavefront fit gave way to speckle interferometry."""
     observed_s: tuple[float, ...] = ()
-    """The Unix times of the first and the last frame; empty where the frames have no dates."""
+    """The Unix times of the first and the last frame. Frames without dates leave only the one in
+    their recording's header, or none."""
     run: RunFacts | None = field(default=None, repr=False)
 
     @property

@@ -8,7 +8,7 @@ import shutil
 import time
 import tomllib
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -158,8 +158,11 @@ def write_config(folder: Path, config: Config) -> None:
 def write_result(folder: Path, result: Result | None, config: Config) -> None:
     """Write the maps, the tables, and the whole result for the report."""
     from rtspeckle.results.maps import write_maps
+    from rtspeckle.sources.survey import stated_start_s
 
     if result is not None:
+        if not result.observed_s and (start_s := stated_start_s(config)) is not None:
+            result = replace(result, observed_s=(start_s,))
         write_maps(folder / layout.MAPS, result, config)
         tables.write_contrast(folder / layout.CONTRAST, result)
         tables.write_contrast_csv(folder / layout.CONTRAST_CSV, result)

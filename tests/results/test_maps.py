@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtspeckle.config.sky import Sky
-from rtspeckle.results.folder import read_run
+from rtspeckle.results.folder import read_run, write_result
 from rtspeckle.results.maps import write_maps
 from rtspeckle.results.tables import write_candidates, write_contrast, write_contrast_csv
 
@@ -86,6 +86,16 @@ def test_the_header_gives_the_date_and_marks_what_is_made_up(tmp_path):
         assert (header["SIMULATD"], header["NORTHSET"]) == (True, False)
         assert (header["NINJECT"], header["INJ1"]) == (1, "3 -4.5 0.002")
     assert "DATE-OBS" not in written(tmp_path)["PRIMARY"]
+
+
+def test_frames_without_times_take_their_recordings_date(tmp_path, small_config):
+    path, header = tmp_path / "cube.fits", fits.Header({"DATE-OBS": "2024-03-05T21:30:00"})
+    fits.writeto(path, np.zeros((2, 16, 16), np.int16), header)
+    config = small_config("source.kind=recording", f"source.science.files=['{path}']")
+    write_result(tmp_path, RUN.result, config)
+    header = fits.getheader(tmp_path / "result.fits")
+    assert (header["DATE-OBS"], header["SIMULATD"]) == ("2024-03-05T21:30:00.000000", False)
+    assert "DATE-END" not in header
 
 
 def test_the_csv_has_arcseconds_and_magnitudes_and_nothing_else(tmp_path):

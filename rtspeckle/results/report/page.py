@@ -195,7 +195,8 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
     scale = f"{camera.pixel_scale_mas:g} mas stated"
     versions = run.summary.get("versions", {})
     simulated = config.simulation.companions if source.kind == "simulated" else ()
-    observed = " to ".join(text[:19].replace("T", " ") for text in run.summary.get("observed", ()))
+    times = map(time.gmtime, result.observed_s if result else ())
+    observed = " to ".join(time.strftime("%Y-%m-%d %H:%M:%S", each) for each in times)
     unpaired = run.summary.get("unpaired")
     return [
         ("Science frames", _file_names(source.science.files) or source.kind),
