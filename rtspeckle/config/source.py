@@ -88,7 +88,8 @@ class Pairing(Section):
     clock_offset_s: float = 0.0
     """The sensor's time minus the science camera's, for one and the same moment."""
     counter_offset: int = 0
-    """The sensor's counter minus `counter_ratio` times the science camera's, for a pair."""
+    """The sensor's counter minus `counter_ratio` times the science camera's, for a pair. Frames
+    that are paired in order count by their place."""
     counter_ratio: int = Field(default=1, ge=1)
     """Sensor frames per science frame."""
     counter_bits: int | None = Field(default=None, ge=4, le=64)

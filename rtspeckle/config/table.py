@@ -212,7 +212,7 @@ def _is_title(text: str) -> bool:
     if re.fullmatch(r"[-=_*\s|+,;:]{3,}|,0(,1(,2)?)?", text) or not words:  # A rule, or pandas.
         return True
     if _NOT_A_NUMBER.fullmatch(words[0]) or _HEDGED_NUMBER.match(text):
-        return words[0].startswith("-") and any(map(_is_unit, words))
+        return words[0] == "-" and text != "-" and all(w == "-" or _is_unit(w) for w in words)
     if _FILE_NAME.fullmatch(words[0]) and len(words) > 1:
         return not all(re.match(r"[-+\u2212]?\.?\d", word) for word in words[1:])
     if not re.match(r"[-+\u2212\u2013(]?\.?\d", words[0]):

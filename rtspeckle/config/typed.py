@@ -57,6 +57,8 @@ def read_angle_column(path: Path) -> AngleColumn:
         raise InputError(f"{path} is headed {shown(heading)}; give the angles in degrees")
     wanted = "a frame's number and its angle in degrees" if frames else "one angle in degrees"
     values, lines = _numbers(table, columns + frames, wanted)
+    if FRAME_NUMBER.search(name or "-") and (np.diff(values[:, 0]) == 1).all():
+        raise InputError(f"{path} holds only the frames' numbers, and no angles")
     order = _frame_order(values[:, 1], lines, path) if frames else slice(None)
     return AngleColumn(values[order, 0], name)
 
@@ -64,7 +66,8 @@ def read_angle_column(path: Path) -> AngleColumn:
 def angle_column(names: list[str], path: Path) -> int:
     """Which of a table's columns holds the angles."""
     others = [index for index, name in enumerate(names) if not FRAME_NUMBER.search(name)]
-    found = choose_column(names, _SKY_ANGLE, PARALLACTIC, _ANGLE) or others
+    unnamed = [index for index in others if re.fullmatch(r"\d|values?", names[index])]
+    found = choose_column(names, _SKY_ANGLE, PARALLACTIC, _ANGLE) or unnamed * (len(others) == 1)
     if len(found) != 1:
         raise InputError(
             f"{path} has the columns {shown(names, 100)}; name the one with the angles `angle`"

@@ -1,6 +1,7 @@
 """Which frames of a science recording and a sensor recording belong together."""
 
 import array
+import tomllib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,20 +27,21 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
     if science.from_rtspeckle and sensor.from_rtspeckle:  # Paired before they were written.
         ends = science.ends_early or sensor.ends_early or abs(science.count - sensor.count) <= 1
         if ends:
-            return _in_order(min(science.count, sensor.count))
+            return _in_order(science, sensor, _further_offset(science, settings))
     has_times = _rises(science.times_s) and _rises(sensor.times_s)
     has_counters = _changes(science.counters) and _changes(sensor.counters)
     if method == "auto":
         method = "time" if has_times else "counter" if has_counters else "order"
     counts = f"{science.name} has {science.count} frames and {sensor.name} has {sensor.count}"
     if method == "order":
-        if science.count != sensor.count and settings.by == "auto":
+        spare = sensor.count - science.count
+        if spare not in (0, settings.counter_offset) and settings.by == "auto":
             raise InputError(
                 f"{counts}, and there are no times to pair them by; give source.science.times and "
                 "source.wfs.times, or --set source.pairing.by=order if they start together and "
                 "neither lost a frame"
             )
-        return _in_order(min(science.count, sensor.count))
+        return _in_order(science, sensor, settings.counter_offset)
     if not (has_times if method == "time" else has_counters):
         raise InputError(
             f"source.pairing.by = '{method}' needs a rising {method} for each frame of both "
@@ -49,6 +51,13 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
     assert stamps[0] is not None and stamps[1] is not None
     pairs = pair_stamps(stamps[0], stamps[1], settings, by_time=method == "time")
     if len(pairs.science):
+        if method == "time" and settings.counter_offset:
+            offset_s = settings.counter_offset * float(np.median(np.diff(stamps[1])))
+            pairs.warnings.append(
+                "The frames are paired by time, so source.pairing.counter_offset has no effect; "
+                f"the same shift is source.pairing.clock_offset_s = "
+                f"{settings.clock_offset_s + offset_s:.6g}."
+            )
         return pairs
     key = "clock_offset_s" if method == "time" else "counter_offset"
     fault = (
@@ -56,7 +65,7 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
         f"(the sensor's first is {stamps[1][0] - stamps[0][0]:+.6g} from the camera's)"
     )
     if settings == Pairing() and science.count == sensor.count:
-        return _in_order(science.count, f"The frames are paired in order, because {fault}.")
+        return _in_order(science, sensor, 0, f"The frames are paired in order, because {fault}.")
     raise InputError(f"{counts}, but {fault}; set source.pairing.{key}")
 
 
@@ -95,8 +104,24 @@ def _modulus(counters: Array, modulus: int | None) -> int | None:
     return modulus
 
 
-def _in_order(count: int, *warnings: str) -> Pairs:
-    return Pairs(range(count), range(count), list(warnings))
+def _in_order(science: FrameSequence, sensor: FrameSequence, offset: int, *warnings: str) -> Pairs:
+    """Science frame i with sensor frame i + offset."""
+    first = max(0, -offset)
+    end = max(first, min(science.count, sensor.count - offset))
+    return Pairs(range(first, end), range(first + offset, end + offset), list(warnings))
+
+
+def _further_offset(science: FrameSequence, settings: Pairing) -> int:
+    """What `counter_offset` adds to that of the run which recorded these pairs; 0 if it is gone."""
+    if not settings.counter_offset:
+        return 0
+    try:
+        run = tomllib.loads(
+            (science.paths[0].absolute().parents[1] / "config.toml").read_text("utf-8")
+        )
+        return settings.counter_offset - int(run["source"]["pairing"]["counter_offset"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return 0
 
 
 def _rises(times_s: Array | None) -> bool:

@@ -80,6 +80,8 @@ def read_times(path: Path, feed: Feed) -> tuple[Array | None, Array | None]:
     if not times and not counters:
         raise InputError(f"{path} holds no times")
     name = table.names[time_column - 1] if time_column and width <= len(table.names) else ""
+    if name and FRAME_NUMBER.search(name) and not is_stated:
+        raise InputError(f"{path} holds only the frames' numbers, and no times")
     try:
         times_s = _in_seconds(np.array(times), name, are_dates, feed) if times else None
     except UnknownClockError as error:
@@ -107,5 +109,7 @@ def _in_seconds(times: Array, name: str, are_dates: bool, feed: Feed) -> Array |
     days = next((word for word in words if word in ("MJD", "JD")), "")
     unit = next((word for word in words if units_per_second(word)), feed.time_unit or "")
     times_s = times if are_dates else unix_times(times, days, unit)
+    if "DATE" in words and times_s is not None and times_s[0] < DATES_S[0]:
+        raise UnknownClockError("its dates are plain numbers; write them as in 2024-02-13T22:01:02")
     scale = next((word for word in words if word in ("TAI", "TT", "TDB")), "")
     return None if times_s is None else to_utc(times_s, scale)

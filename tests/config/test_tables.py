@@ -73,6 +73,8 @@ def test_the_angles_are_found(saved, text):
         ("frame,angle\n0,5\n0,7\n", "line 3: frame 0 is given twice"),
         ("frame,angle\n7,5\n0,7\n", "line 3: the frame numbers go back"),
         ("frame,angle_rad\n0,1\n1,2\n", "in degrees"),
+        ("frame\n0\n1\n", "only the frames' numbers"),
+        ("frame,mjd\n0,60000\n", "name the one with the angles"),
         ("frame,a,b\n0,1,2\n", "name the one with the angles"),
         ("60000.1 5\n60000.2 12\n", "a header can name the columns"),
     ],
@@ -140,6 +142,7 @@ def test_a_span_that_suggests_radians_is_doubted(saved, text, is_doubted):
         ("frame,time\n3,5\n4,12\n", [5, 12]),
         ("time,frame\n5,3\n12,4\n", [5, 12]),
         ("frame,time (ms)\n3,5\n4,12\n", [0.005, 0.012]),
+        ("frame,time\n-,\n3,5\n4,12\n", [5, 12]),
         ("time_us\n5\n12\n", [5e-6, 12e-6]),
         ("time\n3,5\n4,25\n", [3.5, 4.25]),
         ("n;MJD\n0;60000,5\n1;60001\n", [1677326400, 1677369600]),
@@ -152,8 +155,13 @@ def test_times_follow_their_header(saved, text, times_s):
     np.testing.assert_allclose(read_times(saved(text), Feed())[0], times_s, rtol=1e-14)
 
 
-def test_times_that_may_be_two_columns_are_refused(saved):
-    for text, cause in ("0,5\n1,12\n2,20\n", "ambiguous"), ("n,t,time\n0,1,2\n", "time_column"):
+def test_doubtful_times_are_refused(saved):
+    for text, cause in (
+        ("0,5\n1,12\n2,20\n", "ambiguous"),
+        ("n,t,time\n0,1,2\n", "time_column"),
+        ("frame\n0\n1\n", "only the frames' numbers"),
+        ("frame,date\n0,45335.9\n", "plain numbers"),
+    ):
         with pytest.raises(InputError, match=cause):
             read_times(saved(text), Feed())
 

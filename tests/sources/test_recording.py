@@ -85,6 +85,32 @@ def test_recordings_that_lost_different_frames_are_paired_by_time(tmp_path):
     assert source.unpaired == 1 and "1 of 8" in source.warnings[0]
 
 
+@pytest.mark.parametrize(("offset", "sensor_frames"), [(2, 10), (-3, 10), (2, 12), (-1, 9)])
+def test_an_offset_shifts_frames_that_are_paired_in_order(cube, tmp_path, offset, sensor_frames):
+    fits.writeto(sensor := tmp_path / "wfs.fits", numbered(range(sensor_frames)))
+    frames, source = replay(cube, sensor, [f"source.pairing.counter_offset={offset}"])
+    expected = [(n, n + offset) for n in range(10) if 0 <= n + offset < sensor_frames]
+    assert [(f.science[0, 0], f.wfs[0, 0]) for f in frames] == expected
+    assert source.unpaired == 10 - len(expected)
+
+
+@pytest.mark.parametrize(("offset", "shift"), [(0, 0), (7, 0), (8, 1)])
+def test_a_record_is_shifted_only_beyond_its_runs_offset(tmp_path, offset, shift):
+    (tmp_path / "config.toml").write_text("[source.pairing]\ncounter_offset = 7\n")
+    (tmp_path / "record").mkdir()
+    paths = [tmp_path / "record" / f"{name}_000000.fits" for name in ("science", "wfs")]
+    for path in paths:
+        fits.writeto(path, numbered(range(5)), fits.Header({"RTSFORMT": 1}))
+    frames = replay(*paths, [f"source.pairing.counter_offset={offset}"])[0]
+    assert {int(f.wfs[0, 0]) - int(f.science[0, 0]) for f in frames} == {shift}
+
+
+def test_an_offset_in_frames_is_translated_where_times_pair(tmp_path):
+    paths = [stamped(tmp_path / name, range(8)) for name in ("a.ser", "b.ser")]
+    warning = replay(*paths, ["source.pairing.counter_offset=2"])[1].warnings[0]
+    assert float(warning.rpartition("clock_offset_s = ")[2][:-1]) == pytest.approx(0.02, abs=1e-5)
+
+
 def test_clocks_that_disagree_are_reported_with_their_offset(tmp_path):
     science = stamped(tmp_path / "a.ser", range(8))
     sensor = stamped(tmp_path / "b.ser", range(1, 8), offset_s=3600)
