@@ -23,6 +23,7 @@ class Action(enum.StrEnum):
     RESUME = "resume"
     STOP = "stop"
     NEXT = "next"
+    RELEARN = "relearn"
 
 
 def monitor(
@@ -78,7 +79,7 @@ def monitor(
 def control(
     run: Run,
     action: Annotated[
-        Action, typer.Argument(metavar="ACTION", help="pause, resume, stop or next.")
+        Action, typer.Argument(metavar="ACTION", help="pause, resume, stop, next or relearn.")
     ],
     target: Annotated[
         str | None, typer.Option(metavar="NAME", help="With next: the new target's name.")
@@ -94,8 +95,9 @@ def control(
 ) -> None:
     """Pause, resume or stop a run, or go on to the next target.
 
-    `stop` finishes the frames in hand and writes the results. `next` does the same, then starts
-    a new accumulation with the same workers.
+    `stop` finishes the frames in hand and writes the results. `next` cuts the stream: frames
+    sent before it are the old target's, and later ones the new target's. `relearn` learns the bench
+    anew, and says that the star is still the same.
 
     Examples:
         rtspeckle control runs/tonight pause

@@ -34,6 +34,10 @@ class FrameRecord:
     star_y_px: float = math.nan
     saturated_share: float = math.nan
     """Of the pixels of the fitted window."""
+    digest: int = 0
+    """A checksum of the science image, by which a repeat is known; 0 if there is none."""
+    shape: tuple[int, ...] = ()
+    """That of the science image, where it is not the run's."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The sum of a run's contributions, and the model of the bench that follows from them."""
 
+import heapq
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,24 +12,27 @@ from rtspeckle.detection.significance import Labels, Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import InputError
-from rtspeckle.frame.contribution import Contribution
-from rtspeckle.frame.gate import POOR_FIT, UNRELATED
+from rtspeckle.frame.contribution import Contribution, FrameRecord
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.instrument.bench import pedestal_of
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.learning.advice import advise_on_reason, remark_on
 from rtspeckle.learning.bright import MAX_COMPANIONS
-from rtspeckle.learning.initial import NO_FIT
+from rtspeckle.learning.sky_report import remark_on_sky, sky_state
+from rtspeckle.learning.sky_updates import outgrown
 from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.optics.scene import Companion
-from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch
+from rtspeckle.pipeline import repeats
+from rtspeckle.pipeline.changes import MISFITS, Changes
+from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch, cut_short
 from rtspeckle.pipeline.labels import TimeSpan, labelled
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 
 MODELLED_SNR = 15.0
 """From this S/N a companion goes into the image model, before its side lobes can matter."""
-MISFITS = (POOR_FIT, UNRELATED, NO_FIT)
+_WAITING_RECORDS = 1024
+"""Live, changes are sought in the order of the ids, unless so many frames wait for a late one."""
 
 
 @dataclass
@@ -54,6 +58,10 @@ class State:
     """Frames used and frames rejected since the last epoch was made."""
     example: Example | None = None
     span: TimeSpan = field(default_factory=TimeSpan)
+    seen: repeats.RecentFrames = field(default_factory=repeats.RecentFrames)
+    changes: Changes = field(default_factory=Changes)
+    relearnings: int = 0
+    """How often epochs that had been published were withdrawn."""
 
 
 class Accumulation:
@@ -61,10 +69,17 @@ class Accumulation:
 
     def __init__(self, setup: Setup, state: State | None = None) -> None:
         self._instrument, self.state = setup.instrument(), state or State()
+        self._unwatched: list[tuple[int, FrameRecord]] = []
 
     @property
     def epochs(self) -> list[Epoch]:
         return self.state.epochs
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """That of the frames in the sums; empty while there are none."""
+        state = self.state
+        return state.learned.frame_shape if state.learned and state.sums.frames else ()
 
     def to_plain(self) -> dict[str, Any]:
         return to_plain(self.state)
@@ -100,11 +115,18 @@ class Accumulation:
                 epoch.followed_by(LEARNING_FRAMES * 2 ** min(state.failures, 8), model)
             )
 
-    def add(self, contribution: Contribution) -> None:
+    def add(self, contribution: Contribution, settled_below: int | None = None) -> FrameRecord:
+        """Add a frame, and return its record: that of a repeat says that it was rejected.
+
+        Frames that come out of order need `settled_below`, the id below which no more will come.
+        """
         state, record = self.state, contribution.record
+        if not state.seen.add(record.digest):
+            contribution = Contribution.rejected(record.id, record.time_s, repeats.REPEATED)
+            record = contribution.record
         state.added += 1
         state.span.add(record.time_s)
-        state.recent[contribution.maps is None] += 1
+        state.recent[contribution.maps is None] += record.reason != repeats.REPEATED
         if contribution.maps is None or state.learned is None:
             state.reasons[record.reason] = state.reasons.get(record.reason, 0) + 1
         else:
@@ -118,18 +140,48 @@ class Accumulation:
             if contribution.evidence is not None:
                 state.evidence.add(contribution.evidence)
             state.example = contribution.example or state.example
-        last = state.epochs[-1]
+        self._watch(record, record.id if settled_below is None else settled_below)
+        self._publish_epoch()
+        return record
+
+    def relearn(self, cause: str) -> None:
+        """Withdraw the models of all frames after the present run, and have one learned afresh."""
+        state, last = self.state, self.state.epochs[-1]
+        state.changes.note_relearning(cause)
+        if last.model is None:
+            return
+        state.epochs = cut_short(state.epochs, state.added)
+        state.relearnings += 1
+        state.failures, state.recent = 0, [0, 0]
+
+    def _watch(self, record: FrameRecord, last_settled: int) -> None:
+        waiting, changes = self._unwatched, self.state.changes
+        heapq.heappush(waiting, (record.id, record))
+        while waiting and (waiting[0][0] <= last_settled or len(waiting) > _WAITING_RECORDS):
+            if cause := changes.add(heapq.heappop(waiting)[1], self._instrument.resolution_px):
+                self.relearn(cause)
+
+    def _publish_epoch(self) -> None:
+        """Make the next epoch, if it is due."""
+        state, last = self.state, self.state.epochs[-1]
         used, rejected = state.recent
         # Learning afresh waits for the epoch's end, so that `adopt` always meets the same state.
         failing = state.learned is None or rejected > 2 * used
         if last.model is not None and state.added >= (last.end if failing else last.middle):
             following = last.followed_by(LEARNING_FRAMES, None) if failing else self._updated(last)
+            if failing and state.changes.cause:
+                state.changes.note_relearning(state.changes.cause)
             state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
             state.epochs.append(following)
             state.recent = [0, 0]
+            if not failing and state.learned is not None and outgrown(state.learned):
+                self.relearn("the frames fit worse than they did")
 
-    def merge(self, other: "Accumulation") -> None:
-        """Add a finished run on the same target, whose arrays are taken over."""
+    def merge(self, other: "Accumulation", first_frame: int | None = None) -> None:
+        """Add a finished run on the same target, whose arrays are taken over.
+
+        Its frames are numbered from `first_frame` on; by default, from those added here.
+        """
         state, later = self.state, other.state
         if state.sums.blocks and later.sums.blocks:
             sizes = [len(each.sums.blocks[0].statistic) for each in (state, later)]
@@ -137,6 +189,7 @@ class Accumulation:
                 raise InputError(
                     "the runs' maps differ in size: they need the same detection.radius_px"
                 )
+        state.changes.merge(later.changes, state.added if first_frame is None else first_frame)
         state.added += later.added
         state.photons += later.photons
         state.span.merge(later.span)
@@ -165,26 +218,32 @@ class Accumulation:
         )
         result = labelled(significance.result(labels), self._instrument.config, state.span)
         warnings = (*self.warnings(), *result.warnings)
-        return replace(result, warnings=warnings, example=state.example, doubt=self._doubt())
+        sky, doubt = sky_state(self._instrument, state.learned), self._doubt(significance)
+        return replace(result, warnings=warnings, example=state.example, doubt=doubt, sky=sky)
 
     def warnings(self) -> list[str]:
         """Sentences on rejected frames, the commonest reason first, and on the bench."""
         state, sentences = self.state, []
         for reason, count in sorted(state.reasons.items(), key=lambda item: -item[1]):
-            if count > 0.03 * state.added:
+            if count > 0.03 * state.added or reason == repeats.REPEATED:
                 advice = state.advice.get(reason) or advise_on_reason(reason)
+                advice = repeats.ADVICE if reason == repeats.REPEATED else advice
                 sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+        if (remark := state.changes.stars.remark()) and not state.changes.stars.doubt():
+            sentences.append(remark)
         if state.learned is not None:
             sentences += remark_on(self._instrument, state.learned)
+            sentences += remark_on_sky(self._instrument, state.learned)
         return sentences
 
-    def _doubt(self) -> str:
-        misfits = sum(self.state.reasons.get(reason, 0) for reason in MISFITS)
-        return (
-            "Most frames with a star do not fit the model."
-            if misfits > self.state.sums.frames
-            else ""
-        )
+    def _doubt(self, significance: Significance) -> str:
+        state = self.state
+        misfits = sum(state.reasons.get(reason, 0) for reason in MISFITS)
+        # Frames that fitted in a row, beyond those learned from, did not pass by luck.
+        is_sound = state.changes.sound >= max(2 * LEARNING_FRAMES, state.sums.frames / 2)
+        if misfits > state.sums.frames and not is_sound:
+            return "Most frames with a star do not fit the model."
+        return state.changes.stars.doubt()
 
     def _significance(self) -> Significance | None:
         state, instrument = self.state, self._instrument

@@ -26,34 +26,39 @@ def accumulate(
     """
     remaining = iter(frames)
     waiting: list[Frame] = []
-    under_way: deque[Callable[[], list[Contribution]]] = deque()
+    under_way: deque[tuple[list[Frame], Callable[[], list[Contribution]]]] = deque()
 
     def added(contributions: list[Contribution]) -> Iterator[Contribution]:
+        relearnings = accumulation.state.relearnings
         for contribution in contributions:
-            accumulation.add(contribution)
-            yield contribution
+            record = accumulation.add(contribution)
+            yield contribution if record is contribution.record else Contribution(record)
+        while under_way and accumulation.state.relearnings != relearnings:
+            run, answer = under_way.pop()  # Its model has been withdrawn.
+            answer()
+            waiting[:0] = run
 
     def fill(count: int) -> list[Frame]:
         waiting.extend(itertools.islice(remaining, max(count - len(waiting), 0)))
         return waiting[:count]
 
     with one_thread():
-        while fill(1):
-            epoch = next((each for each in accumulation.epochs if waiting[0].id < each.end), None)
+        while fill(1) or under_way:
+            epochs = (each for each in accumulation.epochs if waiting and waiting[0].id < each.end)
+            epoch = next(epochs, None)
             if epoch is None or epoch.model is None:
                 if under_way:
-                    yield from added(under_way.popleft()())
+                    yield from added(under_way.popleft()[1]())
                 else:
                     assert epoch is not None
-                    accumulation.adopt(epoch.index, processor.learn(fill(LEARNING_FRAMES)))
+                    model = processor.learn(fill(LEARNING_FRAMES), accumulation.frame_shape)
+                    accumulation.adopt(epoch.index, model)
                 continue
             run = fill(epoch.run_of(waiting[0].id).stop - waiting[0].id)
             del waiting[: len(run)]
             if pool is None:
                 yield from added(processor.process(run, epoch.model))
                 continue
-            under_way.append(pool.submit(run, epoch.model))
+            under_way.append((run, pool.submit(run, epoch.model)))
             if len(under_way) > pool.most_under_way:
-                yield from added(under_way.popleft()())
-        while under_way:
-            yield from added(under_way.popleft()())
+                yield from added(under_way.popleft()[1]())

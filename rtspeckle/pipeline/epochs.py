@@ -4,7 +4,7 @@ A frame's model is fixed by its id, and is made from frames well before it. Noth
 therefore depends on the order in which workers answer, and they need not wait for each other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rtspeckle.instrument.learned import BenchModel
 
@@ -38,3 +38,14 @@ class Epoch:
 
 
 FIRST_EPOCH = Epoch(0, 0, LEARNING_FRAMES, None)
+
+
+def cut_short(epochs: list[Epoch], next_id: int) -> list[Epoch]:
+    """The epochs with one to be learned, from `next_id` on or from the end of a run under way."""
+    kept = [
+        replace(epoch, end=run.stop)
+        for epoch in epochs
+        if epoch.first <= next_id < epoch.end and (run := epoch.run_of(next_id)).start < next_id
+    ]
+    first = kept[0].end if kept else next_id
+    return [*kept, Epoch(epochs[-1].index + 1, first, first + LEARNING_FRAMES, None)]

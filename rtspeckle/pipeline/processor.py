@@ -1,12 +1,18 @@
 """A worker's two jobs: to learn the bench, and to process runs of frames."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 from rtspeckle.errors import InputError
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.learning.initial import learn
+from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
+from rtspeckle.pipeline.resizing import resized
 from rtspeckle.pipeline.setup import Setup
 
 MIN_FRAME_PX = 16
@@ -19,12 +25,37 @@ class Processor(FrameProcessor):
         super().__init__(setup.instrument())
         self._calibration = setup.calibration
 
-    def learn(self, frames: Sequence[Frame]) -> BenchModel:
-        """The bench that these frames show, or why they show none."""
-        shape = frames[-1].science.shape
+    def learn(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> BenchModel:
+        """The bench that these frames show, or why they show none.
+
+        `shape` is that of the frames that the run has used, if it has used any.
+        """
+        shape = shape or frames[-1].science.shape
+        frames = [resized(frame, shape, self.instrument.config.camera) for frame in frames]
         if len(shape) != 2 or min(shape) < MIN_FRAME_PX:
             raise InputError(
                 f"frames of shape {shape} are smaller than {MIN_FRAME_PX} pixels a side"
             )
         alike = [frame for frame in frames if frame.science.shape == shape]
-        return learn(self.instrument, alike, self._calibration)
+        if not alike:
+            return BenchModel(problem=RESIZED)
+        distinct = list(compress(alike, are_new(digests_of(alike, self.instrument.config))))
+        if len(distinct) == 1 < len(alike):
+            return BenchModel(problem=REPEATED, advice=ADVICE)
+        return learn(self.instrument, distinct, self._calibration)
+
+    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+        """A contribution for each frame of a run, in order. A repeat is no frame's neighbour."""
+        config, shape = self.instrument.config, model.learned.frame_shape if model.learned else ()
+        digests = digests_of(frames, config)
+        new = are_new(digests)
+        distinct = [resized(frame, shape, config.camera) for frame in compress(frames, new)]
+        fitted, answers = iter(super().process(distinct, model)), []
+        for frame, is_new, digest in zip(frames, new, digests, strict=True):
+            answer = (
+                next(fitted) if is_new else Contribution.rejected(frame.id, frame.time_s, REPEATED)
+            )
+            other_shape = frame.science.shape if shape not in ((), frame.science.shape) else ()
+            record = replace(answer.record, digest=digest, shape=other_shape)
+            answers.append(replace(answer, record=record))
+        return answers

@@ -21,6 +21,7 @@ from rtspeckle.results.checkpoint import read_checkpoint
 from rtspeckle.results.files import write_json
 from rtspeckle.results.folder import RunFolder, load_accumulation, read_run, write_run
 from rtspeckle.results.origins import MERGED_FROM, Origin, origins_of, share_frames
+from rtspeckle.results.provenance import is_simulated
 
 SAME_TARGET_ARCSEC = 30.0
 SAME_SCALE_PX = 0.5
@@ -60,7 +61,7 @@ def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> N
             total = accumulation
             continue
         try:
-            total.merge(accumulation)
+            total.merge(accumulation, sum(len(each.frames) for each in parts[:-1]))
         except ValueError:
             raise InputError(
                 f"{folder} and {folders[0]} hold sums of different forms; replay both with one "
@@ -70,7 +71,8 @@ def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> N
     result_of(total)
     frames = vstack([part.frames for part in parts], metadata_conflicts="silent")
     write_run(out, parts[0].setup, total, frames, overwrite)
-    write_json(out / layout.SUMMARY, _with_history(read_run(out).summary, parts), durable=True)
+    summary = _with_history(read_run(out).summary, parts) | total.state.changes.summary()
+    write_json(out / layout.SUMMARY, summary, durable=True)
 
 
 def _open(folder: Path) -> tuple[_Part, Accumulation]:
@@ -146,10 +148,13 @@ def _repetition(one: _Part, other: _Part) -> str:
 
 
 def _with_history(summary: dict[str, Any], parts: list[_Part]) -> dict[str, Any]:
-    """The summary, with what the runs know of their own course and the sums do not."""
+    """The summary, with what the runs know of their own history and the sums do not."""
     summaries = [part.run.summary for part in parts]
     for key in ("elapsed_s", "unpaired", "bad_messages"):
         summary[key] = round(sum(each[key] for each in summaries), 2)
+    summary["simulated"] = any(is_simulated(part.setup.config) for part in parts) or any(
+        each.get("simulated") for each in summaries
+    )
     summary["started"] = min(each["started"] for each in summaries)
     for part in parts:
         if (result := part.run.result) is not None:

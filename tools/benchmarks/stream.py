@@ -119,7 +119,7 @@ class Bench:
         """A live camera at 70 % of the rate that two workers sustain."""
         rate_hz = 0.7 * _rate(self._two_workers, self._two_workers[-1].frames // 4)
         command = [*replay_of(self._repeated(LATENCY_FRAMES)), "--range", f":{LATENCY_FRAMES}"]
-        with self._run([*command, "--workers", 2], stand_ins=["--camera-hz", rate_hz]) as run:
+        with self._run([*command, "--workers", 2], ["--looped", "--camera-hz", rate_hz]) as run:
             run.finish(3600)
             status = run.client.status()
             seconds = read_run(run.folder).frames["seconds"][-2000:]
@@ -139,7 +139,7 @@ class Bench:
 
     def long_memory(self) -> Figures:
         """Growth from 2,000 to 20,000 frames with real workers. It takes minutes."""
-        with self._run([*replay_of(self._repeated(21_000)), "--workers", 2]) as run:
+        with self._run([*replay_of(self._repeated(21_000)), "--workers", 2], ["--looped"]) as run:
             return _growth(samples(run, 1.0), STAGES, "real_")
 
     @functools.cached_property

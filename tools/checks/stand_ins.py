@@ -43,8 +43,8 @@ class StandIn(Processor):
         self._echoes: dict[tuple[object, ...], Contribution] = {}
         self._first_model: BenchModel | None = None
 
-    def learn(self, frames: Sequence[Frame]) -> BenchModel:
-        model = super().learn(frames)
+    def learn(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> BenchModel:
+        model = super().learn(frames, shape)
         if ARGUMENTS.run_frames is None or model.learned is None:
             return model
         learned = dataclasses.replace(model.learned, run_frames=ARGUMENTS.run_frames)
@@ -55,7 +55,8 @@ class StandIn(Processor):
             self._misbehave(frame)
         if ARGUMENTS.echo:
             return [self._echo(frame, model) for frame in frames]
-        return super().process(frames, model)
+        answers = super().process(frames, model)
+        return [_as_new(each, each.record.id) for each in answers] if ARGUMENTS.looped else answers
 
     def _misbehave(self, frame: Frame) -> None:
         if frame.id == ARGUMENTS.die_on:
@@ -79,7 +80,13 @@ class StandIn(Processor):
         if echo.maps is not None:  # Or the repeats would add up to a sky full of companions.
             maps = dataclasses.replace(echo.maps, statistic=-echo.maps.statistic)
             self._echoes[key] = dataclasses.replace(echo, maps=maps)
-        return dataclasses.replace(echo, record=dataclasses.replace(echo.record, id=frame.id))
+        return _as_new(echo, frame.id)
+
+
+def _as_new(answer: Contribution, frame_id: int) -> Contribution:
+    """Without the digest by which it would be known for a repeat."""
+    record = dataclasses.replace(answer.record, id=frame_id, digest=0)
+    return dataclasses.replace(answer, record=record)
 
 
 def as_camera(recording: FrameSource, rate_hz: float) -> FrameSource:
@@ -106,6 +113,7 @@ def _replace(module: Any, name: str, replacement: object) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--echo", action="store_true", help="answer at once, with old answers")
+    parser.add_argument("--looped", action="store_true", help="use repeated frames like new ones")
     parser.add_argument("--run-frames", type=int, help="the length of a run, whatever is learned")
     parser.add_argument("--delay-s", type=float, default=0.0, help="sleep over each frame")
     parser.add_argument("--die-on", type=int, help="the frame that kills its worker")

@@ -27,7 +27,7 @@ class Trends:
     """For each, the sums of the quantities and then the counts of their known values."""
 
     def add(self, r0_m: float, flux_e: float, goodness: float, used: bool) -> None:
-        """Take in one processed frame."""
+        """Take in one processed frame. The conditions are those of the frames used."""
         if self.frames == _MOST_STRETCHES * self.stretch_frames:
             self.stretches = np.reshape(self.stretches, (-1, 2, 2 * _QUANTITIES)).sum(1).tolist()
             self.stretch_frames *= 2
@@ -35,7 +35,7 @@ class Trends:
             self.stretches.append([0.0] * (2 * _QUANTITIES))
         sums = self.stretches[-1]
         for place, value in enumerate((r0_m, flux_e, goodness, used)):
-            if math.isfinite(value):
+            if math.isfinite(value) and (used or place == _QUANTITIES - 1):
                 sums[place] += value
                 sums[place + _QUANTITIES] += 1
         self.frames += 1

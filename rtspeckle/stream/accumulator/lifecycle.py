@@ -11,6 +11,7 @@ from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.pipeline.changes import Changes
 from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
 from rtspeckle.results.provenance import is_simulated
@@ -106,8 +107,13 @@ class Lifecycle:
         if order.action in ("pause", "resume"):
             self.paused = order.action == "pause"
             return "The run is paused." if self.paused else "The run goes on."
+        if order.action == "relearn":
+            if self.totals is not None:
+                self.totals.changes.stars.unite()
+                self.totals.accumulation.relearn("it was asked for")
+            return "The bench is learned anew from the next frames."
         if order.action != "next":
-            raise InputError(f"{order.action} is none of pause, resume, stop and next")
+            raise InputError(f"{order.action} is none of pause, resume, stop, next and relearn")
         self.next_config = self._config_for(order)
         self.stop("the next target began")
         return (
@@ -208,17 +214,21 @@ class Lifecycle:
     def summary(self, state: str = "") -> dict[str, Any]:
         """The content of summary.json, in the present state unless another is given."""
         state, detail = (state, self.detail) if state else self._state(time.monotonic())
-        return make_summary(
-            self.config,
-            self.totals.ledger if self.totals else None,
-            self.result,
-            self.warnings(),
-            state,
-            self.started_s,
-            self.elapsed_s,
-            detail,
-            self.progress.unpaired,
-            self._bad_messages(),
+        changes = self.totals.changes if self.totals else Changes()
+        return (
+            make_summary(
+                self.config,
+                self.totals.ledger if self.totals else None,
+                self.result,
+                self.warnings(),
+                state,
+                self.started_s,
+                self.elapsed_s,
+                detail,
+                self.progress.unpaired,
+                self._bad_messages(),
+            )
+            | changes.summary()
         )
 
     def _why_no_result(self) -> str:

@@ -64,7 +64,7 @@ class _Accumulator:
         self._peers = Peers(self.listener, lifecycle)
         self._lifecycle, self._writer = lifecycle, Writer(lifecycle)
         self._session = ""
-        self._closing = False
+        self._closing = self._serves_workers = False
         self._status: tuple[float, list[Any]] = (0.0, [])
 
     def listen(self, address: str, restarted: bool) -> None:
@@ -134,6 +134,8 @@ class _Accumulator:
         lifecycle, totals = self._lifecycle, self._lifecycle.totals
         if totals is None or not self._session:
             return
+        if totals.must_rewind:
+            self._begin_session(totals)
         answered, totals.answered = totals.answered, []
         self._peers.tell_source(
             messages.Orders(
@@ -204,14 +206,19 @@ class _Accumulator:
         totals = self._lifecycle.open(opened)
         if is_new:
             self._writer.begin(totals)
-        start = totals.begin_session(LEARNING_FRAMES)
-        log.info("source %s goes on from frame %d", opened.name, start.watermark)
-        self._session = start.session
         self._peers.set_source(peer, opened, totals.setup_tree)
-        self._peers.tell_source(
-            start if opened.addresses else replace(start, setup=totals.setup_tree)
-        )
+        self._serves_workers = bool(opened.addresses)
+        self._begin_session(totals)
         self._order()
+
+    def _begin_session(self, totals: Totals) -> None:
+        start = totals.begin_session(LEARNING_FRAMES)
+        log.info("the source goes on from frame %d", start.watermark)
+        self._session = start.session
+        self._lifecycle.progress = replace(self._lifecycle.progress, ended=False)
+        self._peers.tell_source(
+            start if self._serves_workers else replace(start, setup=totals.setup_tree)
+        )
 
     def _control(self, peer: Peer, order: Control) -> None:
         try:

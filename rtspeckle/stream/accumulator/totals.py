@@ -10,6 +10,7 @@ from pathlib import Path
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.accumulation import Accumulation
+from rtspeckle.pipeline.changes import Changes
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results.checkpoint import Checkpoint, config_tree
@@ -46,7 +47,7 @@ class Totals:
         self._fingerprint = fingerprint
         self._held: dict[int, tuple[Contribution, float | None]] = {}
         self._published: list[tuple[int, int, bool]] = []
-        self._end = sys.maxsize
+        self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
 
     def begin_session(self, learning_frames: int) -> Start:
         """Tell a source where to carry on. Nothing that it sent earlier counts from now on."""
@@ -55,7 +56,7 @@ class Totals:
             store.clear()
         if not self.live:
             ledger.received = ledger.watermark
-        self._end = sys.maxsize
+        self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
         session = uuid.uuid4().hex[:12]
         return Start(
             session, ledger.received, ledger.watermark, ledger.settled_early(), learning_frames
@@ -92,6 +93,16 @@ class Totals:
             self.accumulation.adopt(index, model)
 
     @property
+    def must_rewind(self) -> bool:
+        """Whether a recording's frames went out with models since withdrawn. Begin a session."""
+        return not self.live and self._relearnings != self.accumulation.state.relearnings
+
+    @property
+    def changes(self) -> Changes:
+        """The event log, and what else is known of the latest frames."""
+        return self.accumulation.state.changes
+
+    @property
     def is_learning(self) -> bool:
         """Whether frames wait for a model."""
         epochs = self.accumulation.epochs
@@ -117,6 +128,7 @@ class Totals:
                 each.model is not None,
                 None if each.index in sent else each.model,
                 each.model.run_frames if each.model else 1,
+                self.accumulation.frame_shape,
             )
             for each in self.accumulation.epochs
         ]
@@ -145,7 +157,7 @@ class Totals:
 
     def _count_whole_runs(self) -> None:
         """A checkpoint within a run would give its other frames other neighbours on resuming."""
-        while (first := self.ledger.watermark) in self._held:
+        while (first := self.ledger.watermark) in self._held and not self.must_rewind:
             epoch = next(each for each in self.accumulation.epochs if first < each.end)
             ids = range(first, max(first + 1, min(epoch.run_of(first).stop, self._end)))
             if not all(frame_id in self._held for frame_id in ids):
@@ -154,8 +166,7 @@ class Totals:
                 self._count(*self._held.pop(frame_id))
 
     def _count(self, contribution: Contribution, arrived_s: float | None) -> None:
-        record = contribution.record
-        self.accumulation.add(contribution)
+        record = self.accumulation.add(contribution, self.ledger.watermark)
         self.ledger.settle(
             record.id,
             record.time_s,

@@ -264,7 +264,8 @@ class Dispatcher(Generic[Key]):
         if len(frames) < len(entries):
             self.warnings = [HALF_LEARNED]
         worker.work, worker.task_frames, self._learning.taken = self._learning, 1, True
-        return Task(self._session, self._ticket + 1, epoch.index, frames, learn=True)
+        ticket, shape = self._ticket + 1, epoch.frame_shape
+        return Task(self._session, ticket, epoch.index, frames, learn=True, frame_shape=shape)
 
     def _fail_learning(self, learning: _Learning) -> None:
         learning.failures += 1

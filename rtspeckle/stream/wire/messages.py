@@ -85,6 +85,8 @@ class EpochNotice:
     model: Any = None
     """Sent once in a session."""
     run_frames: int = 1
+    frame_shape: tuple[int, ...] = ()
+    """That of the frames that the run has used, for learning."""
 
     def run_of(self, frame_id: int) -> range:
         """The ids that are processed together with this one, as in `Epoch.run_of`."""
@@ -168,6 +170,7 @@ class Task:
     learn: bool = False
     model: Any = None
     """None if it is that of the worker's last task."""
+    frame_shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -204,7 +207,7 @@ class Ask:
 
 @dataclass(frozen=True)
 class Control:
-    """pause, resume, stop or next. The answer is `Done` or `Refused`."""
+    """pause, resume, stop, next or relearn. The answer is `Done` or `Refused`."""
 
     action: str
     target: str | None = None

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 class FrameProcessor(Protocol):
     """What a worker needs of `Processor`. Benchmarks put one that only echoes in its place."""
 
-    def learn(self, frames: list[Frame]) -> BenchModel:
+    def learn(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> BenchModel:
         """The bench that these frames show."""
 
     def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
@@ -170,7 +170,8 @@ class _Worker:
         signal.setitimer(signal.ITIMER_REAL, timeout_s(self._setup.config.run, frames, is_usual))
         answer: Answer | Learned
         if task.learn:
-            answer = Learned(task.session, task.epoch, self._processor.learn(task.frames))
+            model = self._processor.learn(task.frames, task.frame_shape)
+            answer = Learned(task.session, task.epoch, model)
         else:
             if task.model is not None:
                 self._model = from_plain(BenchModel, task.model)

@@ -18,7 +18,7 @@ def test_trends_stay_short_and_hold_the_means_across_a_checkpoint():
             trends = from_plain(Trends, to_plain(trends))
     history = trends.history()
     assert history.frames == (*range(8, 1003, 8), 1003)
-    np.testing.assert_allclose(history.r0_m[:-1], 0.1 + 1e-4 * (np.arange(125) * 8 + 3.5))
+    np.testing.assert_allclose(history.r0_m[:-1], 0.1 + 1e-4 * (np.arange(125) * 8 + 4))
     assert np.isnan(history.flux_e).all()
     assert set(history.used_share[:-1]) == {0.75}
 

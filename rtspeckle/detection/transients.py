@@ -1,0 +1,79 @@
+"""Sources that are there for one part of a run only, as the companions of two stars are.
+
+Such a source scatters between the blocks, which raises its own noise, so the search may miss it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.sums import Sums
+from rtspeckle.frames import Array
+
+THRESHOLD_SIGMA = 7.0
+"""Above that of candidates, as every place is tried at several moments."""
+FAINT_SHARE = 0.35
+"""Seeing changes the share of a companion that the fit absorbs, but never by this much."""
+SIDE_LOBES = 0.1
+"""Of a steady companion's S/N. Its side lobes vanish when it enters the image model."""
+INNER_RESOLUTIONS = 2.0
+_FEWEST_FRAMES, _SPLITS = 16, 12
+_MEDIAN_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True)
+class Transient:
+    """A source that appears or vanishes after so many used frames."""
+
+    dx_px: int
+    dy_px: int
+    frames: int
+    appears: bool
+    sigma: float
+
+
+def find_transient(
+    grid: OffsetGrid, sums: Sums, blocks: Array, variances: Array, total: Array
+) -> Transient | None:
+    """The clearest one, from the (block, y, x) sharp statistic and variance.
+
+    `total` is the blocks' sum with the light of the image model's companions put back.
+    """
+    frames = np.cumsum([block.frames for block in sums.blocks])
+    splits = [
+        n for n, count in enumerate(frames, 1) if min(count, frames[-1] - count) >= _FEWEST_FRAMES
+    ]
+    # Where the sky turns, a spot on the detector passes by and is gone.
+    is_still = grid.separation * sums.turn()[1] < grid.resolution_px / 4
+    counted = (variances.min(axis=0) > 0) & (
+        grid.separation >= INNER_RESOLUTIONS * grid.resolution_px
+    )
+    if len(blocks) < 4 or not (counted & is_still).any():
+        return None
+    variances = np.where(counted, variances, 1.0)
+    blocks = blocks + (total - blocks.sum(axis=0)) * variances / variances.sum(axis=0)
+    running, weights = np.cumsum(blocks, axis=0), np.cumsum(variances, axis=0)
+    power = np.sum(blocks**2 / variances, axis=0)
+    rings = (grid.separation / grid.resolution_px).astype(int)
+    found = []
+    for split in splits[:: max(1, len(splits) // _SPLITS)]:
+        early, late = weights[split - 1], weights[-1] - weights[split - 1]
+        before, after = running[split - 1] / early, (running[-1] - running[split - 1]) / late
+        unit = np.sqrt(1 / early + 1 / late)
+        change = (after - before) / unit
+        scatter = (power - before**2 * early - after**2 * late) / (len(blocks) - 2)
+        noise = np.full(change.shape, np.inf)
+        for ring in np.unique(rings[counted]):
+            within = counted & (rings == ring)
+            static = _MEDIAN_TO_SIGMA * np.median(np.abs(change[within]))
+            noise[within] = max(static, np.sqrt(max(np.median(scatter[within]), 1e-300)))
+        weak, strong = np.minimum(before, after), np.maximum(before, after)
+        sigma = np.abs(change) / noise
+        needed = max(THRESHOLD_SIGMA, SIDE_LOBES * float(np.max(weak / unit / noise)))
+        sigma *= is_still & (sigma > needed) & (np.abs(weak) < FAINT_SHARE * strong)
+        if sigma.any():
+            at = np.unravel_index(np.argmax(sigma), sigma.shape)
+            place = int(grid.x[at]), int(grid.y[at])
+            found.append(Transient(*place, int(frames[split - 1]), change[at] > 0, sigma[at]))
+    return max(found, key=lambda each: each.sigma, default=None)
