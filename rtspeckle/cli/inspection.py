@@ -50,7 +50,8 @@ def inspect(
     from rtspeckle.sources.sequence import FrameSequence
     from rtspeckle.text import printable
 
-    with FrameSequence(survey.feed_of(paths, dataset, raw_shape, raw_dtype, channel)) as frames:
+    feed = survey.feed_of(paths, dataset, raw_shape, raw_dtype, channel)
+    with FrameSequence(feed, camera="wfs" if lenslets else "science") as frames:
         facts = survey.describe(frames, scan_all)
         try:
             facts |= survey.describe_lenslets(frames) if lenslets else {}

@@ -20,7 +20,7 @@ _UNITS_PER_SECOND = {
     r"ns|nsecs?|nanoseconds?": 1e9,
     r"min|minutes?": 1 / 60,
     r"h|hr|hours?": 1 / 3600,
-    r"d|days?": 1 / 86400,
+    r"d|days?|m?jd": 1 / 86400,
 }
 _UNIX_TIMES_S = (5e8, 5e9)
 _LONGEST_INTERVAL_S = 2.0

@@ -28,11 +28,11 @@ def read_calibration(
     source = config.source
     feed = feed_for_calibration((Path(path),), config, camera)
     try:
-        image = _read(feed.model_copy(update={"dataset": None}))
+        image = _read(feed.model_copy(update={"dataset": None}), camera)
     except InputError:
         if feed.dataset is None:
             raise
-        image = _read(feed)
+        image = _read(feed, camera)
     image = image.astype(np.float32)
     return cropped_like_frames(image, source, path) if camera == "science" else image
 
@@ -75,6 +75,6 @@ def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Arr
     return image if window is None else image[window].copy()
 
 
-def _read(feed: Feed) -> Array:
-    with FrameSequence(feed) as frames:
+def _read(feed: Feed, camera: str = "science") -> Array:
+    with FrameSequence(feed, camera=camera) as frames:
         return frames.read(0) if frames.count == 1 else frames.mean()

@@ -44,7 +44,9 @@ class RecordingSource:
         self._states_saturation = config.camera.saturation_adu is not None
         self._sky = SkyAngles(config.sky)
         self._science = FrameSequence(source.science, self._sky.key)
-        self._sensor = FrameSequence(source.wfs) if source.wfs and source.wfs.files else None
+        self._sensor = None
+        if source.wfs and source.wfs.files:
+            self._sensor = FrameSequence(source.wfs, camera="wfs")
         self.warnings = self._science.warnings + (self._sensor.warnings if self._sensor else [])
         self._pairs = self._choose_pairs()
         self.length: int | None = len(self._pairs.science)

@@ -34,8 +34,8 @@ class FrameSequence:
     `times_s`, `counters`, `angles_deg` and `key_values` hold a value a frame, or are None.
     """
 
-    def __init__(self, feed: Feed, key: str | None = None) -> None:
-        self.feed = feed
+    def __init__(self, feed: Feed, key: str | None = None, camera: str = "science") -> None:
+        self.feed, self._camera = feed, camera
         self.warnings: list[str] = []
         self.stacks = self._open_all(expand(feed.files), key)
         first = self._current = self.stacks[0]
@@ -131,7 +131,7 @@ class FrameSequence:
         stacks: list[Stack] = []
         for path in paths:
             try:
-                stacks.append(open_stack(path, self.feed, key))
+                stacks.append(open_stack(path, self.feed, key, self._camera))
             except CutOffError as error:
                 if not stacks or path != paths[-1]:
                     raise

@@ -152,7 +152,7 @@ def _sensor(feed: Feed | None, reference: Path | None, folder: Path) -> Iterator
     else:
         yield _path("reference", reference, folder, "the sensor's image of a flat wavefront")
     yield _missing("pixel_scale_mas", "the tilt on the sky that moves a spot by one pixel")
-    with FrameSequence(feed or Feed(files=(reference or folder,))) as frames:
+    with FrameSequence(feed or Feed(files=(reference or folder,)), camera="wfs") as frames:
         try:
             spots = describe_lenslets(frames)
         except InputError as error:

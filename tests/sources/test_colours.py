@@ -145,6 +145,25 @@ def test_a_mosaic_keeps_the_pixels_of_one_colour(tmp_path, cards, red):
     np.testing.assert_array_equal(read(path, channel="all")[0], cube)
 
 
+def test_a_sensors_mosaic_keeps_all_its_pixels(tmp_path):
+    (path := tmp_path / "a.ser").write_bytes(ser_bytes(RGB[..., 0], colour=8))
+    frames, source = replay(path, path)
+    np.testing.assert_array_equal([frame.wfs for frame in frames], RGB[..., 0])
+    assert "read as monochrome" in source.warnings[1]
+    assert np.isfinite(read_calibration(path, configured(path, path), "wfs")).all()
+
+
+def test_an_ome_file_with_one_channel_of_a_set_holds_frames(tmp_path):
+    planes = "".join(
+        f'<TiffData FirstC="{n}" PlaneCount="5"><UUID FileName="c{n}.ome.tif">u</UUID></TiffData>'
+        for n in range(2)
+    )
+    xml = f'<OME><Pixels DimensionOrder="XYCZT" SizeC="2" SizeT="5" SizeX="14" SizeY="12">{planes}'
+    path = tmp_path / "c1.ome.tif"
+    tifffile.imwrite(path, RGB[..., 0], description=f"{xml}</Pixels></OME>", metadata=None)
+    np.testing.assert_array_equal(read(path)[0], RGB[..., 0])
+
+
 def test_an_eight_bit_mosaic_keeps_its_saturation(tmp_path):
     cube = np.full((2, 20, 20), 9, np.uint8)
     cube[0, 4, 4:7] = 255, 255, 254

@@ -141,7 +141,8 @@ class WatchedFolder:
         changes = {"files": (file.path,), "times": None, "flip_x": False, "flip_y": False}
         frames, fault = None, None
         try:
-            frames = FrameSequence(self._feed.model_copy(update=changes), self._sky.key)
+            feed, camera = self._feed.model_copy(update=changes), self._section.partition(".")[2]
+            frames = FrameSequence(feed, self._sky.key, camera)
             fault = frames.warnings[-1].rstrip(".") if frames.ends_early else None
         except InputError as error:
             fault = str(error)
@@ -149,7 +150,7 @@ class WatchedFolder:
             return None
         if fault:
             self._report(fault)
-        if frames and self._sky.from_time and frames.clock_fault:
+        if frames and frames.clock_fault and self._sky.from_time and "science" in self._section:
             raise InputError(f"{frames.clock_fault}. Sky angles from the site need UTC")
         if frames and self._is_first:
             self._is_first = False

@@ -15,7 +15,6 @@ from rtspeckle.sources.pixel_values import unwrapped
 Choice = str | int | None
 RGB = ("red", "green", "blue")
 _PER_FRAME = ("times_s", "counters", "key_values")
-_KEY = "source.science.channel (--channel, for init and inspect)"
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,9 @@ def one_channel(stack: Stack, choice: Choice) -> Stack:
     for name in _PER_FRAME:  # What a file states of each moment does not fit its planes.
         if (values := getattr(stack, name)) is not None and len(values) != stack.count:
             setattr(stack, name, None)
+    if stack.mosaic and stack.camera == "wfs" and choice is None:  # Spots need all their pixels.
+        stack.remarks.append("is a Bayer mosaic, and is read as monochrome")
+        return stack
     return _Mosaic(stack, choice) if stack.mosaic and choice != "all" else stack
 
 
@@ -86,7 +88,7 @@ def _has_channels(stack: Stack, channels: Channels, choice: Choice) -> bool:
         raise InputError(undecided(stack))
     stack.remarks.append(
         f"has an axis of {count} that may be colours or channels, and each plane is taken as a "
-        f"frame; set {_KEY} to a number from 0, or to 'all' to confirm that"
+        f"frame; set {_key(stack)} to a number from 0, or to 'all' to confirm that"
     )
     stack.may_be_channels = is_alone
     return False
@@ -95,9 +97,14 @@ def _has_channels(stack: Stack, channels: Channels, choice: Choice) -> bool:
 def undecided(stack: Stack) -> str:
     """The refusal of planes that may be frames or channels."""
     return (
-        f"{stack.path} has planes that may be colours or frames; set {_KEY} to 'red', 'green', "
-        "'blue' or a number from 0, or to 'all' if each plane is a frame"
+        f"{stack.path} has planes that may be colours or frames; set {_key(stack)} to 'red', "
+        "'green', 'blue' or a number from 0, or to 'all' if each plane is a frame"
     )
+
+
+def _key(stack: Stack) -> str:
+    flag = " (--channel, for init and inspect)" if stack.camera == "science" else ""
+    return f"source.{stack.camera}.channel{flag}"
 
 
 def _filter_letter(pattern: str, choice: Choice) -> str:
@@ -139,7 +146,9 @@ class _Channel(_Derived):
                 is_whole = values is not None and len(values) >= self.count
                 setattr(self, name, values[: self.count] if is_whole else None)
         if choice is None and self.channel == "green":
-            self.remarks.append(f"holds colour frames, of which green is used; choose with {_KEY}")
+            self.remarks.append(
+                f"holds colour frames, of which green is used; choose with {_key(self)}"
+            )
 
     def read(self, index: int) -> Array:
         if self._step:
@@ -158,7 +167,7 @@ class _Channel(_Derived):
         known = [name or str(number) for number, name in enumerate(names)]
         listing = ", ".join(known if len(known) < 6 else [f"0 to {len(known) - 1}"])
         fault = f"{len(names)} channels" if choice is None else f"no channel {shown(choice)}"
-        raise InputError(f"{self.path} has {fault}; choose one of {listing} with {_KEY}")
+        raise InputError(f"{self.path} has {fault}; choose one of {listing} with {_key(self)}")
 
 
 class _Mosaic(_Derived):
@@ -173,7 +182,7 @@ class _Mosaic(_Derived):
             choices = f"{choices}, or to " if len(pattern) == 4 else ""
             raise InputError(
                 f"{self.path} is a colour mosaic with the pattern {shown(pattern.rstrip('?'))}; "
-                f"set {_KEY} to {choices}'all' to read it as monochrome"
+                f"set {_key(self)} to {choices}'all' to read it as monochrome"
             )
         self._others = [divmod(cell, 2) for cell in range(4) if pattern[cell] != letter]
         self.channel = "green" if choice is None else choice
@@ -183,7 +192,7 @@ class _Mosaic(_Derived):
         if choice is None:
             self.remarks.append(
                 f"is a Bayer mosaic ({pattern}), of which the green pixels are used and the "
-                f"others masked; choose with {_KEY}"
+                f"others masked; choose with {_key(self)}"
             )
 
     def read(self, index: int) -> Array:

@@ -14,10 +14,12 @@ _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs")
 _LOSSY_SUFFIXES = (".avi", ".mp4", ".mov", ".jpg", ".jpeg")
 
 
-def open_stack(path: Path, feed: Feed, key: str | None = None) -> Stack:
+def open_stack(path: Path, feed: Feed, key: str | None = None, camera: str = "science") -> Stack:
     """One file's frames. `key` names a header key whose value is wanted for each frame."""
     try:
-        return one_channel(_reader(path, feed, key), feed.channel)
+        stack = _reader(path, feed, key)
+        stack.camera = camera
+        return one_channel(stack, feed.channel)
     except InputError:
         raise
     except Exception as error:  # The formats' libraries raise all kinds on a damaged file.

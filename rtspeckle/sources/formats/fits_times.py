@@ -40,8 +40,9 @@ def header_time(header: Header, default_scale: str) -> tuple[float | None, str]:
 def column_times(values: Array, name: str, header: Header, unit: str) -> tuple[Array | None, str]:
     """Seconds since 1970 from a table's column, and their time scale. `unit` is the default."""
     number = column_number(header, name)
-    if values.ndim == 2:  # A whole part and a fraction, for precision.
+    if values.shape[1:] == (2,):  # A whole part and a fraction, for precision.
         values = values.sum(axis=1, dtype=np.float64)
+    values = values.reshape(len(values))
     if name == "UNIXTIME":
         return unix_times(values, name, header.text(f"TUNIT{number}")), "UTC"
     scale = header.text(f"TCTYP{number}")

@@ -51,6 +51,8 @@ class Stack(abc.ABC):
         """For each frame, the value of the header key that was asked for."""
         self.from_rtspeckle = False
         self.is_cut = False
+        self.camera = "science"
+        """Whose frames these are: `science` or `wfs`."""
         self.linked_files: list[Path] = []
         """Other files that hold its pixels."""
         self.clock_fault = ""

@@ -98,6 +98,7 @@ def _described_axes(file: tifffile.TiffFile, first: Any) -> tuple[tuple[int, ...
         return (int(counts.get("images", 1)) // channels, channels, *first.shape[-2:]), "TCYX"
     if pixels := file.is_ome and re.search(r"<(?:\w+:)?Pixels\s[^>]*", first.description):
         stated = dict(re.findall(r'(\w+)="([^"]*)"', pixels[0]))
+        stated["SizeC"] = "1" if _has_one_channel(file, first) else stated.get("SizeC", "1")
         axes = stated.get("DimensionOrder", "XYCZT")[::-1]
         return tuple(int(stated.get(f"Size{letter}", 1)) for letter in axes), axes
     if first.is_shaped and first.shaped_description.startswith("{"):
@@ -107,6 +108,14 @@ def _described_axes(file: tifffile.TiffFile, first: Any) -> tuple[tuple[int, ...
             shape, axes = shape[:-1], axes[:-1]
         return shape, axes or "YX"
     return first.shape, ""
+
+
+def _has_one_channel(file: tifffile.TiffFile, first: Any) -> bool:
+    """Whether this is one of an OME set that has a file for each channel."""
+    channels: dict[str, set[str]] = {}
+    for tag, name in re.findall(r'TiffData([^>]*)>\s*<[^>]*FileName="([^"]*)"', first.description):
+        channels.setdefault(name, set()).update(re.findall(r'FirstC="(\d+)"', tag) or ["0"])
+    return len(set().union(*channels.values())) > 1 == len(channels.get(file.filename, ()))
 
 
 class _PagedStack(Stack):
