@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from rtspeckle.config.schema import Config
 from rtspeckle.config.sky import Sky
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import INTERFEROMETRY, Result
 from rtspeckle.results.files import FORMAT_VERSION, replacing
 from rtspeckle.results.provenance import SIMULATED_KEY, is_simulated
 from rtspeckle.results.summary import own_version
@@ -25,6 +25,12 @@ _MAPS = {
     "statistic": "The statistic, summed over the frames",
     "bias": "The statistic's bias, from the bootstrap",
     "variance": "The statistic's variance for a known wavefront",
+}
+
+_INTERFEROMETRY_MAPS = {
+    "statistic": "Fringe amplitude that the fit leaves",
+    "bias": "Zero: the noise's bias is already removed",
+    "variance": "The statistic's random variance",
 }
 
 
@@ -46,13 +52,15 @@ def write_maps(path: Path, result: Result, config: Config) -> None:
             ("PHOTONS", result.photons, "The star's photons in those frames"),
             ("WAVELEN", config.camera.wavelength_nm, "[nm] Centre of the band"),
             ("BANDWID", config.camera.bandwidth_nm, "[nm] Full width of the band"),
-            ("PIXSCALE", result.pixel_scale_mas, "[mas] Pixel scale, as learned"),
+            ("PIXSCALE", result.pixel_scale_mas, "[mas] Pixel scale, as used"),
             ("RESOLUT", result.resolution_px, "[pixel] lambda/D"),
         ]
     )
     hdus = fits.HDUList([primary])
     for name, meaning in _MAPS.items():
         hdu = fits.ImageHDU(np.array(getattr(result, name)), name=name.upper())
+        if result.method == INTERFEROMETRY:
+            meaning = _INTERFEROMETRY_MAPS.get(name, meaning)
         hdu.header.comments["EXTNAME"] = meaning
         hdu.header.extend(shared)
         hdu.header.extend(_wcs_cards(result.snr.shape, result.pixel_scale_mas, config.sky))

@@ -33,7 +33,8 @@ def contrast_curve(result: Result) -> Figure | None:
     axes = figure.add_axes((0.15, 0.10, 0.83, 0.872), yscale="log")
     separation = contrast.separation_mas[known]
     axes.plot(separation, contrast.limit[known], color=BLUE, linewidth=2, label="This run")
-    axes.plot(separation, contrast.photon_limit[known], "--", color=GREY, label="Photon limit")
+    if _positive(contrast.photon_limit).any():
+        axes.plot(separation, contrast.photon_limit[known], "--", color=GREY, label="Photon limit")
     for number, candidate in enumerate(result.candidates, 1):
         if candidate.flux_ratio > 0:
             place = (candidate.separation_mas, candidate.flux_ratio)

@@ -1,0 +1,1 @@
+"""Classical speckle interferometry, for frames whose wavefronts cannot be fitted."""

@@ -1,0 +1,97 @@
+"""On which side of its star a companion lies, and how bright it is.
+
+A companion with q of its star's light has fringes of amplitude q / (1 + q^2), which says little
+as q nears 1 and falls where the two stars see different air. The third moment has a peak on the
+companion's side, and one q times as high on the other, whatever the air.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from rtspeckle.detection.grid import value_at
+from rtspeckle.frames import Array
+from rtspeckle.interferometry.fringes import Fringe
+from rtspeckle.interferometry.lags import LagGrid
+
+SIDE_SIGMA = 3.5
+"""The side is settled if one peak of the third moment is higher than the other by so much."""
+CONTRAST_ERROR = 0.08
+"""Of a fringe's amplitude, from the noise floor and from the air between the two stars."""
+SKEW_ERROR = 0.015
+"""Of a peak of the third moment: the two stars' halos are never quite alike."""
+_RATIOS = np.geomspace(1e-6, 1, 6000)
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A fringe, as a star."""
+
+    dx_px: float
+    dy_px: float
+    ambiguous: bool
+    ratio: float
+    """Its light over that of its star."""
+    ratio_error: float
+
+
+def companion_of(
+    grid: LagGrid,
+    fringe: Fringe,
+    sigma: float,
+    skews: Array,
+    overlap: Array,
+    other_power: float,
+    saturated_share: float,
+) -> Companion:
+    """The companion that explains a fringe, whose amplitude has the error `sigma`.
+
+    `skews` is each block's third moment, `overlap` the map of the share of a companion's speckles
+    that the frames record, and `other_power` the sum of q^2 over the other companions.
+    """
+    peaks, ring_sigma = _skew_peaks(grid, skews, complex(fringe.dx_px, fringe.dy_px))
+    shares = skews[:, grid.whole_px, grid.whole_px].clip(1e-300)
+    shares = shares / shares.sum()
+    side = 1 if peaks[0].sum() >= peaks[1].sum() else -1
+    near, far = peaks[::side]
+    dx_px, dy_px = side * fringe.dx_px, side * fringe.dy_px
+
+    def misfit(ratios: Array) -> Array:
+        """Of far = ratio x near, in sigma."""
+        parts = far - ratios[:, None] * near
+        totals = parts.sum(axis=1)
+        scatter = np.sum((parts - totals[:, None] * shares) ** 2, axis=1)
+        variance = scatter / max(1 - np.sum(shares**2), 1e-3) * (1 + 4 / (len(shares) - 1))
+        variance = np.maximum(variance, ring_sigma**2 * (1 + ratios**2))
+        return totals / np.sqrt(variance + (SKEW_ERROR * near.sum()) ** 2 + 1e-300)
+
+    # The overlap takes the light of a bright pair for one star's, and so overstates the loss.
+    loss = (1 - float(value_at(overlap, dx_px, dy_px))) * (1 - _RATIOS**2)
+    expected = _RATIOS / (1 + _RATIOS**2 + other_power) * (1 - loss)
+    share_error = np.hypot(np.hypot(CONTRAST_ERROR, loss / (1 - loss) / 3), 2 * saturated_share)
+    variance = sigma**2 + (share_error * fringe.amplitude) ** 2
+    chi_square = (fringe.amplitude - expected) ** 2 / variance + misfit(_RATIOS) ** 2
+    best = np.argmin(chi_square)
+    # Where the two measures disagree, the error grows until they do not.
+    allowed = _RATIOS[chi_square <= chi_square[best] + max(1, chi_square[best])]
+    ratio = float(_RATIOS[best])
+    error = max(allowed.max() - ratio, ratio - allowed.min(), 2 * saturated_share * ratio)
+    ambiguous = bool(misfit(np.ones(1))[0] > -SIDE_SIGMA)
+    return Companion(dx_px, dy_px, ambiguous, ratio, float(error))
+
+
+def _skew_peaks(grid: LagGrid, skews: Array, offset: complex) -> tuple[Array, float]:
+    """Each block's third moment at an offset and at its opposite, [side, block], above the ring
+    through them; and that ring's scatter."""
+    count = max(4 * round(np.pi * abs(offset) / 2), 24)
+    places = offset * np.exp(2j * np.pi * np.arange(count) / count)
+    at = np.array([places.imag, places.real]) + grid.whole_px
+    ring = np.array([ndimage.map_coordinates(each, at, float, mode="mirror") for each in skews])
+    away = np.minimum(np.abs(places - offset), np.abs(places + offset))
+    beside = away > min(2 * grid.resolution_px, 0.8 * abs(offset))
+    beside &= np.abs(at - grid.whole_px).max(axis=0) <= grid.whole_px
+    ring -= ring[:, beside].mean(axis=1, keepdims=True)
+    cells = beside.mean() * 2 * np.pi * abs(offset) / grid.resolution_px
+    scatter = float(ring[:, beside].sum(axis=0).std()) * (1 + 3 / max(cells, 1))
+    return ring[:, [0, count // 2]].T, scatter

@@ -1,0 +1,119 @@
+"""Speckle interferometry in place of the wavefront fit, for frames that cannot be fitted."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from rtspeckle.detection.result import Result
+from rtspeckle.errors import InputError, UnusableFrameError
+from rtspeckle.frame.contribution import FrameRecord
+from rtspeckle.frame.planting import plant
+from rtspeckle.frame.prepare import RESIZED
+from rtspeckle.frame.survey import survey
+from rtspeckle.frames import Frame
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.interferometry.answer import LEAST_FRAMES, interferometry_result
+from rtspeckle.interferometry.correlations import Correlations, Pixels, correlate
+from rtspeckle.interferometry.lags import lag_grid
+from rtspeckle.interferometry.sums import SpeckleSums
+from rtspeckle.pipeline.repeats import REPEATED
+
+ASKED_FOR = "speckle interferometry was asked for"
+COARSEST_PX = 0.7
+"""With fewer pixels per lambda/D, the pixels average the speckles away."""
+LEAST_WIDTH = 12
+"""In lambda/D: a narrower frame holds too few speckles."""
+
+
+def correlations_of(instrument: Instrument, frame: Frame, reason: str) -> Correlations | None:
+    """For a frame that the fit rejected for this reason; None if this method cannot use it either.
+
+    With a sensor, frames that do not fit have a fault to mend, which a weaker result would hide.
+    """
+    shape, resolution_px = frame.science.shape, instrument.resolution_px
+    if reason in ("", RESIZED, REPEATED) or (instrument.config.wfs and reason != ASKED_FOR):
+        return None
+    if not COARSEST_PX <= resolution_px <= min(shape) / LEAST_WIDTH:
+        return None
+    try:
+        centre_px = survey(instrument, frame.science).centre_px
+        pixels = _pixels(instrument, frame)
+    except (UnusableFrameError, InputError):
+        return None
+    grid = lag_grid(instrument.grid(shape).radius_px, resolution_px)
+    return correlate(grid, pixels, centre_px, frame.angle_deg)
+
+
+def _pixels(instrument: Instrument, frame: Frame) -> Pixels:
+    raw, camera = frame.science, instrument.config.camera
+    top = camera.saturation_adu or (np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else math.inf)
+    saturated = raw >= top
+    clipped = saturated | ((raw == 0) & (np.nanmin(raw) == 0))
+    if instrument.config.detection.inject:
+        frame = plant(instrument, frame)
+    detector, everything = instrument.detector(raw.shape), np.s_[0 : len(raw), 0 : raw.shape[1]]
+    light, _, valid = detector.correct(frame.science, everything, instrument.resolution_px)
+    light *= camera.excess_noise_factor**2
+    if saturated.any():
+        # A saturated speckle had at least this much, which is nearer than its neighbours' mean.
+        # A saturated pixel that stands alone is a defect.
+        level = (top - camera.offset_adu) * camera.gain_e_per_adu
+        saturated &= ndimage.maximum_filter(light, 5) > level / 2
+        light[saturated] = level
+    return Pixels(light, (valid > 0) | saturated, clipped, saturated)
+
+
+@dataclass
+class Fallback:
+    """The sums of the frames that the fit rejected."""
+
+    sums: SpeckleSums = field(default_factory=SpeckleSums)
+    used: dict[str, int] = field(default_factory=dict)
+    """Those that count as used, since the fit had no result to give; by the fit's reason."""
+
+    @property
+    def frames_used(self) -> int:
+        return sum(self.used.values())
+
+    def add(self, correlations: Correlations, record: FrameRecord, is_used: bool) -> FrameRecord:
+        """Add a frame, and return its record as it is to be counted."""
+        if self.sums.blocks and self.sums.blocks[0].overlap.shape != correlations.overlap.shape:
+            return replace(record, reason=RESIZED)
+        self.sums.add(correlations)
+        if not is_used:
+            return record
+        self.used[record.reason] = self.used.get(record.reason, 0) + 1
+        return replace(
+            record, outcome="used", reason="", flux_e=correlations.flux, goodness=math.nan
+        )
+
+    def merge(self, later: "Fallback") -> None:
+        self.sums.merge(later.sums)
+        for reason, count in later.used.items():
+            self.used[reason] = self.used.get(reason, 0) + count
+
+    def result(self, instrument: Instrument, advice: dict[str, str]) -> Result | None:
+        """`advice` is what the fit would need, by its reason."""
+        if not self.used:
+            return None
+        result = interferometry_result(self.sums, instrument.config, instrument.resolution_px)
+        reason = max(self.used, key=self.used.__getitem__)
+        why = f"The wavefronts could not be fitted: {reason}. {advice.get(reason, '')}".strip()
+        why = "It was asked for with detection.method." if reason == ASKED_FOR else why
+        return result and replace(result, method_reason=why)
+
+    def remarks(self, added: int, beside_fit: bool) -> list[str]:
+        """Sentences on frames that count as used, and are in no result."""
+        if beside_fit and self.frames_used > 0.03 * added:
+            return [
+                f"{self.frames_used} of the used frames could not be fitted. They served speckle "
+                "interferometry until the fit had a result, and are not in this one."
+            ]
+        if not beside_fit and 0 < self.sums.frames < LEAST_FRAMES:
+            return [
+                f"The wavefronts could not be fitted, and speckle interferometry needs "
+                f"{LEAST_FRAMES} frames to measure its noise; there are {self.sums.frames}."
+            ]
+        return []
