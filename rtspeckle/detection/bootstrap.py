@@ -21,8 +21,9 @@ Draw = Callable[[Array], tuple[Array, Array]]
 
 def draw_frame(exposure: Exposure, expected: Array, rng: np.random.Generator) -> Exposure:
     """A frame with photon and read noise about `expected`."""
-    photons = rng.poisson(np.maximum(expected, 0)).astype(np.float32)
-    noise = rng.standard_normal(expected.shape, np.float32) * np.sqrt(exposure.variance)
+    flat = np.float32(1) if exposure.response is None else exposure.response
+    photons = rng.poisson(np.maximum(expected, 0) * flat).astype(np.float32) / flat
+    noise = rng.standard_normal(expected.shape, np.float32) * np.sqrt(exposure.variance / flat)
     return exposure.with_electrons((photons + noise + np.minimum(expected, 0)) * exposure.valid)
 
 

@@ -77,7 +77,9 @@ def record_of(bench: Bench, solution: Solution, reason: str) -> FrameRecord:
         + (solution.frozen.own.evaluations if solution.frozen else 0),
         star_x_px=x,
         star_y_px=y,
-        saturated_share=instrument.detector(frame.science.shape).saturated_share(raw),
+        saturated_share=instrument.detector(frame.science.shape).saturated_share(
+            raw, bench.learned.readout.levels
+        ),
     )
 
 

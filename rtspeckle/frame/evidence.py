@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtspeckle.frame.readout_evidence import ReadoutEvidence, readout_evidence
 from rtspeckle.frame.records import Solution
 from rtspeckle.frame.sensitivity import (
     Equations,
@@ -28,6 +29,7 @@ class Evidence:
     alignment: Equations | None = None
     optics: Equations | None = None
     sky: SkyEvidence | None = None
+    readout: ReadoutEvidence | None = None
 
 
 def gather_evidence(
@@ -44,6 +46,7 @@ def gather_evidence(
         learned.static_phase_rad + residual,
         Conditions(r0_m, fit.flux, noise, solution.goodness),
         sky=sky_evidence(bench, work, solution, probed=probe is not None),
+        readout=readout_evidence(bench, solution) if probe or learned.readout.watched else None,
     )
     if probe is None:
         return evidence

@@ -20,8 +20,8 @@ UNSENSED_CYCLES = 1.5
 """Without a sensor, the prior stops growing below so many cycles across the pupil."""
 MISSING_FLUX = 0.3
 """With less than this share of the usual light in the window, the star may have left it."""
-MIN_VALID_CORE = 0.3
-"""The share of the core's pixels that a fit needs."""
+MIN_VALID_CORE = 0.2
+"""The share of the core's pixels that a fit needs. A mosaic's red has a quarter."""
 RIVAL_RATIO = 0.3
 """A companion this bright can be taken for the star when the speckles match poorly."""
 FAR_SHIFT = 2.0

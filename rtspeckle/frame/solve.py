@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rtspeckle.frame.gate import CONVERGED, MIN_MATCH
+from rtspeckle.frame.lines import fit_lines
 from rtspeckle.frame.motion import neighbourhoods, with_motion
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.workspace import Workspace
@@ -40,7 +42,9 @@ def solve(
     bench: Bench, work: Workspace, observation: Observation, start: Fit | None = None
 ) -> Solution:
     """The best of as many tries as the frame needs."""
-    solution = attempt(bench, work, observation, start)
+    refit = partial(attempt, bench, work)
+    solution = fit_lines(bench, refit(observation, start), refit)
+    observation = solution.observation
     for _ in range(OUTLIER_PASSES):
         outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
         if outliers is None:

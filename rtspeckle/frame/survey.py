@@ -30,16 +30,20 @@ def survey(instrument: Instrument, raw: Array) -> Survey:
     resolution = instrument.resolution_px
     everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
     electrons, variance, valid = instrument.detector(raw.shape).correct(raw, everything, resolution)
-    if valid.mean() < 0.5:
+    # One colour of a mosaic comes with NaN at the other colours' pixels.
+    if valid.mean() < 0.5 * max(1 - np.isnan(raw).mean(), 0.25):
         raise UnusableFrameError("most pixels are saturated or masked")
     side = 2 * round(1.5 * max(resolution, 2)) + 1
-    covered = ndimage.uniform_filter(valid, side)
-    smooth = ndimage.uniform_filter(electrons, side) / np.maximum(covered, 0.2)
-    background = float(np.percentile(smooth[::4, ::4][covered[::4, ::4] > 0.2], 20))
+    covered, enough = ndimage.uniform_filter(valid, side), 0.2 * valid.mean()
+    smooth = ndimage.uniform_filter(electrons, side) / np.maximum(covered, enough)
+    background = float(np.percentile(smooth[::4, ::4][covered[::4, ::4] > enough], 20))
     noise_variance = float(variance.mean()) + max(background, 0.0)
     smooth -= background
-    flux = float(smooth[covered > 0.2].sum())
-    if smooth.max() < 12 * np.sqrt(noise_variance + 0.1) / side or flux < MIN_FLUX_E:
+    flux = float(smooth[covered > enough].sum())
+    if (
+        smooth.max() < 12 * np.sqrt((noise_variance + 0.1) / valid.mean()) / side
+        or flux < MIN_FLUX_E
+    ):
         raise UnusableFrameError(NO_STAR)
     y, x = ndimage.center_of_mass(np.maximum(smooth - 0.25 * smooth.max(), 0))
     # Without the pixel's own width a coarse camera would seem to have a poor Strehl ratio.

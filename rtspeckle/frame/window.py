@@ -5,6 +5,8 @@ import numpy as np
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.line_fits import about_halo, line_fit
+from rtspeckle.instrument.readout import Patch
 from rtspeckle.optics.scene import Companion
 from rtspeckle.retrieval.likelihood import Exposure
 
@@ -17,7 +19,26 @@ MIN_VARIANCE_E2 = 0.25
 def cut_window(
     bench: Bench, raw: Array, origin_px: Array, companions: tuple[Companion, ...]
 ) -> Exposure:
-    """The electrons of the window whose first pixel is the frame's (x, y) = `origin_px`."""
+    """The electrons of the window whose first pixel is the frame's (x, y) = `origin_px`.
+
+    Banding is taken out as far as it shows without a fit, or the fit would make speckles of it.
+    """
+    exposure = cut_with_banding(bench, raw, origin_px, companions)
+    profiles = bench.learned.readout.fresh_profiles(patch_of(bench, origin_px))
+    if not (fresh := [profile for profile in profiles if profile[2]]):
+        return exposure
+    electrons, valid = exposure.electrons, exposure.valid
+    residual, weights = about_halo(electrons, exposure.variance, valid, bench.resolution_px)
+    offsets = np.zeros_like(electrons)
+    for profile in fresh:
+        offsets += line_fit(residual - offsets, weights, *profile)
+    return exposure.with_electrons(electrons - offsets * valid)
+
+
+def cut_with_banding(
+    bench: Bench, raw: Array, origin_px: Array, companions: tuple[Companion, ...]
+) -> Exposure:
+    """The window without the camera's fixed faults, but with all that is new in this frame."""
     window = bench.learned.sampling.window_px
     # At the rim the pixels' stencil, and a bright companion's halo, would need light that the
     # model has not computed.
@@ -31,10 +52,25 @@ def cut_window(
     planes = np.zeros((3, window, window), np.float32)
     planes[1] = 1
     x, y = origin_px
-    parts = bench.instrument.detector(raw.shape).correct(
-        raw, np.s_[top:bottom, left:right], bench.instrument.resolution_px
+    detector, readout = bench.instrument.detector(raw.shape), bench.learned.readout
+    in_frame, in_window = (
+        np.s_[top:bottom, left:right],
+        np.s_[top - y : bottom - y, left - x : right - x],
     )
+    parts = detector.correct(raw, in_frame, bench.instrument.resolution_px, readout.levels)
     for plane, part in zip(planes, parts, strict=True):
-        plane[top - y : bottom - y, left - x : right - x] = part
-    np.maximum(planes[1], MIN_VARIANCE_E2, out=planes[1])
-    return Exposure(*planes)
+        plane[in_window] = part
+    electrons, variance, valid = planes
+    readout.remove(electrons, variance, valid, patch_of(bench, origin_px))
+    np.maximum(variance, MIN_VARIANCE_E2, out=variance)
+    if (flat := detector.response(in_frame)) is None:
+        return Exposure(electrons, variance, valid)
+    response = np.ones_like(electrons)
+    response[in_window] = flat
+    return Exposure(electrons, variance, valid, response)
+
+
+def patch_of(bench: Bench, origin_px: Array) -> Patch:
+    """Where the window of this (x, y) origin lies on the detector."""
+    x, y = origin_px.tolist()
+    return Patch((y, x), bench.learned.sampling.window_px, bench.learned.frame_shape)

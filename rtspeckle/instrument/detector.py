@@ -7,12 +7,15 @@ from scipy import ndimage
 from rtspeckle.config.instrument import Camera
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.instrument.levels import piled_top
+from rtspeckle.instrument.readout import Levels
 from rtspeckle.instrument.sharpness import COARSEST_PX, mask_defects, sharpness_limits
 
 HOT_ELECTRONS = 100.0
 """A lone pixel with more dark current than this in a frame is too unsteady to correct."""
 LIVE_RESPONSE = (0.3, 3.0)
 """A pixel whose flat lies outside this range, relative to the median, is dead."""
+UNMEASURED = Levels()
 
 
 class DetectorCorrection:
@@ -51,28 +54,31 @@ class DetectorCorrection:
         self._scale = (good * gain / excess / response).astype(np.float32)
         self._level = level.astype(np.float32)
         noise = camera.read_noise_e**2 + excess * current_e * good
-        self._variance, self._rounded_variance = (
-            (total / (excess * response) ** 2).astype(np.float32)
-            for total in (noise, noise + gain**2 / 12)
-        )
+        self._variance = (noise / excess**2 / response).astype(np.float32)
+        self._unit_rounding = (gain**2 / 12 / excess**2 / response).astype(np.float32)
+        self._response = None if flat is None else response.astype(np.float32)
         self._saturation_adu = camera.saturation_adu
 
     def correct(
-        self, raw: Array, window: tuple[slice, slice], resolution_px: float
+        self,
+        raw: Array,
+        window: tuple[slice, slice],
+        resolution_px: float,
+        levels: Levels = UNMEASURED,
     ) -> tuple[Array, Array, Array]:
         """The electrons, variance and validity of `raw[window]`, as new float32 arrays.
 
         Electrons are divided by the excess noise factor squared, so that their variance is their
-        expectation plus `variance`. `valid` is 1, or 0 (with 0 electrons) for a pixel that is
-        masked, hot, dead, saturated, not finite, or sharper than optics allow whose lambda/D is
-        `resolution_px`.
+        expectation plus `variance`, over `response`. `valid` is 1, or 0 (with 0 electrons) for a
+        pixel that is masked, hot, dead, saturated, not finite, or sharper than optics allow whose
+        lambda/D is `resolution_px`.
         """
         if raw.shape != self._shape:
             raise InputError(f"a frame has shape {raw.shape}, but the first had {self._shape}")
-        whole = raw.dtype.kind in "iu"
-        saturation = self._saturation(raw)
+        step_adu = levels.step_adu or float(raw.dtype.kind in "iu")
+        saturation = self._saturation(raw[window], levels)
         adu = raw[window].astype(np.float32, order="C")
-        variance = (self._rounded_variance if whole else self._variance)[window].copy()
+        variance = self._variance[window] + np.float32(step_adu**2) * self._unit_rounding[window]
         electrons, valid = np.empty_like(adu), np.empty_like(adu)
         top, left = (part.indices(side)[0] for part, side in zip(window, raw.shape, strict=True))
         _convert(adu, self._level, self._scale, top, left, np.float32(saturation), electrons, valid)
@@ -81,14 +87,22 @@ class DetectorCorrection:
             mask_defects(electrons, variance, valid, saturated, *sharpness_limits(resolution_px))
         return electrons, variance, valid
 
-    def saturated_share(self, raw: Array) -> float:
-        """Of the pixels of a frame, or of a part of one."""
-        return np.count_nonzero(raw >= self._saturation(raw)) / max(raw.size, 1)
+    def response(self, window: tuple[slice, slice]) -> Array | None:
+        """The flat, with a median of 1; None if there is none."""
+        return None if self._response is None else self._response[window]
 
-    def _saturation(self, raw: Array) -> float:
-        if self._saturation_adu is not None:
-            return self._saturation_adu
-        return np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else np.inf
+    def saturated_share(self, raw: Array, levels: Levels = UNMEASURED) -> float:
+        """Of the pixels of a frame, or of a part of one."""
+        return np.count_nonzero(raw >= self._saturation(raw, levels)) / max(raw.size, 1)
+
+    def _saturation(self, raw: Array, levels: Levels) -> float:
+        """The lowest of the stated level, the measured one, and one that only this frame shows."""
+        stated, piled = self._saturation_adu, levels.saturation_adu
+        if stated is None:
+            stated = np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else np.inf
+        if piled is None and (levels.step_adu or raw.dtype.kind in "iu"):
+            piled = piled_top(raw, levels.step_adu or 1.0)
+        return stated if piled is None else min(stated, piled)
 
 
 def dark_current(dark: Array) -> Array:

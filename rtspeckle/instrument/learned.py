@@ -1,10 +1,11 @@
 """What is known about the bench at one stage of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rtspeckle.frames import Array
+from rtspeckle.instrument.readout import Readout
 from rtspeckle.optics.pupil import ILLUMINATION_MODES
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Companion
@@ -116,6 +117,9 @@ class Learned:
     run_frames: int = 1
     """So many consecutive frames are processed together, since each one's fit uses the others'."""
     sky: SkyModel = SkyModel()
+    readout: Readout = field(default_factory=Readout)
+    findings: tuple[str, ...] = ()
+    """Sentences on what the first frames showed to be wrong, and learning could not mend."""
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,21 @@
-"""What to tell a user whose frames do not fit."""
+"""What to tell a user about the bench, and about frames that were rejected or fit poorly."""
 
-import numpy as np
+import math
+from collections.abc import Iterator, Sequence
 
 from rtspeckle.instrument.learned import Learned
+from rtspeckle.instrument.readout import GAIN, GHOST, HALVES, SMEAR, TRAIL, Copy, Lines
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.learning.diagnosis import POOR_GOODNESS
 
+_UNRELATED = "speckles unlike the sensor's prediction"
 _BY_REASON = {
     "speckles but no wavefront sensor": (
         "The frames show seeing-limited speckles, and their wavefront cannot be recovered without "
         "a wavefront sensor: add a [wfs] section and the sensor's frames, or use frames taken "
         "behind adaptive optics. If they were, check camera.pixel_scale_mas."
     ),
-    "speckles unlike the sensor's prediction": (
-        "The speckles do not resemble those that the sensor predicts, at any turn or mirror of it: "
-        "check that the two cameras' frames are paired, and that wfs.pixel_scale_mas, "
-        "wfs.pupil_diameter_px and camera.pixel_scale_mas are right to within a few per cent."
-    ),
+    _UNRELATED: "The speckles do not resemble those that the sensor predicts.",
     "no star in the frame": (
         "No star stands above the noise: check the pointing, the shutter, and camera.dark or "
         "camera.offset_adu."
@@ -31,66 +31,58 @@ _BY_REASON = {
         "the sensor's recording with --wfs."
     ),
     "poor fit": (
-        "Some frames fit far worse than the others: the wavefront may move during their exposure, "
-        "or the seeing be too poor for the sensor."
+        "They fit far worse than the others, for a cause that is not known; frames.ecsv shows "
+        "whether it goes with the seeing, the flux or the time."
     ),
 }
+_LINES = ("column", "row")
+NOTABLE_OFFSET = 0.3
+"""Lines' offsets are mentioned from this share of a pixel's noise,"""
+NOTABLE_GAIN = 0.002
+"""and their gains from this rms. A long run learns far smaller ones, which may be the model's."""
+SPILL = 0.15
+"""Up to this share of one kind of offset shows as other kinds."""
 
 
-def advise_on_reason(reason: str) -> str:
-    """A sentence on the likely cause of frames being rejected for this reason."""
+def advise_on_reason(reason: str, findings: Sequence[str] | None = None) -> str:
+    """Why frames were rejected for this reason, with the `findings` of a diagnosis if one ran."""
     if "sensor" in reason and reason not in _BY_REASON:
-        return (
-            f"There is {reason}" if reason.startswith("no ") else f"There are {reason}"
-        ) + ": check its exposure, its alignment, wfs.reference and wfs.offset_adu."
-    return _BY_REASON.get(reason, f"Frames were rejected: {reason}.")
-
-
-def advise_on_poor_fit(instrument: Instrument, learned: Learned, goodness: float) -> str:
-    """The likeliest cause of a high chi-square, judged by where the learning was driven."""
-    optics, stated = learned.optics, instrument.stated_optics
-    scale_error = optics.pixel_scale_mas / stated.pixel_scale_mas - 1
-    sensor = instrument.sensor
-    if abs(scale_error) > 0.04 or abs(learned.alignment.magnification - 1) > 0.06:
-        cause = (
-            "The scale seems more than 3 % wrong: check camera.pixel_scale_mas, "
-            "camera.wavelength_nm and telescope.diameter_m."
-        )
-    elif optics.blur_variance_px2 > stated.blur_variance_px2 + 0.01 * instrument.resolution_px**2:
-        cause = (
-            "The speckles are softer than the model's: the band may be wider than "
-            "camera.bandwidth_nm, or the wavefront may move during the exposure."
-        )
-    elif (
-        np.abs(optics.illumination).max() > 0.2
-        or abs(optics.obscuration - stated.obscuration) > 0.08
-    ):
-        cause = (
-            "The pupil seems unlike the stated one: check the hole and the vanes in [telescope], "
-            "or give telescope.pupil as an image. Scintillation, or a wavefront that moves during "
-            "the exposure, looks the same."
-        )
-    elif sensor is not None and sensor.lenslet_pitch_m > 1.1 * learned.conditions.r0_m:
-        cause = "The seeing is too poor for the sensor: r0 is smaller than a lenslet."
+        advice = f"There is {reason}" if reason.startswith("no ") else f"There are {reason}"
+        advice += ": check its exposure, its alignment, wfs.reference and wfs.offset_adu."
     else:
-        cause = (
-            "Check camera.gain_e_per_adu and camera.read_noise_e (`rtspeckle calibrate` measures "
-            "them), camera.bandwidth_nm, the flat and the pupil. Scintillation or too long an "
-            "exposure does the same."
+        advice = _BY_REASON.get(reason, f"Frames were rejected: {reason}.")
+    if reason == _UNRELATED and findings is not None and not findings:
+        return (
+            f"{advice} The cause is not known: no turn or mirror of the sensor helps, nor another "
+            "focus or scale. Check that the frames are paired: a shift of up to 8 does not help."
         )
+    return " ".join([advice, *(findings or ())])
+
+
+def advise_on_poor_fit(goodness: float, findings: Sequence[str]) -> str:
+    """A high chi-square, with the causes that the diagnosis found."""
+    cause = " ".join(findings) or (
+        "The cause is not known: of the likely ones that were tried, none helps."
+    )
     return f"The frames fit the model poorly (chi-square {goodness:.1f} a pixel, not 1). {cause}"
 
 
 def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
     """Sentences on what was learned that the user should know or put in the configuration."""
-    remarks, alignment, goodness = [], learned.alignment, learned.conditions.goodness
-    if goodness > 1.3:
-        remarks.append(advise_on_poor_fit(instrument, learned, goodness))
-    elif goodness < 0.6 * min(instrument.resolution_px / 2.5, 1) ** 2:  # Few pixels fit too well.
+    remarks, alignment, goodness = (
+        [*learned.findings],
+        learned.alignment,
+        learned.conditions.goodness,
+    )
+    if goodness > POOR_GOODNESS:
+        remarks = [advise_on_poor_fit(goodness, learned.findings)]
+    # Few pixels fit too well.
+    elif goodness < 0.6 * min(instrument.resolution_px / 2.5, 1) ** 2 and not remarks:
         remarks.append(
-            f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel): check "
-            "camera.gain_e_per_adu and camera.read_noise_e."
+            f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel), for a "
+            "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
+    remarks += _remark_on_camera(instrument, learned)
     if instrument.config.wfs is None:
         remarks.append(
             "Without a wavefront sensor the fitted phase can hide part of a close companion: "
@@ -103,3 +95,58 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             "configuration. This run allows for it; `rtspeckle calibrate` keeps it for later ones."
         )
     return remarks
+
+
+def _remark_on_camera(instrument: Instrument, learned: Learned) -> Iterator[str]:
+    camera, readout = instrument.config.camera, learned.readout
+    excess = camera.excess_noise_factor**2
+    if error_adu := readout.offset_error_e * excess / camera.gain_e_per_adu:
+        offset = camera.offset_adu
+        fault = f"The offset is {offset + error_adu:.1f} ADU, not camera.offset_adu = {offset:g}"
+        if instrument.images.dark is not None:
+            fault = f"The frames' offset differs from that of camera.dark by {error_adu:+.1f} ADU"
+        yield f"{fault}. This run allows for it."
+    top, stated = readout.levels.saturation_adu, camera.saturation_adu
+    if top is not None and (stated is None or top < stated):
+        yield f"Pixels pile up at {top:g} ADU, which this run takes for camera.saturation_adu."
+    sizes_e = [size for each in readout.lines for size in (each.fixed_rms, each.fresh_rms_e)]
+    noise_e = math.sqrt(learned.conditions.noise_variance_e2)
+    least_e = max(NOTABLE_OFFSET * noise_e, SPILL * max(sizes_e, default=0))
+    faults = [
+        *_name_copies(readout.copies),
+        *(name for lines in readout.lines for name in _name_lines(lines, least_e, excess)),
+        *(
+            f"a ripple of period {1 / ripple.frequency:.1f} pixels along the {_LINES[ripple.axis]}s"
+            for ripple in readout.ripples
+        ),
+    ]
+    if faults:
+        yield f"The camera adds {'; '.join(faults)}. This run takes that out."
+
+
+def _name_copies(copies: Sequence[Copy]) -> Iterator[str]:
+    for kind, axis in dict.fromkeys((copy.kind, copy.axis) for copy in copies):
+        alike = [copy for copy in copies if (copy.kind, copy.axis) == (kind, axis)]
+        share = sum(copy.share for copy in alike)
+        if kind == GHOST:
+            way = ("top to bottom", "left to right", "both ways")[axis]
+            yield f"a ghost of {share:.1e}, mirrored {way}"
+        elif kind == SMEAR:
+            name = "smear" if share > 0 else "droop"
+            size = max(abs(copy.share) for copy in alike)
+            yield f"a {name} of {size:.1e} along the {_LINES[axis]}s"
+        elif kind == TRAIL:
+            yield f"a trail of {share:.1e} of the light along the {_LINES[axis]}s"
+
+
+def _name_lines(lines: Lines, least_e: float, excess: float) -> Iterator[str]:
+    name = f"{'half-' * (lines.kind == HALVES)}{_LINES[lines.axis]}"
+    fixed = lines.fixed_rms
+    if lines.kind == GAIN:
+        if fixed > NOTABLE_GAIN:
+            yield f"{name} gains that differ by {fixed:.1%}"
+        return
+    if fixed > least_e:
+        yield f"fixed {name} offsets of {fixed * excess:.2g} electrons rms, which a dark would hold"
+    if lines.fresh_rms_e > least_e:
+        yield f"{name} banding of {lines.fresh_rms_e * excess:.2g} electrons rms"

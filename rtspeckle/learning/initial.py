@@ -16,10 +16,14 @@ from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Alignment, BenchModel, Conditions, Learned
+from rtspeckle.instrument.levels import measure_levels
+from rtspeckle.instrument.readout import Readout
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason
 from rtspeckle.learning.bright import add_bright_companion
+from rtspeckle.learning.diagnosis import diagnose
+from rtspeckle.learning.readout import guess_readout, learn_readout
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import (
     chance_match,
@@ -54,28 +58,31 @@ def learn(
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one."""
+    bench = None
     try:
         samples, surveys, usable = _choose_frames(instrument, frames, fitted_frames)
         bench = _first_guess(instrument, samples, surveys, stored)
+        bench = bench.changed(readout=Readout(measure_levels([each.science for each in frames])))
         work = Workspace(bench.learned.sampling, instrument.band)
         refinement = Refinement(_align_roughly(bench, work, samples, surveys), work, samples)
         observations = register(refinement.bench, work, samples[::2])
+        refinement.bench = guess_readout(refinement.bench, observations)
         refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
         _refine(refinement)
         if instrument.sensor is not None:
             refinement = choose_effects(refinement, usable)
     except UnusableFrameError as error:
-        return BenchModel(problem=str(error), advice=advise_on_reason(str(error)))
+        advice = advise_on_reason(str(error), diagnose(instrument, frames, bench))
+        return BenchModel(problem=str(error), advice=advice)
     bench, goodness = refinement.bench, refinement.goodness
+    findings = diagnose(instrument, frames, bench, refinement.fitted)
     level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
     if not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level):
-        return BenchModel(
-            problem=NO_FIT, advice=advise_on_poor_fit(instrument, bench.learned, goodness)
-        )
+        return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, findings))
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
     sky = replace(bench.learned.sky, first_goodness=goodness)
-    return BenchModel(replace(bench.learned, conditions=conditions, sky=sky))
+    return BenchModel(replace(bench.learned, conditions=conditions, sky=sky, findings=findings))
 
 
 def _choose_frames(
@@ -188,7 +195,11 @@ def _refine(refinement: Refinement) -> None:
         settled = refinement.correct() < enough * goodness and goodness > 0.97 * previous
         if settled or index % 4 == 2:
             bench, work = refinement.bench, refinement.work
-            if found := add_bright_companion(bench, work, refinement.fitted, goodness, angle_deg):
+            # The camera first, or its streaks would be taken for companions.
+            found = learn_readout(bench, refinement.fitted) or add_bright_companion(
+                bench, work, refinement.fitted, goodness, angle_deg
+            )
+            if found:
                 refinement.bench, settled = found, False
         # While the bench is far off, fits settle in wrong minima that they would never leave.
         worst = max(each.goodness for each in refinement.fitted)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtspeckle.frame.lines import without_lines
 from rtspeckle.frame.motion import with_motion
 from rtspeckle.frame.predict import observe, shifted
 from rtspeckle.frame.records import Observation, Prepared, Solution
@@ -90,7 +91,7 @@ class Refinement:
             exposure, scene, prior, start, limit=evaluations, settled_sigma=0.1
         )
         goodness = goodness_of_fit(exposure, fit.expected, self.bench.core)
-        return Solution(observation, fit, goodness, fit.evaluations)
+        return without_lines(self.bench, Solution(observation, fit, goodness, fit.evaluations))
 
     def _correct_prediction(self, good: list[Solution]) -> None:
         """Regress fit - prediction on the alignment, with the static phase as the intercept."""

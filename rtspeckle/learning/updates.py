@@ -11,6 +11,7 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import Conditions, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
+from rtspeckle.learning.readout import ReadoutSums
 from rtspeckle.learning.sky_updates import follow_motion, follow_sky
 from rtspeckle.learning.static_phase import smooth_static
 
@@ -34,6 +35,7 @@ class EvidenceSums:
     """Since the last update."""
     motion: list[MotionEvidence] = field(default_factory=list)
     """The latest few."""
+    readout: ReadoutSums = field(default_factory=ReadoutSums)
 
     def add(self, evidence: Evidence) -> None:
         if self.static_sum is None or self.static_sum.shape != evidence.static_phase_rad.shape:
@@ -41,6 +43,7 @@ class EvidenceSums:
         self.static_frames += 1
         self.static_sum += evidence.static_phase_rad
         self.recent.append([*evidence.star_px, *vars(evidence.conditions).values()])
+        self.readout.add(evidence.readout)
         if evidence.sky is not None:
             self.sky.append(evidence.sky)
             if evidence.sky.motion is not None:
@@ -62,6 +65,7 @@ class EvidenceSums:
             learned = replace(learned, sky=follow_motion(learned.sky, self.motion))
         if len(self.sky) >= 3:
             learned, self.sky = follow_sky(instrument, learned, self.sky), []
+        learned = self.readout.update(instrument, learned)
         fitting = (
             self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape
         )

@@ -23,7 +23,7 @@ from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason, rema
 from rtspeckle.learning.initial import learn
 from rtspeckle.learning.photon_transfer import PhotonTransfer, photon_transfer
 from rtspeckle.pipeline.setup import Setup, load_setup, stated_values
-from rtspeckle.sources.images import cropped_like_frames
+from rtspeckle.sources.images import cropped_like_frames, feed_for_calibration
 from rtspeckle.sources.recording import RecordingSource
 from rtspeckle.sources.sequence import FrameSequence
 
@@ -64,8 +64,7 @@ def measure_detector(
     """From recordings that are laid out and flipped like the science frames."""
 
     def frames(paths: Sequence[Path]) -> Iterator[Array]:
-        changes = {"files": tuple(paths), "times": None}
-        with FrameSequence(config.source.science.model_copy(update=changes)) as sequence:
+        with FrameSequence(feed_for_calibration(tuple(paths), config)) as sequence:
             yield from map(sequence.read, range(sequence.count))
 
     camera = config.camera
@@ -107,7 +106,7 @@ def calibrate(config: Config, frames: int, detector: MeasuredDetector | None = N
         bench = Bench(instrument, learned)
         after = _try(bench, held_out)
         if 2 * after.passed <= after.frames:
-            raise RtspeckleError(_why_not(instrument, learned, after))
+            raise RtspeckleError(_why_not(learned, after))
         before = _try(Bench(stated, _as_stated(stated, learned)), held_out)
     stored = replace(
         blank,
@@ -196,8 +195,8 @@ def _try(bench: Bench, frames: list[Frame]) -> Trial:
     )
 
 
-def _why_not(instrument: Instrument, learned: Learned, trial: Trial) -> str:
+def _why_not(learned: Learned, trial: Trial) -> str:
     advice = advise_on_reason(trial.reason)
     if trial.reason == POOR_FIT:
-        advice = advise_on_poor_fit(instrument, learned, trial.goodness)
+        advice = advise_on_poor_fit(trial.goodness, learned.findings)
     return f"No calibration was written, as only {trial.passed} held-out frames fit. {advice}"

@@ -72,7 +72,7 @@ class Fitter:
         point = np.zeros(unknowns.size + 2, np.float32)
         if start is not None:
             unknowns.locate(wavefront, point)
-        pixels = exposure.electrons, exposure.variance, exposure.valid
+        pixels = exposure.electrons, exposure.variance, exposure.weight
         evaluation = None
 
         def levels(at: Array) -> tuple[float, float]:

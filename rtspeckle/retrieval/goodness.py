@@ -21,7 +21,7 @@ def goodness_of_fit(exposure: Exposure, expected: Array, core: tuple[slice, slic
 
     Over the whole frame the faint pixels, which any phase fits, would hide the difference.
     """
-    part = Exposure(exposure.electrons[core], exposure.variance[core], exposure.valid[core])
+    part = exposure.part(core)
     chi_square = (part.electrons - expected[core]) ** 2 * weights_of(part, expected[core])
     return float(chi_square.sum() / max(part.valid.sum(), 1))
 

@@ -1,6 +1,6 @@
 """A frame's pixels, and how likely a model makes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,18 +12,30 @@ from rtspeckle.optics.kernels import float32, kernel
 class Exposure:
     """The fitted window of a frame, as finite float32 arrays.
 
-    A pixel's variance is its expected `electrons` plus `variance`. Pixels count where `valid` is 1.
+    A pixel's variance is its expected `electrons` plus `variance`, over its `response`. Pixels
+    count where `valid` is 1.
     """
 
     electrons: Array
     variance: Array
     valid: Array
+    response: Array | None = None
+    """The flat by which the electrons were divided, if any."""
+
+    @property
+    def weight(self) -> Array:
+        """Each pixel's factor in the log likelihood."""
+        return self.valid if self.response is None else self.valid * self.response
+
+    def part(self, region: tuple[slice, slice]) -> "Exposure":
+        flat = None if self.response is None else self.response[region]
+        return Exposure(self.electrons[region], self.variance[region], self.valid[region], flat)
 
     def with_electrons(self, electrons: Array) -> "Exposure":
-        return Exposure(electrons, self.variance, self.valid)
+        return replace(self, electrons=electrons)
 
     def without(self, pixels: Array) -> "Exposure":
-        return Exposure(self.electrons * ~pixels, self.variance, self.valid * ~pixels)
+        return replace(self, electrons=self.electrons * ~pixels, valid=self.valid * ~pixels)
 
 
 @kernel
@@ -71,5 +83,5 @@ def poisson_cost(
 
 
 def weights_of(exposure: Exposure, expected: Array) -> Array:
-    """w = 1 / (m + b^2) at the valid pixels, and 0 elsewhere."""
-    return exposure.valid / (np.maximum(expected, 0) + exposure.variance)
+    """w = response / (m + b^2) at the valid pixels, and 0 elsewhere."""
+    return exposure.weight / (np.maximum(expected, 0) + exposure.variance)

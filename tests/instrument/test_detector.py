@@ -34,7 +34,7 @@ def test_the_correction_matches_its_formula():
     scale = 1.4**2 * flat / np.median(flat)
     variance = np.full(SHAPE, 2.2**2 + 0.7**2 / 12)
     variance[20, 30] += 1.4**2 * 0.7 * (dark[20, 30] - np.median(dark))
-    expected = ((raw - dark) * 0.7 / scale, variance / scale**2, np.ones(SHAPE))
+    expected = ((raw - dark) * 0.7 / scale, variance / (1.4**2 * scale), np.ones(SHAPE))
     for part, truth in zip(parts, expected, strict=True):
         assert part.dtype == np.float32 and part.flags.c_contiguous
         np.testing.assert_allclose(part, truth[window], rtol=1e-5)

@@ -1,0 +1,94 @@
+"""The offsets that a camera gives its rows and columns anew in each frame.
+
+A line's faint ends fix its offset, and a companion shows in the bright core. So the offsets can be
+left free, and take next to nothing from a companion.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.frame.window import patch_of
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.line_fits import line_fit
+from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.goodness import goodness_of_fit
+from rtspeckle.retrieval.likelihood import Exposure, weights_of
+
+MODEL_ERROR = 0.1
+"""Each pixel is taken to miss the model by this share of its light, so that no misfit of the
+speckles passes for an offset."""
+CLIP_SIGMA = 5.0
+"""A cosmic ray counts no more than a pixel that is this far off."""
+PASSES = 4
+"""The phase takes up about a quarter of the offsets, which each pass wins back."""
+SETTLED_CHI_SQUARE = 0.5
+"""A pass is not worth a fit once it changes each line by less."""
+NOTABLE_SHARE = 0.25
+"""An error of the offset matters from this share of a faint pixel's variance."""
+
+
+def fit_lines(
+    bench: Bench, solution: Solution, refit: Callable[[Observation, Fit, int], Solution]
+) -> Solution:
+    """Alternate between the lines and the wavefront. `refit` goes on from a fit and its cost in
+    evaluations. A camera without such offsets gets its solution back."""
+    for _ in range(PASSES):
+        levelled = without_lines(bench, solution)
+        if levelled is solution:
+            break
+        solution = refit(levelled.observation, levelled.fit, solution.evaluations)
+    return solution
+
+
+def without_lines(bench: Bench, solution: Solution) -> Solution:
+    """The same wavefront, for a frame that has lost the offsets which its residual shows."""
+    observation, fit, readout = solution.observation, solution.fit, bench.learned.readout
+    exposure, patch = observation.exposure, patch_of(bench, observation.origin_px)
+    electrons = exposure.electrons
+    if profiles := list(readout.fresh_profiles(patch)):
+        weights = cautious_weights(exposure, fit.expected)
+        residual, offsets = clipped_residual(exposure, fit.expected), np.zeros_like(electrons)
+        for axis, profile, _ in profiles:
+            offsets += line_fit(residual - offsets, weights, axis, profile)
+        if np.vdot(offsets * weights, offsets) > SETTLED_CHI_SQUARE * len(profiles) * patch.size_px:
+            electrons = electrons - offsets * exposure.valid
+    # No sky is darker than none: the offset has dropped, and the variance must not drop with it.
+    if -fit.background > NOTABLE_SHARE * exposure.variance[::8, ::8].mean() and (
+        -fit.background > NOTABLE_SHARE * faint_variance(exposure, fit.star)
+    ):
+        electrons = electrons - np.float32(fit.background) * exposure.valid
+        fit = replace(fit, background=0.0, expected=fit.expected - np.float32(fit.background))
+    if electrons is exposure.electrons:
+        return solution
+    exposure = exposure.with_electrons(electrons)
+    return replace(
+        solution,
+        observation=replace(observation, exposure=exposure),
+        fit=fit,
+        goodness=goodness_of_fit(exposure, fit.expected, bench.core),
+    )
+
+
+def faint_variance(exposure: Exposure, light: Array) -> float:
+    """The variance of the pixels that have least of this light."""
+    return float(np.percentile((light + exposure.variance)[exposure.valid > 0][::7], 20))
+
+
+def cautious_weights(exposure: Exposure, expected: Array) -> Array:
+    """1 / variance, with `MODEL_ERROR` counted as noise."""
+    weights = weights_of(exposure, expected)
+    light = expected - expected.min()
+    return weights / (1 + weights * (np.float32(MODEL_ERROR) * light) ** 2)
+
+
+def clipped_residual(exposure: Exposure, expected: Array) -> Array:
+    """Frame minus model, held within `CLIP_SIGMA` of its own scatter."""
+    residual = (exposure.electrons - expected) * exposure.valid
+    sigma = np.sqrt(np.maximum(expected, 0) + exposure.variance + 1)
+    scatter = 1.4826 * np.median(np.abs(residual / sigma)[exposure.valid > 0][::7])
+    limit = np.float32(CLIP_SIGMA * max(scatter, 1)) * sigma
+    return np.clip(residual, -limit, limit)

@@ -1,0 +1,107 @@
+"""A camera's noise and offset, from science frames and their fits.
+
+Light through the pupil has no structure as fine as a checkerboard of pixels, and neither has any
+error of the model. What a residual holds of that pattern is therefore the camera's noise alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from rtspeckle.frame.lines import NOTABLE_SHARE, cautious_weights, faint_variance
+from rtspeckle.frame.readout_evidence import with_banding
+from rtspeckle.frame.records import Solution
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+
+CHECKERBOARD = np.array([1, -2, 1], np.float32) / np.sqrt(np.float32(6))
+"""Along each axis. It keeps the variance of white noise."""
+MIN_RESOLUTION_PX = 1.8
+"""With fewer pixels per lambda/D, light itself makes checkerboards."""
+MIN_PIXELS = 1000
+OUTLIER_VARIANCES = 25.0
+QUIETER = 0.6
+"""Faint pixels with less than this share of their expected variance hold less light than stated."""
+
+
+@dataclass(frozen=True)
+class NoiseLaw:
+    """The variance of a pixel with the starlight L is floor + slope L + (unevenness L)^2."""
+
+    floor_e2: float
+    slope: float
+    """1 where the gain is right."""
+    unevenness: float
+    """The rms of the pixels' relative response."""
+
+    def variance(self, light: Array) -> Array:
+        return self.floor_e2 + self.slope * light + (self.unevenness * light) ** 2
+
+
+def measure_noise(bench: Bench, solutions: list[Solution]) -> NoiseLaw | None:
+    """None where the pixels are too coarse, or too few have all their neighbours."""
+    if bench.resolution_px < MIN_RESOLUTION_PX:
+        return None
+    power, light, squared = np.concatenate([_checkerboards(each) for each in solutions], axis=1)
+    if len(power) < MIN_PIXELS:
+        return None
+    terms = np.array([np.ones_like(light), light, squared], float)
+    expected = light + np.median(power[light <= np.median(light)]) + 1e-3
+    for _ in range(4):
+        ratio = power / expected
+        weighted = terms / expected * (ratio < OUTLIER_VARIANCES * max(2 * np.median(ratio), 1))
+        norms = np.linalg.norm(weighted, axis=1) + 1e-30
+        weighted /= norms[:, None]
+        root = np.linalg.cholesky(weighted @ weighted.T + 1e-9 * np.eye(3))
+        values = optimize.nnls(root.T, np.linalg.solve(root, weighted @ ratio))[0] / norms
+        expected = values @ terms + 1e-3
+    return NoiseLaw(float(values[0]), float(values[1]), float(np.sqrt(values[2])))
+
+
+def _checkerboards(solution: Solution) -> Array:
+    """(3, pixels): the pattern's square, and the mean starlight and its square under it."""
+    exposure, fit = solution.observation.exposure, solution.fit
+
+    def filtered(image: Array, taps: Array) -> Array:
+        return ndimage.correlate1d(ndimage.correlate1d(image, taps, 0), taps, 1)
+
+    light = np.maximum(fit.expected - np.float32(fit.background), 0)
+    residual = (exposure.electrons - fit.expected) * np.sqrt(exposure.weight)
+    parts = (
+        filtered(residual, CHECKERBOARD) ** 2,
+        *(filtered(image, CHECKERBOARD**2) for image in (light, light**2)),
+    )
+    return np.array(parts)[:, ndimage.minimum_filter(exposure.valid, 3, mode="constant") > 0]
+
+
+def background_e(bench: Bench, solutions: list[Solution]) -> float:
+    """What a pixel holds beside the star, above the offset as the bench has it now."""
+    levels = []
+    for solution in solutions:
+        exposure, fit = with_banding(bench, solution.observation), solution.fit
+        weights = cautious_weights(exposure, fit.expected)
+        rest = np.vdot(weights, exposure.electrons - fit.expected) / weights.sum()
+        levels.append(fit.background + rest)
+    return float(np.median(levels))
+
+
+def offset_error_e(bench: Bench, solutions: list[Solution]) -> float:
+    """The true offset minus the stated one, or 0 if it makes no difference.
+
+    A background cannot be negative. A positive one is sky if it has photon noise, and else offset.
+    """
+    stated = background_e(bench, solutions) + (known := bench.learned.readout.offset_error_e)
+    exposure, fit = solutions[0].observation.exposure, solutions[0].fit
+    faint = faint_variance(exposure, fit.star)
+    if abs(stated) < NOTABLE_SHARE * faint:
+        return 0.0
+    if stated < 0:
+        return stated
+    if (law := measure_noise(bench, solutions)) is None:
+        return known
+    read = float(np.median(exposure.variance[exposure.valid > 0]))
+    sky = max(law.floor_e2 / max(law.slope, 0.1) - read, 0)
+    if sky + faint > QUIETER * (stated + faint):
+        return 0.0
+    return stated - sky if sky > NOTABLE_SHARE * faint else stated
