@@ -94,6 +94,8 @@ class Pairing(Section):
     """Sensor frames per science frame."""
     counter_bits: int | None = Field(default=None, ge=4, le=64)
     """The width of the narrower counter. By default it is found when a counter wraps."""
+    keep_unpaired: bool = False
+    """Analyse science frames that have no sensor frame too, rather than leave them out."""
 
 
 class Source(Section):

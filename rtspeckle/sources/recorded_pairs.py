@@ -12,10 +12,12 @@ from rtspeckle.frames import Array
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
 from rtspeckle.sources.sequence import FrameSequence
 
+NO_PARTNER = -1
+
 
 @dataclass(frozen=True)
 class Pairs:
-    """Indices into the two recordings, of equal length."""
+    """Indices into the two recordings, of equal length. The sensor's may be `NO_PARTNER`."""
 
     science: range | Array
     sensor: range | Array
@@ -67,6 +69,13 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
     if settings == Pairing() and science.count == sensor.count:
         return _in_order(science, sensor, 0, f"The frames are paired in order, because {fault}.")
     raise InputError(f"{counts}, but {fault}; set source.pairing.{key}")
+
+
+def with_unpaired(pairs: Pairs, science: range) -> Pairs:
+    """The pairs, among all of these science frames."""
+    sensor = np.full(len(science), NO_PARTNER)
+    sensor[np.asarray(pairs.science) - science.start] = pairs.sensor
+    return Pairs(science, sensor)
 
 
 def pair_stamps(science: Array, sensor: Array, settings: Pairing, by_time: bool) -> Pairs:

@@ -18,7 +18,7 @@ from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
 from rtspeckle.sources.pixel_values import with_saturation_marked
-from rtspeckle.sources.recorded_pairs import Pairs, pair_recordings
+from rtspeckle.sources.recorded_pairs import NO_PARTNER, Pairs, pair_recordings, with_unpaired
 from rtspeckle.sources.sequence import (
     DamagedFrameError,
     FrameSequence,
@@ -101,9 +101,7 @@ class RecordingSource:
     def _frame(self, frame_id: int) -> Frame:
         index = int(self._pairs.science[frame_id])
         science = self._read(self._science, index, frame_id)
-        wfs = None
-        if self._sensor:
-            wfs = self._read(self._sensor, int(self._pairs.sensor[frame_id]), frame_id)
+        wfs = self._sensor_frame(frame_id)
         time_s = self._time_s(index)
         if self._angles is not None:
             angle_deg = float(self._angles[index])
@@ -114,6 +112,14 @@ class RecordingSource:
             science = with_saturation_marked(science, self._science.bit_depths(index))
         self._update_warnings()
         return Frame(frame_id, science, wfs, time_s, angle_deg)
+
+    def _sensor_frame(self, frame_id: int) -> Array | None:
+        index = int(self._pairs.sensor[frame_id])
+        if self._sensor is None or index == NO_PARTNER:
+            return None
+        pixels = self._read(self._sensor, index, frame_id)
+        # `--record` keeps the place of a missing sensor frame with a blank one.
+        return None if self._source.pairing.keep_unpaired and not pixels.any() else pixels
 
     def _time_s(self, index: int) -> float | None:
         times_s = self._science.times_s
@@ -155,13 +161,14 @@ class RecordingSource:
         pairs = Pairs(pairs.science[kept], pairs.sensor[kept])
         if not len(pairs.science):
             raise InputError(f"no science frame from {first} to {end - 1} has a sensor frame")
-        self.unpaired = end - first - len(pairs.science)
-        if self.unpaired:
+        alone, is_kept = end - first - len(pairs.science), self._source.pairing.keep_unpaired
+        self.unpaired = 0 if is_kept else alone
+        if alone:
             self.warnings.append(
-                f"{self.unpaired} of {end - first} science frames have no sensor frame of the same "
-                "moment, and are left out."
+                f"{alone} of {end - first} science frames have no sensor frame of the same moment, "
+                + ("and are fitted without one." if is_kept else "and are left out.")
             )
-        return pairs
+        return with_unpaired(pairs, range(first, end)) if alone and is_kept else pairs
 
     def _stated_angles(self) -> Array | None:
         """An angle for each science frame, or None where they follow from the times or are 0."""

@@ -85,6 +85,29 @@ def test_recordings_that_lost_different_frames_are_paired_by_time(tmp_path):
     assert source.unpaired == 1 and "1 of 8" in source.warnings[0]
 
 
+def test_unpaired_frames_can_be_kept_without_a_sensor_frame(tmp_path):
+    science = stamped(tmp_path / "a.ser", range(1, 10))
+    sensor = stamped(tmp_path / "b.ser", [1, 2, 3, 6, 7, 8])
+    frames, source = replay(
+        science, sensor, ["source.pairing.keep_unpaired=true"], frame_range="1:"
+    )
+    assert [(f.id, f.science[0, 0]) for f in frames] == list(enumerate(range(2, 10)))
+    assert [f.wfs if f.wfs is None else f.wfs[0, 0] for f in frames] == [
+        2,
+        3,
+        None,
+        None,
+        6,
+        7,
+        8,
+        None,
+    ]
+    assert source.unpaired == 0 and "3 of 8" in source.warnings[0]
+    fits.writeto(record := tmp_path / "c.fits", numbered([5, 0]), fits.Header({"RTSFORMT": 1}))
+    frames = replay(record, record, ["source.pairing.keep_unpaired=true"])[0]
+    assert [frame.wfs is None for frame in frames] == [False, True]
+
+
 @pytest.mark.parametrize(("offset", "sensor_frames"), [(2, 10), (-3, 10), (2, 12), (-1, 9)])
 def test_an_offset_shifts_frames_that_are_paired_in_order(cube, tmp_path, offset, sensor_frames):
     fits.writeto(sensor := tmp_path / "wfs.fits", numbered(range(sensor_frames)))
