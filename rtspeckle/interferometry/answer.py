@@ -14,7 +14,7 @@ from rtspeckle.interferometry.brightness import Companion, companion_of
 from rtspeckle.interferometry.fringes import Fringe, MeanSpectrum
 from rtspeckle.interferometry.lags import LagGrid, lag_grid
 from rtspeckle.interferometry.peaks import INNER, Peaks, find_peaks, is_close
-from rtspeckle.interferometry.scatter import spike_ratio
+from rtspeckle.interferometry.scatter import spike_sigma
 from rtspeckle.interferometry.sums import SpeckleSums
 
 LEAST_FRAMES = 4
@@ -24,6 +24,8 @@ POSITION_ERROR = 0.03
 """In lambda/D: the floor of a position's error, for a peak that is not quite its model."""
 SATURATED_SHARE = 0.02
 """From this share of the light in saturated pixels, they are worth a warning."""
+NOISY_SHARE = 0.2
+"""From this share of noise in the power, an injection is too strong by a quarter."""
 DEPTH_SEPARATION = 5.0
 COARSE_PX = 1.5
 """With fewer pixels per lambda/D, the finest fringes fold back onto the others."""
@@ -49,7 +51,7 @@ class _Answer:
         self._frames = np.cumsum([block.frames for block in sums.blocks])
         spectrum = MeanSpectrum(grid, np.array([block.power for block in sums.blocks]))
         self._peaks: Peaks = find_peaks(
-            grid, spectrum, threshold_snr, spike_ratio(config.telescope)
+            grid, spectrum, threshold_snr, spike_sigma(config.telescope)
         )
         self._width_px = spectrum.width_px(self._peaks.fit)
         centre = self._total.overlap[grid.radius_px, grid.radius_px]
@@ -59,7 +61,14 @@ class _Answer:
         self._close = [each for each in fringes if is_close(grid, each) and each.amplitude > 0]
         self._found = self._companions(np.array([block.skew for block in sums.blocks]))
         self._snrs = {fringe: self._peaks.snr_of(fringe) for fringe in self._found}
-        self._listed = [fringe for fringe in self._found if self._snrs[fringe] >= threshold_snr]
+        self._listed = [
+            fringe
+            for fringe, companion in self._found.items()
+            if self._snrs[fringe] >= threshold_snr and not companion.is_spike
+        ]
+        self._copies_noise = bool(config.detection.inject) and (
+            spectrum.noise_share(self._peaks.fit) > NOISY_SHARE
+        )
         self._light = 1 + sum(each.ratio for each in self._found.values())
 
     def result(self, sky: Sky) -> Result:
@@ -204,6 +213,16 @@ class _Answer:
                     f"The candidate at ({companion.dx_px:.1f}, {companion.dy_px:.1f}) px may as "
                     f"well lie on the opposite side of the star: {why}."
                 )
+        for spike in (each for each in self._found.values() if each.is_spike):
+            yield (
+                f"The faint peak at ({spike.dx_px:.1f}, {spike.dy_px:.1f}) px is no candidate: it "
+                "lies on both sides of the star at once, as a vane's spike does."
+            )
+        if self._copies_noise:
+            yield (
+                "An injection copies these noisy frames with their noise, so it comes back "
+                "stronger than a real companion would, and does not check the limit."
+            )
         if line := self._peaks.fit.smear or next(iter(self._close), None):
             yield (
                 f"The speckles are doubled or drawn out along ({line.dx_px:.1f}, {line.dy_px:.1f}) "

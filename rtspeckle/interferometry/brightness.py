@@ -21,6 +21,8 @@ CONTRAST_ERROR = 0.08
 """Of a fringe's amplitude, from the noise floor and from the air between the two stars."""
 SKEW_ERROR = 0.015
 """Of a peak of the third moment: the two stars' halos are never quite alike."""
+BRIGHTEST_SPIKE = 0.015
+"""The fringe amplitude of vanes that are a twentieth of the diameter wide."""
 _RATIOS = np.geomspace(1e-6, 1, 6000)
 
 
@@ -34,6 +36,8 @@ class Companion:
     ratio: float
     """Its light over that of its star."""
     ratio_error: float
+    is_spike: bool
+    """Whether it is faint and lies on both sides of the star at once, as a vane's spike does."""
 
 
 def companion_of(
@@ -78,7 +82,8 @@ def companion_of(
     ratio = float(_RATIOS[best])
     error = max(allowed.max() - ratio, ratio - allowed.min(), 2 * saturated_share * ratio)
     ambiguous = bool(misfit(np.ones(1))[0] > -SIDE_SIGMA)
-    return Companion(dx_px, dy_px, ambiguous, ratio, float(error))
+    is_spike = bool(fringe.amplitude < BRIGHTEST_SPIKE and far.sum() > near.sum() / 2)
+    return Companion(dx_px, dy_px, ambiguous, ratio, float(error), is_spike)
 
 
 def _skew_peaks(grid: LagGrid, skews: Array, offset: complex) -> tuple[Array, float]:

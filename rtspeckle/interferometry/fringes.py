@@ -186,6 +186,11 @@ class MeanSpectrum:
         mine, theirs = (np.sum(((self._power - each.model) * weight) ** 2) for each in (fit, other))
         return float(theirs - mine)
 
+    def noise_share(self, fit: FringeFit) -> float:
+        """Of the power at the frequencies that show a fringe."""
+        shares = self._floor / (self._floor + fit.speckles)
+        return float(np.average(shares, weights=(fit.speckles * fit.weight) ** 2 + 1e-300))
+
     def width_px(self, fit: FringeFit) -> float:
         """The Gaussian sigma that has the curvature of a peak. It is the wider axis's."""
         weights = (fit.speckles * fit.weight) ** 2 + 1e-300

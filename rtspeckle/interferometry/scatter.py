@@ -25,7 +25,7 @@ ROUGH_TAILS = 5.0
 """A few patterns of a few speckles have noise with long tails: their two brightest speckles look
 like a pair of stars. The noise is raised by this times `Leftovers.roughness`."""
 LEAST_VANE = 0.015
-"""As a share of the diameter. It stops the limit near 7 magnitudes."""
+"""As a share of the diameter. It stops the limit between 6 and 7 magnitudes."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,15 @@ class Noise:
     holds static errors, and what the blocks miss while they are shorter than the speckles' life."""
 
 
-def spike_ratio(telescope: Telescope) -> float:
-    """The flux ratio of the copies of the star along the spike of two vanes in line.
+def spike_sigma(telescope: Telescope) -> float:
+    """The noise at which the highest peaks along the vanes' spikes stay below S/N 3.
 
-    Few users know their vanes well, so they are taken to be at least `LEAST_VANE` wide.
+    Two vanes in line, with a share a of the pupil, make copies of the star of a^2 on either side,
+    and the obscuration gathers those in beads of twice that. Few users know their vanes well, so
+    they are taken to be at least `LEAST_VANE` wide.
     """
     width = max(telescope.spider_width_m / telescope.diameter_m, LEAST_VANE)
-    return (4 / np.pi * width / (1 + telescope.obscuration)) ** 2
+    return 1.4 * (4 / np.pi * width / (1 + telescope.obscuration)) ** 2
 
 
 def measure_noise(
