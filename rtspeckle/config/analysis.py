@@ -30,6 +30,9 @@ class Retrieval(Section):
 class Detection(Section):
     """The search for companions."""
 
+    method: Literal["auto", "interferometry"] = "auto"
+    """With `auto`, frames are fitted, and those with no sensor go to speckle interferometry if
+    that fails. `interferometry` tries no fit, which is quicker and less deep."""
     radius_px: int | None = Field(None, ge=4, le=512)
     """How far from the star the maps reach. By default 14 lambda/D, but from 40 to 128 pixels,
     and no further than the frame allows."""

@@ -13,6 +13,7 @@ from rtspeckle.frame.predict import place_in_frame
 from rtspeckle.frame.records import Solution
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.interferometry.correlations import Correlations
 from rtspeckle.retrieval.likelihood import weights_of
 
 
@@ -50,6 +51,8 @@ class Contribution:
     recovery: Recovery | None = None
     evidence: Evidence | None = field(default=None, metadata={"key": "lesson"})
     example: Example | None = None
+    correlations: Correlations | None = None
+    """For speckle interferometry, of a frame that the fit rejected."""
 
     @classmethod
     def rejected(cls, frame_id: int, time_s: float | None, reason: str) -> "Contribution":

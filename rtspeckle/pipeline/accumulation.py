@@ -1,6 +1,7 @@
 """The sum of a run's contributions, and the model of the bench that follows from them."""
 
 import heapq
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from rtspeckle.optics.scene import Companion
 from rtspeckle.pipeline import repeats
 from rtspeckle.pipeline.changes import MISFITS, Changes
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch, cut_short
+from rtspeckle.pipeline.fallback import Fallback
 from rtspeckle.pipeline.labels import TimeSpan, labelled
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
@@ -62,6 +64,7 @@ class State:
     changes: Changes = field(default_factory=Changes)
     relearnings: int = 0
     """How often epochs that had been published were withdrawn."""
+    fallback: Fallback = field(default_factory=Fallback)
 
 
 class Accumulation:
@@ -74,6 +77,11 @@ class Accumulation:
     @property
     def epochs(self) -> list[Epoch]:
         return self.state.epochs
+
+    @property
+    def frames_used(self) -> int:
+        """By the fit, or by speckle interferometry in its place."""
+        return self.state.sums.frames + self.state.fallback.frames_used
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -129,6 +137,8 @@ class Accumulation:
         state.recent[contribution.maps is None] += record.reason != repeats.REPEATED
         if contribution.maps is None or state.learned is None:
             state.reasons[record.reason] = state.reasons.get(record.reason, 0) + 1
+            if contribution.correlations is not None:
+                record = state.fallback.add(contribution.correlations, record, self._fit_fails())
         else:
             state.photons += record.flux_e
             state.sums.add(contribution.maps)
@@ -193,6 +203,7 @@ class Accumulation:
         state.added += later.added
         state.photons += later.photons
         state.span.merge(later.span)
+        state.fallback.merge(later.fallback)
         state.sums.merge(later.sums)
         state.bias.merge(later.bias)
         state.throughput.merge(later.throughput)
@@ -207,6 +218,12 @@ class Accumulation:
     def result(self) -> Result | None:
         """The answer so far; None until a frame has been used and a throughput measured."""
         state, significance = self.state, self._significance()
+        failed = significance is None or self._fit_fails()
+        if failed and (classical := state.fallback.result(self._instrument, state.advice)):
+            warnings = (*self._on_rejections(), *classical.warnings)
+            return labelled(
+                replace(classical, warnings=warnings), self._instrument.config, state.span
+            )
         if significance is None or state.learned is None:
             return None
         scale = state.learned.optics.pixel_scale_mas
@@ -223,12 +240,8 @@ class Accumulation:
 
     def warnings(self) -> list[str]:
         """Sentences on rejected frames, the commonest reason first, and on the bench."""
-        state, sentences = self.state, []
-        for reason, count in sorted(state.reasons.items(), key=lambda item: -item[1]):
-            if count > 0.03 * state.added or reason == repeats.REPEATED:
-                advice = state.advice.get(reason) or advise_on_reason(reason)
-                advice = repeats.ADVICE if reason == repeats.REPEATED else advice
-                sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+        state, sentences = self.state, self._on_rejections()
+        sentences += state.fallback.remarks(state.added, beside_fit=bool(state.sums.frames))
         if (remark := state.changes.stars.remark()) and not state.changes.stars.doubt():
             sentences.append(remark)
         if state.learned is not None:
@@ -236,14 +249,31 @@ class Accumulation:
             sentences += remark_on_sky(self._instrument, state.learned)
         return sentences
 
+    def _on_rejections(self) -> list[str]:
+        state, sentences = self.state, []
+        for reason, count in (Counter(state.reasons) - Counter(state.fallback.used)).most_common():
+            if count > 0.03 * state.added or reason == repeats.REPEATED:
+                advice = state.advice.get(reason) or advise_on_reason(reason)
+                advice = repeats.ADVICE if reason == repeats.REPEATED else advice
+                sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+        return sentences
+
+    def _fit_fails(self) -> bool:
+        """Whether the fit has no model, or more than a few frames that mostly do not fit it."""
+        state = self.state
+        return state.learned is None or (state.added > LEARNING_FRAMES and self._mostly_misfits())
+
     def _doubt(self, significance: Significance) -> str:
+        if self._mostly_misfits():
+            return "Most frames with a star do not fit the model."
+        return self.state.changes.stars.doubt()
+
+    def _mostly_misfits(self) -> bool:
         state = self.state
         misfits = sum(state.reasons.get(reason, 0) for reason in MISFITS)
         # Frames that fitted in a row, beyond those learned from, did not pass by luck.
         is_sound = state.changes.sound >= max(2 * LEARNING_FRAMES, state.sums.frames / 2)
-        if misfits > state.sums.frames and not is_sound:
-            return "Most frames with a star do not fit the model."
-        return state.changes.stars.doubt()
+        return misfits > state.sums.frames and not is_sound
 
     def _significance(self) -> Significance | None:
         state, instrument = self.state, self._instrument

@@ -126,7 +126,9 @@ def result_of(accumulation: Accumulation) -> Result:
     state = accumulation.state
     if not state.added:
         raise InputError("there are no frames")
-    too_few = f"only {state.sums.frames} of {state.added} frames were used: too few for a result"
+    too_few = (
+        f"only {accumulation.frames_used} of {state.added} frames were used: too few for a result"
+    )
     raise RtspeckleError(next(iter(accumulation.warnings()), too_few) if state.reasons else too_few)
 
 

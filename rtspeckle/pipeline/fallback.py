@@ -3,66 +3,25 @@
 import math
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-from scipy import ndimage
-
+from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
-from rtspeckle.errors import InputError, UnusableFrameError
 from rtspeckle.frame.contribution import FrameRecord
-from rtspeckle.frame.planting import plant
 from rtspeckle.frame.prepare import RESIZED
-from rtspeckle.frame.survey import survey
-from rtspeckle.frames import Frame
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.answer import LEAST_FRAMES, interferometry_result
-from rtspeckle.interferometry.correlations import Correlations, Pixels, correlate
-from rtspeckle.interferometry.lags import lag_grid
+from rtspeckle.interferometry.correlations import Correlations
 from rtspeckle.interferometry.sums import SpeckleSums
 from rtspeckle.pipeline.repeats import REPEATED
 
 ASKED_FOR = "speckle interferometry was asked for"
-COARSEST_PX = 0.7
-"""With fewer pixels per lambda/D, the pixels average the speckles away."""
-LEAST_WIDTH = 12
-"""In lambda/D: a narrower frame holds too few speckles."""
 
 
-def correlations_of(instrument: Instrument, frame: Frame, reason: str) -> Correlations | None:
-    """For a frame that the fit rejected for this reason; None if this method cannot use it either.
+def falls_back(config: Config, reason: str) -> bool:
+    """Whether a frame that the fit rejected for this reason goes to speckle interferometry.
 
     With a sensor, frames that do not fit have a fault to mend, which a weaker result would hide.
     """
-    shape, resolution_px = frame.science.shape, instrument.resolution_px
-    if reason in ("", RESIZED, REPEATED) or (instrument.config.wfs and reason != ASKED_FOR):
-        return None
-    if not COARSEST_PX <= resolution_px <= min(shape) / LEAST_WIDTH:
-        return None
-    try:
-        centre_px = survey(instrument, frame.science).centre_px
-        pixels = _pixels(instrument, frame)
-    except (UnusableFrameError, InputError):
-        return None
-    grid = lag_grid(instrument.grid(shape).radius_px, resolution_px)
-    return correlate(grid, pixels, centre_px, frame.angle_deg)
-
-
-def _pixels(instrument: Instrument, frame: Frame) -> Pixels:
-    raw, camera = frame.science, instrument.config.camera
-    top = camera.saturation_adu or (np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else math.inf)
-    saturated = raw >= top
-    clipped = saturated | ((raw == 0) & (np.nanmin(raw) == 0))
-    if instrument.config.detection.inject:
-        frame = plant(instrument, frame)
-    detector, everything = instrument.detector(raw.shape), np.s_[0 : len(raw), 0 : raw.shape[1]]
-    light, _, valid = detector.correct(frame.science, everything, instrument.resolution_px)
-    light *= camera.excess_noise_factor**2
-    if saturated.any():
-        # A saturated speckle had at least this much, which is nearer than its neighbours' mean.
-        # A saturated pixel that stands alone is a defect.
-        level = (top - camera.offset_adu) * camera.gain_e_per_adu
-        saturated &= ndimage.maximum_filter(light, 5) > level / 2
-        light[saturated] = level
-    return Pixels(light, (valid > 0) | saturated, clipped, saturated)
+    return reason == ASKED_FOR or (config.wfs is None and reason not in ("", RESIZED, REPEATED))
 
 
 @dataclass

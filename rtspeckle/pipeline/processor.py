@@ -6,11 +6,13 @@ from itertools import compress
 
 from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.correlations import correlations_of
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.learning.initial import learn
+from rtspeckle.pipeline.fallback import ASKED_FOR, falls_back
 from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
 from rtspeckle.pipeline.resizing import resized
 from rtspeckle.pipeline.setup import Setup
@@ -36,6 +38,8 @@ class Processor(FrameProcessor):
             raise InputError(
                 f"frames of shape {shape} are smaller than {MIN_FRAME_PX} pixels a side"
             )
+        if self.instrument.config.detection.method == "interferometry":
+            return BenchModel(problem=ASKED_FOR)
         alike = [frame for frame in frames if frame.science.shape == shape]
         if not alike:
             return BenchModel(problem=RESIZED)
@@ -57,5 +61,7 @@ class Processor(FrameProcessor):
             )
             other_shape = frame.science.shape if shape not in ((), frame.science.shape) else ()
             record = replace(answer.record, digest=digest, shape=other_shape)
+            if falls_back(config, record.reason):
+                answer = replace(answer, correlations=correlations_of(self.instrument, frame))
             answers.append(replace(answer, record=record))
         return answers

@@ -86,7 +86,7 @@ def _open(folder: Path) -> tuple[_Part, Accumulation]:
     checkpoint = read_checkpoint(folder)
     setup, accumulation, frames = load_accumulation(folder)
     used = int(np.sum(frames["outcome"] == "used"))
-    if len(frames) != run.summary["frames"]["received"] or used != accumulation.state.sums.frames:
+    if len(frames) != run.summary["frames"]["received"] or used != accumulation.frames_used:
         raise InputError(f"{folder} has frames that its checkpoint lacks; finish it with --resume")
     return _Part(run, setup, frames, origins_of(run, checkpoint)), accumulation
 
