@@ -39,7 +39,7 @@ def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
         if image is not None and (flip := _better_flip(mean, image, weights)):
             yield (
                 f"camera.{key} matches the frames only when it is flipped {flip}: flip that file, "
-                "or state how the frames are stored in source.science.row_order."
+                "or correct its ROWORDER or source.science.row_order."
             )
 
 
