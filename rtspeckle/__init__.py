@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rtspeckle.results.export import load_result
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
     from rtspeckle.sources.base import FrameSource
-    from rtspeckle.stream.publisher import Publisher
+    from rtspeckle.stream.publishing.publisher import Publisher
 
 provide_caches()  # Before any kernel is defined.
 
@@ -45,7 +45,7 @@ _MODULES = {
     "Frame": "frames",
     "FrameSource": "sources.base",
     "InputError": "errors",
-    "Publisher": "stream.publisher",
+    "Publisher": "stream.publishing.publisher",
     "Result": "detection.result",
     "RtspeckleError": "errors",
     "analyse": "pipeline.api",

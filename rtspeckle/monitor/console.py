@@ -23,26 +23,31 @@ _STATE_COLOURS = {
 _VERDICT_STYLES = {"found": "bold green", "doubtful": "bold red"}
 _LABEL = 9  # Columns for the name of a figure.
 _FIGURES = 48  # Columns that the figures need beside the map.
+_LATEST_EVENTS = 3
 _LEAST_ROWS, _MOST_ROWS = 12, 28  # Of the map and the figures.
 
 
 def screen(status: Status, console: Console, whole: bool = False) -> Group:
-    """The status in one screenful or, if `whole`, with every candidate, warning and path."""
+    """The status in one screenful or, if `whole`, with every candidate, warning and event."""
     width, height = console.size
     brush = Brush.of(console)
     head = _head(status, width, brush, whole)
     candidates = _candidates(status, brush)
     warnings = _warnings(status, width)
+    events = [Text(f"> {phrases.event(each)}", "cyan") for each in status.events]
     if whole:
         rows = _LEAST_ROWS + 1 if status.findings else 0
+        events = [part for line in events for part in _wrap(line.plain, width, "cyan", "  ")]
     else:
         spare = max(height - len(head) - _LEAST_ROWS - 1, 0)
+        events = events[len(events) - min(_LATEST_EVENTS, len(events), spare // 3) :]
+        spare -= len(events)
         kept = max(spare - len(candidates), min(len(warnings), spare // 2))
         warnings = _cut(warnings, kept, f"{wording.count(len(status.warnings), 'warning')} in all")
         candidates = _cut(candidates, spare - len(warnings), "and more")
         # Room is kept for the first candidates, so that the map stays still when they appear.
-        rows = min(height - len(head) - 1 - max(len(candidates) + len(warnings), 4), _MOST_ROWS)
-    lines = [*head, *_body(status, width, rows, brush, whole), *candidates, *warnings]
+        rows = min(height - len(head) - 1 - max(len(candidates + warnings + events), 4), _MOST_ROWS)
+    lines = [*head, *_body(status, width, rows, brush, whole), *candidates, *warnings, *events]
     for line in lines:
         line.truncate(width, overflow="ellipsis" if brush.unicode else "crop")
     if whole:
@@ -143,6 +148,8 @@ def _figures(status: Status, width: int, rows: int, brush: Brush) -> list[Text]:
     for name, value, history in phrases.conditions(status):
         line = pictures.sparkline(history, min(width - _LABEL - 12, 60), brush)
         rest.append(_figure(name, Text.assemble(f"{value or '-':<11} ", (line, "cyan"))))
+    if place := phrases.star(status):
+        rest.append(_figure("Star", place, "yellow" if status.saturated_share else ""))
     after_conditions = len(rest)
     if not status.ended:
         states = phrases.worker_states(status)

@@ -5,6 +5,7 @@ import re
 import time
 
 from rtspeckle.monitor import phrases
+from rtspeckle.pipeline.events import Event
 from rtspeckle.results.report import wording
 from rtspeckle.stream.wire.status import Status
 from rtspeckle.text import printable
@@ -25,6 +26,7 @@ def describe(status: Status) -> list[str]:
         ("Workers", phrases.worker_states(status)),
         *(("Worker", phrases.worker(worker)) for worker in phrases.workers(status)),
         *((name, value) for name, value, _ in phrases.conditions(status)),
+        ("Star", phrases.star(status)),
         ("Air", "; ".join(phrases.sky(status))),
         ("Method", phrases.method(status)),
         ("Limit", "; ".join(filter(None, (phrases.limit(status), phrases.limit_place(status))))),
@@ -42,6 +44,7 @@ def describe(status: Status) -> list[str]:
         text += f"; {suspicion}" if (suspicion := wording.suspicion(c)) else ""
         facts.append((f"Candidate {number}", text))
     facts += [("Warning", printable(warning)) for warning in status.warnings]
+    facts += [("Event", phrases.event(event)) for event in status.events]
     return [f"{name}: {value}" for name, value in facts + phrases.files(status) if value]
 
 
@@ -68,13 +71,15 @@ class Log:
         self._last_s = -math.inf
         self._state: str | None = None
         self._warned: set[str] = set()
+        self._events: set[Event] = set()
 
     def lines(self, status: Status, now_s: float) -> list[str]:
         whole = status.ended or (self._state is None and status.frames.received > 0)
         # A warning whose numbers change is still the same warning.
         warnings = {re.sub(r"\d[\d.,]*", "", text): text for text in status.warnings}
         news = [f"Warning: {printable(warnings[w])}" for w in warnings if w not in self._warned]
-        self._warned = set(warnings)
+        news += [f"Event: {phrases.event(e)}" for e in status.events if e not in self._events]
+        self._warned, self._events = set(warnings), set(status.events)
         if whole or status.state != self._state or now_s - self._last_s >= self._every_s:
             self._state, self._last_s = status.state, now_s
             return describe(status) if whole else [brief(status), *news]

@@ -56,6 +56,9 @@ def json_line(status: Status) -> str:
         "limit": limit,
         "candidates": candidates,
         "warnings": status.warnings,
+        "events": [dataclasses.asdict(event) for event in status.events],
+        "star": dict(zip(("x_px", "y_px"), status.star_px, strict=False)) or None,
+        "saturated_share": status.saturated_share,
     }
     return json.dumps(_finite(fields), allow_nan=False)
 

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rtspeckle.detection.result import Candidate
+from rtspeckle.pipeline.events import Event
 from rtspeckle.results.report import wording
 from rtspeckle.results.report.wording import Verdict, duration, ratio
 from rtspeckle.stream.wire.status import Status, WorkerHealth
 from rtspeckle.text import printable
 
+_DATES_S = 3e8, 9e9  # Other stamps count from a camera's start.
 _WAITING = {
     "starting": "Starting.",
     "learning": "Learning the bench from the first frames. The first run after installing "
@@ -88,6 +90,21 @@ def sky(status: Status) -> list[str]:
     return [f"{name.lower()} {value}" for name, value in facts if value]
 
 
+def star(status: Status) -> str:
+    """The star's place on the detector, and the share of frames with saturated pixels."""
+    parts = ["({:.1f}, {:.1f}) px".format(*status.star_px)] if len(status.star_px) == 2 else []
+    if (share := status.saturated_share) is not None:
+        parts.append(f"{100 * share:.{0 if share >= 0.01 or not share else 2}f} % saturated")
+    return ", ".join(parts)
+
+
+def event(entry: Event) -> str:
+    """`frame 1,050 at 23:41:07: ...`, in local time if the frame has a date."""
+    is_date = entry.time_s is not None and _DATES_S[0] < entry.time_s < _DATES_S[1]
+    clock = time.strftime(" at %H:%M:%S", time.localtime(entry.time_s)) if is_date else ""
+    return f"frame {entry.frame:,}{clock}: {printable(entry.text)}"
+
+
 def notice(status: Status) -> str:
     """Why the run is not simply going, and how old its figures are if it does not answer."""
     parts = [printable(status.detail).rstrip(".")] if status.detail else []
@@ -123,10 +140,10 @@ def losses(status: Status) -> str:
 
 def reasons(status: Status) -> list[str]:
     """Why frames were rejected or dropped, commonest first."""
-    tally = Counter(status.rejected_reasons) + Counter(status.dropped_reasons)
+    counts = Counter(status.rejected_reasons) + Counter(status.dropped_reasons)
     if status.bad_messages:
-        tally["bad messages"] = status.bad_messages
-    return [f"{printable(reason)} ({number:,})" for reason, number in tally.most_common()]
+        counts["bad messages"] = status.bad_messages
+    return [f"{printable(reason)} ({number:,})" for reason, number in counts.most_common()]
 
 
 def rate(status: Status) -> str:

@@ -30,12 +30,13 @@ class EventLog:
         known = time_s is not None and math.isfinite(time_s)
         self.add(Event(int(frame), time_s if known else None, kind, text))
 
-    def add(self, event: Event) -> None:
-        """Add an event, unless the log has it: a source tells its own again after a restart."""
-        if event not in self.events:
+    def add(self, event: Event) -> bool:
+        """Add an event. False if the log has it: a source tells its own again after a restart."""
+        if is_new := event not in self.events:
             bisect.insort(self.events, event, key=lambda each: each.frame)
         if len(self.events) > MOST_EVENTS:
             del self.events[MOST_EVENTS // 2]
+        return is_new
 
     def merge(self, later: "EventLog", first_frame: int) -> None:
         """Append the events of a run whose frames are numbered from `first_frame` here."""

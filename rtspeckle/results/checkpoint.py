@@ -52,14 +52,18 @@ def config_tree(config: Config) -> dict[str, Any]:
 
 def check_same_config(checkpoint: Checkpoint, config: Config) -> None:
     """Refuse to resume under other settings. A file that has only moved is no change."""
-    before, now = _settings(Config.model_validate(checkpoint.config)), _settings(config)
-    changes = [
+    if changes := config_changes(checkpoint.config, config):
+        raise InputError(f"cannot resume, as the configuration changed: {'; '.join(changes)}")
+
+
+def config_changes(tree: Any, config: Config) -> list[str]:
+    """A phrase on each setting that differs from those of a `config_tree`, and matters."""
+    before, now = _settings(Config.model_validate(tree)), _settings(config)
+    return [
         f"{key} was {before.get(key, 'unset')} and is now {now.get(key, 'unset')}"
         for key in sorted(before.keys() | now.keys())
         if before.get(key) != now.get(key) and not key.startswith(_FREE_KEYS)
     ]
-    if changes:
-        raise InputError(f"cannot resume, as the configuration changed: {'; '.join(changes)}")
 
 
 def check_same_files(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> None:

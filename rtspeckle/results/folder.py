@@ -3,8 +3,6 @@
 import functools
 import itertools
 import json
-import re
-import shutil
 import time
 import tomllib
 import uuid
@@ -169,19 +167,3 @@ def write_result(folder: Path, result: Result | None, config: Config) -> None:
         simulated = is_simulated(config, result)
         tables.write_candidates(folder / layout.CANDIDATES, result, config, simulated)
         write_tree(folder / layout.RESULT, {"result": to_plain(result)})
-
-
-def archive(folder: Path, target: str) -> Path:
-    """Move a finished accumulation into a run folder of its own under `targets`."""
-    number = len(list((folder / layout.TARGETS).glob("*"))) + 1
-    name = re.sub(r"[^A-Za-z0-9+]+", "-", f"{number:03d} {target}")[:60].strip("-")
-    place = folder / layout.TARGETS / name
-    place.mkdir(parents=True)
-    for name in (layout.CONFIG, layout.LOG):
-        if (folder / name).exists():
-            shutil.copyfile(folder / name, place / name)
-    # The checkpoint goes first, so that a kill on the way cannot leave one without its rows.
-    for name in reversed(layout.ACCUMULATION_FILES):
-        if (folder / name).exists():
-            (folder / name).rename(place / name)
-    return place

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.results.files import replacing, writing
+from rtspeckle.results.provenance import SIMULATED_KEY
 from rtspeckle.sources.formats.fits import RECORDING_FORMAT
 
 WFS_REFERENCE = "wfs_reference.fits"
@@ -22,7 +24,7 @@ _FILE_BYTES = 2_000_000_000
 class _Cube:
     """A FITS cube that is valid after every frame: its count and padding are kept current."""
 
-    def __init__(self, descriptor: int, image: Array) -> None:
+    def __init__(self, descriptor: int, image: Array, simulated: bool = False) -> None:
         dtype = np.dtype("f4") if image.dtype == np.float16 else image.dtype
         if dtype.kind not in "iuf" or dtype.itemsize > 8:
             raise InputError(f"frames of type {dtype} cannot be recorded as FITS")
@@ -35,6 +37,8 @@ class _Cube:
             self._sign_bit = dtype.type(-128 if bits == 8 else 1 << (bits - 1))
             cards |= {"BSCALE": 1, "BZERO": int(self._sign_bit)}
         cards["RTSFORMT"] = RECORDING_FORMAT
+        if simulated:
+            cards[SIMULATED_KEY] = "T"
         header = b"".join(_card(key, value) for key, value in cards.items()) + b"END"
         self._descriptor, self._count, self.size_bytes = descriptor, 0, _BLOCK
         self._stored = np.empty(image.shape, dtype.newbyteorder(">"))
@@ -52,8 +56,11 @@ class _Cube:
 class Recorder:
     """Writes science_N.fits, wfs_N.fits and science_N.times.txt, never over earlier ones."""
 
-    def __init__(self, folder: Path, file_bytes: int = _FILE_BYTES) -> None:
-        self._folder, self._file_bytes = folder, file_bytes
+    def __init__(
+        self, folder: Path, file_bytes: int = _FILE_BYTES, simulated: bool = False
+    ) -> None:
+        self._folder, self._file_bytes, self._simulated = folder, file_bytes, simulated
+        self._lock = threading.Lock()
         self._files = ExitStack()
         self._form: object = None
         self._cubes: list[_Cube] = []
@@ -63,7 +70,7 @@ class Recorder:
         """Append a frame. Its science image goes last, so that it is never there alone."""
         images = [image for image in (frame.wfs, frame.science) if image is not None]
         form = [(image.shape, image.dtype) for image in images]
-        with writing(self._folder):
+        with self._lock, writing(self._folder):
             if (
                 form != self._form
                 or max(each.size_bytes for each in self._cubes) > self._file_bytes
@@ -77,10 +84,18 @@ class Recorder:
 
     def keep_reference(self, reference: Array) -> None:
         """Keep the sensor's reference of a source that supplies its own, for the replay."""
-        with writing(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
-        with replacing(self._folder / WFS_REFERENCE) as file:
-            _Cube(file.fileno(), reference).append(reference)
+        with self._lock:
+            with writing(self._folder):
+                self._folder.mkdir(parents=True, exist_ok=True)
+            with replacing(self._folder / WFS_REFERENCE) as file:
+                _Cube(file.fileno(), reference).append(reference)
+
+    def move_to(self, folder: Path) -> None:
+        """Go on in a folder that does not exist yet. Another thread may be writing."""
+        with self._lock, writing(folder):
+            if self._folder.exists():
+                self._folder.rename(folder)
+            self._folder = folder
 
     def close(self) -> None:
         """Close the current files. A later frame begins new ones."""
@@ -100,7 +115,7 @@ class Recorder:
         os.write(self._times, b"# time_s angle_deg\n")
         names = ("wfs", "science")[-len(images) :]
         self._cubes = [
-            _Cube(self._create(f"{name}_{number:06d}.fits"), image)
+            _Cube(self._create(f"{name}_{number:06d}.fits"), image, self._simulated)
             for name, image in zip(names, images, strict=True)
         ]
 

@@ -4,6 +4,7 @@ import abc
 import contextlib
 import itertools
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +13,7 @@ import numpy as np
 
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
+from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.crop import stated_window
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
@@ -22,6 +24,8 @@ from rtspeckle.sources.sky_angles import SkyAngles
 _POLL_S = 0.1
 _LONGEST_POLL_S = 0.25
 _WAITING_BYTES = 2**26
+_MOST_NOTICES = 64
+_COUNTED_TOPICS = ("unpaired", "restart", "repeat", "lost", "dropped")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,16 @@ Arrival = tuple[Exposure | None, Exposure | None]
 """(science, sensor). If both are there, they are a pair."""
 
 
+@dataclass(frozen=True)
+class Notice:
+    """Something that happened to a stream between two frames, for the run's event log."""
+
+    kind: str
+    text: str
+    missing: int = 0
+    """Science frames that were sent and never came."""
+
+
 class LiveSource(abc.ABC):
     """A subclass opens its devices in `open` and hands over what has come in `receive`."""
 
@@ -58,7 +72,10 @@ class LiveSource(abc.ABC):
         self.warnings: list[str] = []
         self.unpaired = 0
         self.has_ended = False
+        self.notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        """Whoever reads the frames takes these."""
         self._notes: dict[str, str] = {}
+        self._realignments = 0
         self._sky = SkyAngles(config.sky)
         self._science = _Watch(self, "science camera", config.source.science)
         self._sensor = _Watch(self, "sensor", config.source.wfs or Feed()) if config.wfs else None
@@ -92,6 +109,17 @@ class LiveSource(abc.ABC):
             else:
                 self._notes[topic] = sentence
             self.warnings[:] = self._notes.values()
+
+    def retarget(self, config: Config) -> None:
+        """Go on to another target, whose [sky] and crop may differ. Losses are counted anew."""
+        self.config, self._sky = config, SkyAngles(config.sky)
+        self.unpaired = self._discarded = 0
+        if self._pairer:
+            self._pairer.unpaired = self._pairer.unused = self._pairer.restarts = 0
+        for watch in filter(None, (self._science, self._sensor)):
+            watch.forget_losses()
+        for topic in [topic for topic in self._notes if topic.endswith(_COUNTED_TOPICS)]:
+            self.note(topic, None)
 
     def frames(self, start: int = 0) -> Iterator[Frame | None]:
         ids, last_yield = itertools.count(start), time.monotonic()
@@ -154,7 +182,8 @@ class LiveSource(abc.ABC):
                     (self._science if is_science else self._sensor).skip()
                 return
             self._choose_method(firsts[0], firsts[1])
-            self._pairer = Pairer(self.config.source.pairing, self._method == "time", room + 1)
+            settings, by_time = self.config.source.pairing, self._method == "time"
+            self._pairer = Pairer(settings, by_time, room + 1, lambda exposure: exposure.time_s)
         for science, sensor in self._early:
             if science and (stamp := self._science.stamp(science, self._method)) is not None:
                 self._pairer.add_science(stamp, science)
@@ -195,11 +224,20 @@ class LiveSource(abc.ABC):
             )
         if pairer and pairer.restarts:
             self.note("restart", f"A camera's {self._method} went back {pairer.restarts} times.")
+        if pairer and pairer.realignments > self._realignments:
+            self._realignments = pairer.realignments
+            text = "One camera's counter started again; the two were aligned anew by their times."
+            self.notices.append(Notice("pairing", text))
 
     def _frame(self, frame_id: int, science: Exposure, sensor: Exposure | None) -> Frame:
         pixels, angle_deg = science.pixels, science.angle_deg
-        if window := stated_window(self.config.source, pixels.shape):
-            pixels = pixels[window].copy()
+        try:
+            if window := stated_window(self.config.source, pixels.shape):
+                pixels = pixels[window].copy()
+        except InputError:
+            if self.shape is None:
+                raise
+            self.note("crop", "The crop does not fit in some frames, which were left whole.")
         self.shape = pixels.shape
         if self._sky.from_time:
             angle_deg = self._sky.at_time(science.time_s)
@@ -226,15 +264,11 @@ class _Watch:
         self._checked, self._quiet_s = time.monotonic(), 0.0
         self._counts_frames = False
         self._order = itertools.count()
-        self._lost = self._repeats = self._misfits = self._stalls = 0
+        self._lost = self._repeats = self._stalls = 0
 
     def accept(self, exposure: Exposure) -> Exposure | None:
-        """The exposure, flipped; or None if it is the last one again or of another shape."""
+        """The exposure, flipped; or None if it is the last one again, under its counter."""
         last, exposure = self.last, replace(exposure, pixels=flipped(exposure.pixels, self._feed))
-        if last and exposure.pixels.shape != last.pixels.shape:
-            self._misfits += 1
-            self._note("shape", f"sent {self._misfits} frames of another size; they were left out")
-            return None
         if exposure.missed is not None:
             self._count_lost(exposure.missed)
         elif last and last.counter is not None and exposure.counter is not None:
@@ -256,6 +290,9 @@ class _Watch:
             self._stalls += last is not None
             self._note("stall", f"stalled {self._stalls} times" if self._stalls else None)
         return exposure
+
+    def forget_losses(self) -> None:
+        self._lost = self._repeats = 0
 
     def stamp(self, exposure: Exposure, method: str) -> float | None:
         if method == "order":

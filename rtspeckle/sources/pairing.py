@@ -5,7 +5,7 @@ Each science frame is matched by its own stamp, so a lost frame costs one pair a
 
 import statistics
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from rtspeckle.config.source import Pairing
@@ -13,16 +13,26 @@ from rtspeckle.config.source import Pairing
 T = TypeVar("T")
 _INTERVALS_KEPT = 31
 _INTERVALS_NEEDED = 8
+_ALIGNING_FRAMES = 8
+_MOST_LOST_AT_WRAP = 8
+"""Live, a counter that falls by more beside a power of two has more likely been restarted."""
 
 
 class Pairer(Generic[T]):
     """Takes each camera's frames in its own order, and gives pairs as soon as they are certain.
 
     A science frame takes the nearest sensor frame within the tolerance; a slower sensor's frame
-    may serve several. Stamps are seconds if `by_time`, and otherwise counters.
+    may serve several. Stamps are seconds if `by_time`, and otherwise counters. With `time_of`,
+    counters are aligned anew by the frames' times when one camera's alone starts again.
     """
 
-    def __init__(self, settings: Pairing, by_time: bool, max_waiting: int | None = None) -> None:
+    def __init__(
+        self,
+        settings: Pairing,
+        by_time: bool,
+        max_waiting: int | None = None,
+        time_of: Callable[[T], float] | None = None,
+    ) -> None:
         self._settings, self._by_time, self._max_waiting = settings, by_time, max_waiting
         self._science: deque[tuple[float, T]] = deque()
         self._sensor: deque[tuple[float, T]] = deque()
@@ -31,6 +41,11 @@ class Pairer(Generic[T]):
         self._sensor_frames = 0
         self._head_is_used = False
         self._surely_nearest = 0.0
+        self._time_of = None if by_time else time_of
+        self._delays: deque[float] = deque(maxlen=_INTERVALS_KEPT)
+        self._restarted: set[int] = set()
+        self._shift = 0.0
+        self.realignments = 0
         self.tolerance = settings.tolerance_s if by_time else 0
         self.modulus = 2**settings.counter_bits if settings.counter_bits else None
         self.unpaired = 0
@@ -42,7 +57,7 @@ class Pairer(Generic[T]):
 
     @property
     def wants_science(self) -> bool:
-        return not self._science
+        return len(self._science) < (_ALIGNING_FRAMES if self._restarted else 1)
 
     def add_science(self, stamp: float, item: T) -> None:
         self._follow(0, stamp)
@@ -75,6 +90,8 @@ class Pairer(Generic[T]):
         if self.tolerance is None and final:
             self._estimate_tolerance()
         science, sensor = self._science, self._sensor
+        if self._restarted and not self._realign(final):
+            return
         while science and self.tolerance is not None:
             stamp, item = science[0]
             while len(sensor) > 1 and self._is_nearer(sensor[1][0], sensor[0][0], stamp):
@@ -85,22 +102,43 @@ class Pairer(Generic[T]):
             science.popleft()
             if lead is not None and abs(lead) <= self.tolerance:
                 self._head_is_used = True
+                if self._time_of is not None:
+                    self._delays.append(self._time_of(sensor[0][1]) - self._time_of(item))
                 yield item, sensor[0][1]
             else:
                 self.unpaired += 1
 
     def abandon(self) -> None:
         """Count everything that still waits as without a partner."""
-        self.unpaired += len(self._science)
-        self._science.clear()
-        while self._sensor:
-            self._drop_sensor()
+        self._abandon_own(0)
+        self._abandon_own(1)
+
+    def _realign(self, final: bool) -> bool:
+        """Find the counters' new offset from frames of the same times. False while those lack."""
+        science, sensor, time_of = self._science, self._sensor, self._time_of
+        if not (sensor and science and time_of):
+            return final
+        delay_s = statistics.median(self._delays or [0.0])
+        while len(science) > 1 and time_of(science[1][1]) + delay_s < time_of(sensor[0][1]):
+            science.popleft()
+            self.unpaired += 1
+        moments = [(stamp, time_of(item) + delay_s) for stamp, item in science][:_ALIGNING_FRAMES]
+        is_covered = len(moments) == _ALIGNING_FRAMES and time_of(sensor[-1][1]) >= moments[-1][1]
+        if not (is_covered or final):
+            return False
+        self._shift += statistics.mode(
+            self._lead(min(sensor, key=lambda each: abs(time_of(each[1]) - time_s))[0], stamp)
+            for stamp, time_s in moments
+        )
+        self._restarted.clear()
+        self.realignments += 1
+        return True
 
     def _estimate_tolerance(self) -> None:
         self.tolerance = statistics.median_low(self._intervals or [0]) / 2
 
     def _lead(self, sensor: float, science: float) -> float:
-        lead = sensor - science
+        lead = sensor - science - self._shift
         if self._by_time or self.modulus is None:
             return lead
         return (lead + self.modulus // 2) % self.modulus - self.modulus // 2
@@ -119,10 +157,26 @@ class Pairer(Generic[T]):
         if previous is None or stamp >= previous:
             return
         if not self._by_time and (modulus := wrap_modulus(int(previous), int(stamp), self.modulus)):
-            self.modulus = modulus
-            return
+            lost = (stamp - previous) % modulus - 1
+            if lost <= _MOST_LOST_AT_WRAP or self.modulus or self._time_of is None:
+                self.modulus = modulus
+                return
         self.restarts += 1
-        self.abandon()
+        if self._restarted and camera not in self._restarted:  # Both count from their start again.
+            self._restarted, self._shift = set(), 0.0
+            self._abandon_own(camera)
+        elif self._time_of is not None:
+            self._restarted.add(camera)
+            self.abandon()
+        else:
+            self.abandon()
+
+    def _abandon_own(self, camera: int) -> None:
+        if camera == 0:
+            self.unpaired += len(self._science)
+            self._science.clear()
+        while camera == 1 and self._sensor:
+            self._drop_sensor()
 
 
 def wrap_modulus(previous: int, counter: int, known: int | None) -> int | None:

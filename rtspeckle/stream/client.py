@@ -72,9 +72,9 @@ class RunClient:
         action: str,
         target: str | None = None,
         overrides: Sequence[str] = (),
-        timeout_s: float = 5.0,
+        timeout_s: float = 30.0,
     ) -> str:
-        """Have the run pause, resume, stop or go to the next target, and say what it did."""
+        """Order pause, resume, stop, next or relearn, and return what the run says to it."""
         # A link of its own, so that an order that timed out is not delivered later.
         link = Link(self._context, run_address(self._target), self._key)
         try:

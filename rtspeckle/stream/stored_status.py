@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.pipeline.events import Event
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.files import read_tree, write_json, write_tree
@@ -57,4 +58,7 @@ def _from_results(folder: Path) -> Status:
         frames=from_plain(Counts, run.summary["frames"]),
         findings=findings(run.result, run.config),
         warnings=tuple(run.summary["warnings"]),
+        events=from_plain(tuple[Event, ...], run.summary.get("events", ())),
+        star_px=tuple((run.summary.get("star") or {}).values()),
+        saturated_share=run.summary.get("saturated_share"),
     )

@@ -19,7 +19,8 @@ from rtspeckle.results.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
-from rtspeckle.results.folder import archive, load_accumulation, read_run, write_run
+from rtspeckle.results.folder import load_accumulation, read_run, write_run
+from rtspeckle.results.targets import archive, archive_name
 from rtspeckle.stream.client import RunClient
 
 
@@ -131,7 +132,7 @@ def test_a_folder_written_from_sums_is_like_any_other(folder, tmp_path):
 
 
 def test_a_targets_name_cannot_lead_its_archive_astray(folder):
-    place = archive(folder, "../../\x1b <b>Véga</b>")
+    place = archive(folder, archive_name(folder, "../../\x1b <b>Véga</b>"))
     assert place == folder / "targets" / "001-b-V-ga-b"
     assert read_run(place).result.candidates
     assert not (folder / "checkpoint.npz").exists()

@@ -245,7 +245,7 @@ def test_a_cameras_clock_is_freed_of_the_delays_of_fetching():
     assert np.abs(found - true_s)[300:].max() < 5e-4
 
 
-def test_repeats_losses_and_misfits_are_counted():
+def test_repeats_and_losses_are_counted_and_another_size_is_passed_on():
     class Scripted(LiveSource):
         def open(self, devices):
             pass
@@ -256,8 +256,8 @@ def test_repeats_losses_and_misfits_are_counted():
             return [(Exposure(np.full((n, 4), c), 1.7e9, counter=c), None) for c, n in script]
 
     with Scripted(bench("any")) as source:
-        assert [frame.science[0, 0] for frame in source.frames()] == [65534, 65535, 1, 5]
-    for words in "repeated a frame 1 times", "1 frames of another size", "lost 3 frames":
+        assert [frame.science[0, 0] for frame in source.frames()] == [65534, 65535, 1, 2, 5]
+    for words in "repeated a frame 1 times", "lost 2 frames":
         assert words in " ".join(source.warnings)
 
 

@@ -2,6 +2,8 @@
 
 import struct
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import msgpack
 import numpy as np
@@ -11,9 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtspeckle.config.load import config_from_dict
-from rtspeckle.errors import InputError
+from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.sources.registry import open_source
-from rtspeckle.stream.publisher import Publisher, decode
+from rtspeckle.stream.publishing import publisher as sender
+from rtspeckle.stream.publishing.format import decode
+from rtspeckle.stream.publishing.publisher import Publisher
 from rtspeckle.stream.wire.security import make_key
 
 pytestmark = pytest.mark.timeout(30)
@@ -30,8 +34,14 @@ def listening(*settings):
     return open_source(config_from_dict(BENCH, overrides=["source.kind=publisher", *settings]))
 
 
-def until_the_end(source):
-    return [frame for frame in source.frames() if frame]
+def until_the_end(source, *publishers):
+    """The frames, while the publishers finish."""
+    with ThreadPoolExecutor() as pool:
+        finishing = [pool.submit(publisher.finish) for publisher in publishers]
+        frames = [frame for frame in source.frames() if frame]
+        for future in finishing:
+            future.result()
+    return frames
 
 
 @pytest.fixture
@@ -71,8 +81,7 @@ def test_the_publisher_may_start_first_and_use_its_buffer_again(private_tmp):
         assert private_tmp in source.address
         with pytest.raises(InputError, match="another run listens"):
             listening().__enter__()
-        publisher.finish()
-        frames = until_the_end(source)
+        frames = until_the_end(source, publisher)
     assert [(f.science.max(), f.wfs.min()) for f in frames] == [(n, n) for n in range(5)]
 
 
@@ -86,8 +95,7 @@ def test_separate_streams_that_lose_two_per_cent_give_no_wrong_pair(stamp):
             value = {"time_s": 1.7e9 + number / 500 + rng.normal(0, 1e-4), "counter": number % 256}
             image = {("science", "wfs")[camera]: np.full((2, 2), number)}
             publisher.send(**image, **{stamp: value[stamp]})
-        publisher.finish()
-        frames = until_the_end(source)
+        frames = until_the_end(source, publisher)
     both = np.flatnonzero(kept.all(1))
     assert [(f.science[0, 0], f.wfs[0, 0]) for f in frames] == [(n, n) for n in both]
     assert source.unpaired == kept[:, 0].sum() - len(both) > 5
@@ -98,9 +106,72 @@ def test_a_full_queue_drops_frames_and_the_run_hears_of_it(private_tmp):
     publisher = Publisher(queue_frames=4)
     assert [publisher.send(image, image) for _ in range(7)] == [True] * 4 + [False] * 3
     with listening() as source:
-        publisher.finish()
-        assert len(until_the_end(source)) == 4
+        assert len(until_the_end(source, publisher)) == 4
     assert "dropped 3 frames" in source.warnings[0]
+
+
+@pytest.mark.parametrize("count", [65, 66])
+def test_a_sender_that_closes_on_a_full_local_queue_loses_nothing(private_tmp, count):
+    header = {"version": 1, "science": {"dtype": "<u2", "shape": [96, 96]}, "wfs": IMAGE}
+    with listening("source.wait=true") as source:
+        with zmq.Context() as context, context.socket(zmq.PUSH) as client:
+            client.connect(source.address)
+            for _ in range(count):
+                client.send_multipart([msgpack.packb(header), bytes(2 * 96 * 96), bytes(12)])
+            client.send(msgpack.packb({"version": 1, "end": True}))
+        time.sleep(0.1)
+        assert len(until_the_end(source)) == count
+
+
+def test_finish_says_what_no_run_took(private_tmp, monkeypatch):
+    monkeypatch.setattr(sender, "_UNREACHED_S", 0.2)
+    publisher = Publisher(wait=True)
+    for _ in range(3):
+        publisher.send(np.ones((2, 2)))
+    with pytest.raises(RtspeckleError, match=r"no run takes .*: 3 of 3 frames were not delivered$"):
+        publisher.finish()
+
+
+def test_finish_says_what_a_run_that_stopped_left(private_tmp):
+    with ThreadPoolExecutor() as pool:
+        with listening() as source:
+            publisher = Publisher()
+            for number in range(5):
+                publisher.send(np.full((2, 2), number), np.ones((2, 2)))
+            frames = filter(None, source.frames())
+            next(frames), next(frames)
+            finishing = pool.submit(publisher.finish)
+        with pytest.raises(RtspeckleError, match=r"^3 of 5 frames were not delivered"):
+            finishing.result()
+
+
+def test_finish_gives_up_on_a_run_that_takes_nothing():
+    with listening(LOOPBACK) as source:
+        publisher = Publisher(source.address, wait=True)
+        publisher.send(np.ones((2, 2)))
+        with pytest.raises(RtspeckleError, match=r"has not taken all 1 frames in 1 s"):
+            publisher.finish(timeout_s=1)
+
+
+@pytest.mark.parametrize(("restarted", "at"), [("science", 100), ("wfs", 100), ("wfs", 230)])
+def test_pairs_form_again_after_one_cameras_counter_starts_anew(restarted, at):
+    """The camera misses five frames. A fall from 230 could be taken for a wrap at 256."""
+    with listening(LOOPBACK, "source.pairing.by=counter") as source:
+        publishers = {
+            name: Publisher(source.address, wait=True, queue_frames=999)
+            for name in ("science", "wfs")
+        }
+        for number in range(at + 60):
+            for name, publisher in publishers.items():
+                counter = number - (at + 5) * (name == restarted and number >= at)
+                if counter >= 0:
+                    image = {name: np.full((2, 2), number)}
+                    publisher.send(**image, counter=counter, time_s=1.7e9 + number / 100)
+            time.sleep(2e-4)
+        frames = until_the_end(source, *publishers.values())
+    assert all(frame.science[0, 0] == frame.wfs[0, 0] for frame in frames)
+    assert sum(frame.science[0, 0] > at for frame in frames) >= 50
+    assert [notice.kind for notice in source.notices] == ["pairing"]
 
 
 def test_an_address_beyond_loopback_needs_keys(monkeypatch):
@@ -122,8 +193,8 @@ def test_only_an_allowed_key_gets_frames_in(tmp_path):
                 assert next(source.frames()) is None
         publisher = Publisher(source.address, key=allowed)
         publisher.send(np.ones((2, 2)), np.ones((2, 2)))
-        publisher.finish()
-        assert [frame.science[0, 0] for frame in until_the_end(source)] == [1]
+        assert [frame.science[0, 0] for frame in until_the_end(source, publisher)] == [1]
+        assert [notice.kind for notice in source.notices] == ["key"]
 
 
 def test_a_file_at_the_sockets_path_is_left_alone(tmp_path):
@@ -147,6 +218,7 @@ anything = st.recursive(
     max_leaves=4,
 )  # fmt: skip
 KEYS = ["version", "science", "wfs", "time_s", "counter", "angle_deg", "dropped", "end"]
+KEYS += ["publisher", "sequence", "sent_s"]
 
 
 @given(st.dictionaries(st.sampled_from(KEYS), anything, max_size=2), anything, anything)

@@ -3,7 +3,7 @@
 import math
 import time
 import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
 from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.summary import make_summary, quoted_limit
+from rtspeckle.results.targets import Night, Target
 from rtspeckle.stream.accumulator.gauges import Rate, findings
 from rtspeckle.stream.accumulator.totals import Totals
-from rtspeckle.stream.source.feeder import watches_folder
-from rtspeckle.stream.wire.messages import Control, Opened, Progress
+from rtspeckle.stream.source.cuts import watches_folder
+from rtspeckle.stream.wire.messages import Control, Cut, Opened, Progress
 from rtspeckle.stream.wire.status import Counts, History, Status
 
 DRAIN_S = 5.0
@@ -46,7 +47,9 @@ class Lifecycle:
     paused: bool = False
     detail: str = ""
     error: RtspeckleError | None = None
-    next_config: Config | None = None
+    night: Night = field(default_factory=Night)
+    moves_on: bool = True
+    """Whether to go on to the later targets, if there are any."""
     final_state: str = ""
     checkpoint: Checkpoint | None = None
     """That from which the accumulation is to go on, until it does."""
@@ -54,9 +57,12 @@ class Lifecycle:
     def __post_init__(self) -> None:
         self._zero_s = self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
         self._deadline_s = math.inf
-        self._interrupted = False
+        self.interrupted = False
         self._processed = 0
+        self._source_name = ""
         self._rates = Rate(), Rate()
+        if self.night.present is not None:
+            self.run_id = self.night.present.run_id
         if self.checkpoint is not None:
             self.run_id, self.started_s = self.checkpoint.run_id, self.checkpoint.started_s
             self._zero_s -= self.checkpoint.elapsed_s
@@ -71,6 +77,16 @@ class Lifecycle:
         """Whether the end has been decided."""
         return self._deadline_s < math.inf
 
+    @property
+    def has_successor(self) -> bool:
+        """Whether another target follows this one."""
+        return self.moves_on and bool(self.night.later)
+
+    def cuts(self) -> list[Cut]:
+        """The later targets, as the source is told of them."""
+        now_s, later = time.time(), self.night.later
+        return [Cut(each.run_id, each.config, now_s - each.ordered_s, each.first) for each in later]
+
     def open(self, opened: Opened) -> Totals:
         """Set up the totals for this source, or check that it is the one they were kept for."""
         if self.totals is None:
@@ -79,7 +95,13 @@ class Lifecycle:
             if self.checkpoint is not None:
                 check_same_files(self.checkpoint, fingerprint)
             self.totals = Totals(self.folder, setup, opened.live, fingerprint, self.checkpoint)
+            if self.checkpoint is not None and opened.live:
+                self.note("restart", "The run went on from its checkpoint.")
             self.checkpoint = None
+            self._note_cut()
+        elif opened.name != self._source_name:
+            self.note("restart", "The source was started again.")
+        self._source_name = opened.name
         self.length, self.progress = opened.length, Progress("")
         self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
         return self.totals
@@ -96,6 +118,23 @@ class Lifecycle:
             self.totals.lose(loss)
         if progress.ended:
             self.totals.end_at(progress.received)
+        for event in progress.events:
+            if self.totals.changes.log.add(event) and event.kind == "pairing":
+                self.totals.accumulation.relearn("the pairing has changed")
+        later = [replace(t, first=progress.cuts.get(t.run_id, t.first)) for t in self.night.later]
+        position = progress.position or self.night.position
+        if (later, position) != (self.night.later, self.night.position):
+            is_cut, self.night.later, self.night.position = (
+                later != self.night.later,
+                later,
+                position,
+            )
+            self.night.save(self.folder, durable=is_cut)
+
+    def note(self, kind: str, text: str) -> None:
+        """Log an event at the newest frame."""
+        if self.totals is not None:
+            self.totals.changes.log.note(self.totals.ledger.received, time.time(), kind, text)
 
     def control(self, order: Control) -> str:
         """Carry out a user's order and say what it did; InputError if it cannot be done."""
@@ -114,10 +153,13 @@ class Lifecycle:
             return "The bench is learned anew from the next frames."
         if order.action != "next":
             raise InputError(f"{order.action} is none of pause, resume, stop, next and relearn")
-        self.next_config = self._config_for(order)
-        self.stop("the next target began")
+        self.night.later.append(Target(config_tree(self._config_for(order))))
+        self.paused = False
+        self._note_cut()
+        self.night.save(self.folder)
         return (
-            "The accumulation is being moved to targets/ in the run folder, and a new one begins."
+            "The stream is cut: frames from now on are the new target's. The last one's results go "
+            "to targets/ in the run folder, once its frames are processed."
         )
 
     def stop(self, detail: str, wait_s: float | None = None) -> None:
@@ -129,7 +171,10 @@ class Lifecycle:
 
     def interrupt(self, detail: str, wait_s: float | None = None) -> None:
         """As `stop`, for the whole run and before its natural end."""
-        self._interrupted, self.next_config = True, None
+        self.interrupted = True
+        # A later target's frames are counted if they have come, and the user can wait a moment.
+        is_live = self.totals.live if self.totals else self.night.present is not None
+        self.moves_on &= is_live and not watches_folder(self.config) and wait_s != 0.0
         self.stop(detail, wait_s)
 
     def fail(self, error: RtspeckleError) -> None:
@@ -140,13 +185,16 @@ class Lifecycle:
     def is_over(self, now_s: float) -> bool:
         """Whether to close the totals. Call it a few times a second: it also keeps the gauges."""
         if self.totals is None:
-            return self.stopping
+            has_frames = self.night.present is not None and self.error is None
+            return self.stopping and (now_s >= self._deadline_s or not has_frames)
         ledger, settings = self.totals.ledger, self.config.run
         processed = ledger.used + ledger.rejected.total()
         if processed != self._processed or self.paused or not self.progress.queued:
             self._processed, self._answer_s = processed, now_s
         self._rates[0].note(now_s, ledger.received)
         self._rates[1].note(now_s, processed)
+        if self.night.later:
+            settings = settings.model_copy(update={"stop_after_s": None, "stop_at_limit": None})
         if settings.stop_after_s and self.elapsed_s >= settings.stop_after_s:
             self.stop(f"reached the time of {settings.stop_after_s:g} s")
         if settings.stop_at_limit and self.result is not None and not self.result.doubt:
@@ -154,18 +202,24 @@ class Lifecycle:
             if limit <= settings.stop_at_limit:
                 self.stop(f"reached a limit of {limit:.2g} at {separation_mas:.0f} mas")
         drained = self.progress.ended and ledger.watermark >= self.progress.received
-        return drained or now_s >= self._deadline_s
+        is_cut = not self.night.later or self.night.later[0].first is not None
+        return (drained and is_cut) or now_s >= self._deadline_s
 
     def conclude(self) -> str:
         """The state in which the run ends, once the totals are closed and the result is final."""
-        if self.error is None and self.result is None and self.next_config is None:
+        is_empty = self.totals is None or not self.totals.ledger.received
+        if (
+            is_empty and self.night.present is not None
+        ):  # The earlier targets are the night's result.
+            self.detail = "no frame came for this target"
+        elif self.error is None and self.result is None and not self.has_successor:
             self.error = RtspeckleError(self._why_no_result())
         if self.error is not None:
             self.detail = str(self.error)
             return "failed"
         totals = self.totals
         unread = totals and not totals.live and totals.ledger.received < (self._total() or 0)
-        return "stopped" if self._interrupted and unread else "finished"
+        return "stopped" if self.interrupted and unread else "finished"
 
     def warnings(self) -> list[str]:
         """Sentences for the user, those about the result first."""
@@ -209,6 +263,9 @@ class Lifecycle:
             history=totals.trends.history() if totals else History(),
             findings=findings(self.result, self.config),
             warnings=tuple(self.warnings()),
+            events=tuple(totals.changes.log.events) if totals else (),
+            star_px=totals.changes.star_px if totals else (),
+            saturated_share=totals.changes.saturated_share if totals else None,
         )
 
     def summary(self, state: str = "") -> dict[str, Any]:
@@ -231,18 +288,29 @@ class Lifecycle:
             | changes.summary()
         )
 
+    def _note_cut(self) -> None:
+        """Bring the totals into line with the next target, once there is one."""
+        if self.totals is None or not self.night.later:
+            return
+        self.detail, following = self.detail or "the next target began", self.night.later[0]
+        if not self.totals.live:  # Its frames are made as they are asked for, so none is under way.
+            self.night.later[0] = replace(following, first=0)
+            self.stop("")
+        elif following.first is not None:
+            self.totals.ledger.received = max(self.totals.ledger.received, following.first)
+
     def _why_no_result(self) -> str:
         counts = Counts(**self.totals.ledger.counts()) if self.totals else Counts()
         if counts.rejected and self.sum_warnings:
             return self.sum_warnings[0]
         if counts.used:
             return f"only {counts.used} of {counts.received} frames were used: too few for a result"
-        if counts.received or self._interrupted:
+        if counts.received or self.interrupted:
             return "the run ended before a frame was processed"
         return "the source gave no frame"
 
     def _state(self, now_s: float) -> tuple[str, str]:
-        if self.final_state or self.stopping:
+        if self.final_state or self.stopping or self.night.later:
             return self.final_state or "stopping", self.detail
         if self.totals is None:
             return "starting", "waiting for the source"
@@ -286,7 +354,10 @@ class Lifecycle:
                 "the watched folder holds this target's frames; name the next one's with "
                 "--set source.science=PATTERN, and source.wfs likewise"
             )
-        tables = config_tree(self.config)
+        later = self.night.later
+        if later and watches_folder(self.config):
+            raise InputError("the last target's files are still being read; try again in a moment")
+        tables = config_tree(Config.model_validate(later[-1].config) if later else self.config)
         tables["sky"]["target"] = order.target or ""
         for key in ("ra_deg", "dec_deg"):  # They were the last star's.
             tables["sky"].pop(key, None)

@@ -19,13 +19,15 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import read_checkpoint
-from rtspeckle.results.files import FORMAT_VERSION, write_json, writing
-from rtspeckle.results.folder import RunFolder, archive, write_config
+from rtspeckle.results.files import FORMAT_VERSION, write_json
+from rtspeckle.results.targets import open_night
 from rtspeckle.stream import signals
+from rtspeckle.stream.accumulator import writer
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.peers import Peers
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.accumulator.writer import Writer
+from rtspeckle.stream.source.cuts import watches_folder
 from rtspeckle.stream.wire import messages, security
 from rtspeckle.stream.wire.messages import Answer, Control, Learned, Opened, Progress
 from rtspeckle.stream.wire.sockets import Listener, Peer
@@ -44,10 +46,13 @@ def serve_accumulator(folder: Path, config: Config, address: str, restarted: boo
     gathered has been written.
     """
     sys.setswitchinterval(0.001)  # The writer's threads must not keep an answer waiting.
-    if restarted and (folder / layout.CONFIG).exists():  # The target may have changed.
-        config = RunFolder(folder, {}).config.model_copy(update={"run": config.run})
+    night = open_night(folder)
+    if night.position is not None and not restarted:  # --resume listens for frames again.
+        night.position = replace(night.position, ended=False)
     checkpoint = read_checkpoint(folder) if (folder / layout.CHECKPOINT).exists() else None
-    accumulator = _Accumulator(Lifecycle(folder, config, checkpoint=checkpoint))
+    accumulator = _Accumulator(
+        Lifecycle(folder, night.config_of(config), night=night, checkpoint=checkpoint)
+    )
     del checkpoint
     with threadpool_limits(1), contextlib.closing(accumulator.listener):
         accumulator.listen(address, restarted)
@@ -66,6 +71,11 @@ class _Accumulator:
         self._session = ""
         self._closing = self._serves_workers = False
         self._status: tuple[float, list[Any]] = (0.0, [])
+        self._reports = ThreadPoolExecutor(1)
+        self._awaiting_cut: dict[str, tuple[Peer, messages.Done]] = {}
+        self._deferred: list[tuple[Peer, Control]] = []
+        """Orders that came while the last target's files were being written."""
+        self._is_stopped = False
 
     def listen(self, address: str, restarted: bool) -> None:
         settings, path = self._lifecycle.config.run, self._lifecycle.folder / layout.ADDRESS
@@ -86,18 +96,25 @@ class _Accumulator:
             except RtspeckleError as error:
                 lifecycle.fail(error)
             self._finish()
-            if lifecycle.next_config is None:
+            if not lifecycle.has_successor:
                 break
-            with writing(lifecycle.folder / layout.TARGETS):
-                log.info("moved to %s", archive(lifecycle.folder, lifecycle.config.sky.target))
-            write_config(lifecycle.folder, lifecycle.next_config)
-            self._lifecycle = Lifecycle(lifecycle.folder, lifecycle.next_config)
-            self._writer, self._closing = Writer(self._lifecycle), False
-            self._peers.begin(self._lifecycle)
+            self._begin_next(lifecycle)
         (lifecycle.folder / layout.ADDRESS).unlink(missing_ok=True)
         self._peers.announce_end(lifecycle.status())
         if lifecycle.error is not None:
             raise lifecycle.error
+
+    def _begin_next(self, last: Lifecycle) -> None:
+        """The last target's report is made meanwhile, as the next one's frames are waiting."""
+        folder, night = last.folder, last.night
+        place = night.advance(folder, last.config)
+        log.info("moved to %s", place)
+        if last.totals is not None and (last.totals.ledger.used or last.totals.ledger.rejected):
+            self._reports.submit(_report_on, place)
+        self._lifecycle = Lifecycle(folder, night.config_of(last.config), night=night)
+        self._is_stopped = last.interrupted
+        self._writer, self._closing = Writer(self._lifecycle), False
+        self._peers.begin(self._lifecycle)
 
     def _gather(self) -> None:
         lifecycle, tick_s = self._lifecycle, 0.0
@@ -107,28 +124,52 @@ class _Accumulator:
             if now_s < tick_s:
                 continue
             tick_s = now_s + _TICK_S
-            if signals.orphaned():
-                lifecycle.interrupt("the command that started the run was killed", 0.0)
-            elif requests := signals.stop_requested():
-                lifecycle.interrupt("stopped by a signal", None if requests == 1 else 0.0)
+            self._heed_signals()
+            deferred, self._deferred = self._deferred, []
+            for peer, order in deferred:
+                self._control(peer, order)
+            for text in self.listener.take_refusals():
+                lifecycle.note("key", text)
             lifecycle.bad_messages = self.listener.bad_messages
             if lifecycle.is_over(now_s):
                 return
             self._writer.tick(now_s)
             self._order()
 
+    def _heed_signals(self) -> None:
+        lifecycle, requests = self._lifecycle, signals.stop_requested()
+        if signals.orphaned():
+            lifecycle.interrupt("the command that started the run was killed", 0.0)
+        elif requests:
+            lifecycle.interrupt("stopped by a signal", None if requests == 1 else 0.0)
+        elif self._is_stopped:
+            lifecycle.interrupt("stopped on request")
+
     def _finish(self) -> None:
         """Write the final files, while monitors are still answered."""
-        self._lifecycle.stop("")
-        self._order()
+        lifecycle = self._lifecycle
+        if not lifecycle.has_successor:
+            lifecycle.stop("")
+            self._order()
         self._session, self._closing = "", True
-        self._status = (float("inf"), messages.encode(self._lifecycle.status()))
+        self._status = (float("inf"), messages.encode(lifecycle.status()))
         with ThreadPoolExecutor(1) as pool:
-            finishing = pool.submit(self._writer.finish, report=not signals.orphaned())
+            is_last = not (lifecycle.has_successor or signals.orphaned())
+            if is_last:
+                pool.submit(self._reports.shutdown)
+            finishing = pool.submit(self._writer.finish, report=is_last)
             while not finishing.done():
                 self.listener.poll(_TICK_S / 2)
             finishing.result()
         self._status = (0.0, [])
+
+    def _answer_cuts(self) -> None:
+        """`control next` returns once the stream is cut, or at once if no frame can go astray."""
+        lifecycle = self._lifecycle
+        unmade = {each.run_id for each in lifecycle.night.later if each.first is None}
+        for run_id in list(self._awaiting_cut):
+            if run_id not in unmade or watches_folder(lifecycle.config):
+                self.listener.send(*self._awaiting_cut.pop(run_id))
 
     def _order(self) -> None:
         lifecycle, totals = self._lifecycle, self._lifecycle.totals
@@ -147,6 +188,7 @@ class _Accumulator:
                 lifecycle.stopping,
                 totals.take_epochs(),
                 self._peers.allowed_keys(),
+                [cut for cut in lifecycle.cuts() if cut.first is None],
             )
         )
 
@@ -158,6 +200,7 @@ class _Accumulator:
             self._peers.invite(peer)
             if self._is_current(message.session):
                 self._lifecycle.note_progress(message, time.monotonic())
+                self._answer_cuts()
         elif isinstance(message, messages.Ask):
             self._peers.watchers.add(peer)
             if time.monotonic() > self._status[0]:
@@ -213,6 +256,7 @@ class _Accumulator:
 
     def _begin_session(self, totals: Totals) -> None:
         start = totals.begin_session(LEARNING_FRAMES)
+        start = replace(start, cuts=self._lifecycle.cuts(), position=self._lifecycle.night.position)
         log.info("the source goes on from frame %d", start.watermark)
         self._session = start.session
         self._lifecycle.progress = replace(self._lifecycle.progress, ended=False)
@@ -221,6 +265,9 @@ class _Accumulator:
         )
 
     def _control(self, peer: Peer, order: Control) -> None:
+        if self._closing and self._lifecycle.has_successor:
+            self._deferred.append((peer, order))
+            return
         try:
             text = self._lifecycle.control(order)
         except InputError as error:
@@ -230,4 +277,13 @@ class _Accumulator:
         self._order()
         if not self._closing:
             self._status = (0.0, [])
-        self.listener.send(peer, messages.Done(text))
+        if order.action == "next":
+            self._awaiting_cut[self._lifecycle.night.later[-1].run_id] = peer, messages.Done(text)
+            self._answer_cuts()
+        else:
+            self.listener.send(peer, messages.Done(text))
+
+
+def _report_on(folder: Path) -> None:
+    with contextlib.suppress(RtspeckleError):  # It is in the log, and the night goes on.
+        writer.make_report(folder)

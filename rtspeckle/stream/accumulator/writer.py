@@ -119,7 +119,7 @@ class Writer:
                 self._attempt(lambda: make_report(lifecycle.folder))
         state = lifecycle.conclude()
         log.info("%s: %s %s", state, totals and totals.ledger.counts(), lifecycle.detail)
-        if lifecycle.next_config is None:
+        if not lifecycle.has_successor:
             lifecycle.final_state = state
             with contextlib.suppress(RtspeckleError):  # Monitors that are connected are told.
                 write_status(lifecycle.folder, lifecycle.status())

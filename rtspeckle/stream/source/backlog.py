@@ -12,6 +12,7 @@ from rtspeckle.stream.wire.messages import Loss, Start
 OVERLOAD = "the workers were too slow"
 PAUSED = "the run was paused"
 RESTART = "lost in a restart"
+MISSING = "lost on the way from the publisher"
 POISON = "workers died or hung on it"
 
 

@@ -108,6 +108,10 @@ class ClusterFeeder:
             current = {"job", *self._epochs.models}
             self._shared = {key: item for key, item in self._shared.items() if key in current}
 
+    def advance(self, run_id: str) -> bool:
+        """A recording has one target."""
+        return False
+
     def step(self, timeout_s: float) -> bool:
         """Submit what can be, then wait for a task to finish."""
         while len(self._running) < 2 * self._threads and (work := self._next_range()):

@@ -7,23 +7,16 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rtspeckle.config.schema import Config
-from rtspeckle.results.recorder import Recorder
+from rtspeckle.pipeline.events import Event
 from rtspeckle.sources.base import FrameSource
-from rtspeckle.stream.source.backlog import OVERLOAD, PAUSED, Backlog
 from rtspeckle.stream.source.dispatch import Dispatcher
-from rtspeckle.stream.source.reader import FileReader, Reader
+from rtspeckle.stream.source.intake import Intake
+from rtspeckle.stream.source.reader import Reader
 from rtspeckle.stream.wire import security
 from rtspeckle.stream.wire.messages import Invitation, Orders, Progress, Ready, Start
 from rtspeckle.stream.wire.sockets import Link, Listener, Peer
 
-_READ_STEP = 8  # A thread reads ahead in batches, so that it seldom changes places with this one.
 _ORDERS_FRESH_S = 1.0
-
-
-def watches_folder(config: Config) -> bool:
-    """Whether the source is a watched folder, which is read from its start when it is opened."""
-    source = config.source
-    return source.kind != "recording" and (source.science.kind or source.kind) == "folder"
 
 
 class Feeder(Protocol):
@@ -37,6 +30,9 @@ class Feeder(Protocol):
 
     def apply_orders(self, orders: Orders) -> None:
         """Take in the accumulator's orders."""
+
+    def advance(self, run_id: str) -> bool:
+        """Turn to the next target. False if the source must be opened again for it."""
 
     def step(self, timeout_s: float) -> bool:
         """Work, or wait at most this long. True if the accumulator may have sent something."""
@@ -61,60 +57,67 @@ class SocketFeeder:
         invitation: Invitation,
         upstream: Link,
         record: Path | None = None,
+        overrides: tuple[str, ...] = (),
     ) -> None:
-        self._source, self._settings, self._run_id = source, config.run, invitation.run_id
-        self._backlog = Backlog(config.run, source.live, getattr(source, "can_wait", False))
-        self._dispatcher = Dispatcher[Peer](self._backlog, config.run)
-        self._rereads = watches_folder(config)
+        self._source, self._settings = source, config.run
         self._allowed: list[str] = []
-        self._reading = self._paused = self._stopping = self._news = False
+        self._told: list[Event] = []
+        self._news = False
         self._orders_s = 0.0
-        self._read_step = _READ_STEP
         self.addresses: list[str] = []
         self.public_key: str | None = None
         with ExitStack() as stack:
-            self._listener = Listener(self._handle, self._dispatcher.lose)
+            self._listener = Listener(self._handle, lambda peer: self._dispatcher.lose(peer))
             stack.callback(self._listener.close)
             self._bind(invitation, upstream.address)
-            self._reader = self._open_reader(config, record)
-            stack.callback(self._reader.close)
+            self._intake = Intake(source, config, invitation, record, overrides)
+            stack.callback((reader := self._intake.reader).close)
+            self._dispatcher = Dispatcher[Peer](self._intake.present.backlog, config.run)
+            if isinstance(reader, Reader):
+                self._listener.watch(reader.descriptor, reader.clear_signal)
             self._listener.watch(upstream.socket, self._note_news)
             self._stack = stack.pop_all()
 
     def rejoin(self, start: Start) -> None:
         """Carry on from what the accumulator has counted."""
         self._dispatcher.rejoin(start)
-        if not (self._source.live and self._reading):
-            first = self._backlog.next_id
-            self._reader.start(first, self._settings.stop_after_frames, first * self._rereads)
-            self._reading, self._dispatcher.exhausted = True, False
+        self._intake.rejoin(start)
+        self._dispatcher.exhausted, self._told = self._intake.is_exhausted, []
 
     def apply_orders(self, orders: Orders) -> None:
         """Take in the accumulator's orders."""
         self._dispatcher.apply_orders(orders)
-        self._paused, self._orders_s = orders.paused, time.monotonic()
-        self._stopping |= orders.stop
+        self._intake.paused, self._orders_s = orders.paused, time.monotonic()
+        self._intake.order_cuts(orders.cuts)
+        if orders.stop:
+            self._intake.stop()
         if orders.allowed_keys is not None:
             self._allowed = orders.allowed_keys
+
+    def advance(self, run_id: str) -> bool:
+        """Turn to the next target. False if the source must be opened again for it."""
+        if has_advanced := self._intake.advance(run_id):
+            self._dispatcher = Dispatcher[Peer](self._intake.present.backlog, self._settings)
+        return has_advanced
 
     def step(self, timeout_s: float) -> bool:
         """Take in frames and hand them out, then wait for news."""
         self._news = False
         self._hand_out()
-        if not (self._backlog.drops or self._paused):  # Read ahead once the workers are served.
-            handed_out = self._backlog.next_id - len(self._backlog.fresh)
-            wanted = handed_out + self._dispatcher.wanted_frames
-            self._reader.allow(wanted + -wanted % self._read_step)
-            if self._hand_out():
-                timeout_s = 0.0
-        self._listener.poll(timeout_s)
+        self._intake.read_ahead(self._dispatcher.wanted_frames)  # Once the workers are served.
+        self._listener.poll(0.0 if self._hand_out() else timeout_s)
         return self._news
 
     def progress(self, session: str) -> Progress:
         """What has happened since the last call."""
-        backlog, now_s = self._backlog, time.monotonic()
+        segment, now_s = self._intake.present, time.monotonic()
+        backlog, told_by = segment.backlog, segment.end or self._source
         if now_s - self._orders_s < _ORDERS_FRESH_S:
             self._dispatcher.check(now_s)
+        for text in self._listener.take_refusals():
+            self._intake.note("key", text)
+        events = [event for event in segment.events if event not in self._told]
+        self._told = list(segment.events)
         return Progress(
             session,
             backlog.received,
@@ -122,51 +125,32 @@ class SocketFeeder:
             queued=backlog.waiting,
             losses=backlog.take_losses(),
             workers=self._dispatcher.health(now_s),
-            warnings=[*self._source.warnings, *self._dispatcher.warnings],
-            unpaired=self._source.unpaired,
+            warnings=[*told_by.warnings, *self._dispatcher.warnings],
+            unpaired=told_by.unpaired,
             bad_messages=self._listener.bad_messages + getattr(self._source, "bad_messages", 0),
             run_frames=backlog.run_frames,
+            events=events,
+            cuts=self._intake.cuts_made(),
+            position=self._intake.position,
         )
 
     def close(self) -> None:
         """Stop reading and listening."""
         self._stack.close()
 
-    def _open_reader(self, config: Config, record: Path | None) -> Reader | FileReader:
-        paced = self._source.live or config.source.pace
-        if config.source.kind == "recording" and not (paced or record):
-            self._read_step = 1
-            return FileReader(self._source)
-        recorder, room_bytes = Recorder(record) if record else None, config.run.buffer_mb * 1e6 / 8
-        reader = Reader(self._source, self._backlog.drops, recorder, room_bytes)
-        self._listener.watch(reader.descriptor, reader.clear_signal)
-        return reader
-
     def _hand_out(self) -> bool:
-        self._take_in()
+        self._intake.take_in()
+        self._dispatcher.exhausted = self._intake.is_exhausted
         handed = False
         for peer, task in self._dispatcher.tasks(time.monotonic()):
             self._listener.send(peer, task)
             handed = True
         return handed
 
-    def _take_in(self) -> None:
-        live, backlog = self._source.live, self._backlog
-        for frame, time_s, arrived_s in self._reader.take():
-            if frame is None or (backlog.drops and self._paused):
-                backlog.skip(time_s, PAUSED if self._paused else OVERLOAD)
-            else:
-                backlog.offer(frame, arrived_s)
-        if self._stopping:
-            self._reader.halt()
-            if not live:
-                backlog.discard_unread()
-        self._dispatcher.exhausted = self._reader.finished
-
     def _handle(self, peer: Peer, message: Any) -> None:
         if not isinstance(message, Ready):
             self._listener.count_bad(f"the source got a {type(message).__name__}")
-        elif message.run_id == self._run_id:
+        elif message.run_id == self._intake.present.run_id:
             self._dispatcher.ready(peer, message, time.monotonic())
 
     def _note_news(self) -> None:

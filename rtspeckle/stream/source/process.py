@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import zmq
@@ -12,7 +13,6 @@ import zmq
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError
-from rtspeckle.results import layout
 from rtspeckle.results.summary import own_version
 from rtspeckle.sources.base import FrameSource
 from rtspeckle.sources.registry import open_source
@@ -49,12 +49,11 @@ def serve_source(
         stage = _Source(link, overrides, record, patience_s, make_feeder)
         invitation = stage.introduce()
         while invitation is not None:
-            run_id = invitation.run_id
             try:
                 invitation = stage.feed(invitation)
             except (RtspeckleError, OSError) as error:
                 bad_input = isinstance(error, InputError | FileNotFoundError | PermissionError)
-                link.send(Failed(run_id, str(error), bad_input))
+                link.send(Failed(stage.run_id, str(error), bad_input))
                 raise
 
 
@@ -69,7 +68,7 @@ class _Source:
     ) -> None:
         self._link, self._overrides, self._record = link, overrides, record
         self._patience_s, self._make_feeder = patience_s, make_feeder
-        self._session = ""
+        self._session = self.run_id = ""
 
     def introduce(self) -> Invitation | None:
         """The first invitation; None if the run ends before it comes."""
@@ -82,7 +81,8 @@ class _Source:
         return None
 
     def feed(self, invitation: Invitation) -> Invitation | None:
-        """Feed one accumulation, and return the invitation to the next if there is one."""
+        """Feed the run. Returns the invitation to a target that needs the source opened again."""
+        self.run_id = invitation.run_id
         config = config_from_dict(invitation.config, overrides=self._overrides)
         with (
             open_source(config) as source,
@@ -110,10 +110,8 @@ class _Source:
     def _feeder(self, source: FrameSource, config: Config, invitation: Invitation) -> Feeder:
         if self._make_feeder is not None:
             return self._make_feeder(source, config, invitation, self._link)
-        record = self._record
-        if record is None and config.run.record:
-            record = Path(invitation.folder) / layout.RECORD
-        return SocketFeeder(source, config, invitation, self._link, record)
+        overrides = tuple(self._overrides)
+        return SocketFeeder(source, config, invitation, self._link, self._record, overrides)
 
     def _serve(self, feeder: Feeder, opened: Opened) -> Invitation | None:
         link, report_s, stop_sent = self._link, 0.0, False
@@ -126,8 +124,12 @@ class _Source:
                     feeder.rejoin(message)
                 elif isinstance(message, Invitation):
                     if message.run_id != opened.run_id:
-                        return message
-                    link.send(opened)  # The connection is new, or the accumulator is.
+                        self._session = ""
+                        if not feeder.advance(message.run_id):
+                            return message
+                        self.run_id = message.run_id
+                        opened = replace(opened, run_id=message.run_id)
+                    link.send(opened)  # The connection is new, or the accumulator, or the target.
                 elif isinstance(message, End):
                     return None
             if time.monotonic() < report_s:

@@ -20,6 +20,7 @@ from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import check_same_config, read_checkpoint
 from rtspeckle.results.files import write_json
+from rtspeckle.results.targets import open_night
 from rtspeckle.stream import signals
 from rtspeckle.stream.source.process import serve_source
 from rtspeckle.stream.stored_status import mark_failed, read_status, write_status
@@ -64,11 +65,12 @@ def supervise(plan: Plan) -> None:
         layout.claim(plan.folder, plan.resume, plan.overwrite),
         security.private_address() as address,
     ):
+        config = open_night(folder).resumed_config(plan.config)
         if (folder / layout.CHECKPOINT).exists():
-            check_same_config(read_checkpoint(folder), plan.config)
+            check_same_config(read_checkpoint(folder), config)
         security.remove_private(layout.read_addresses(folder).get("local", ""))
         layout.remove(folder, (layout.ADDRESS, layout.PROCESSES))
-        write_status(folder, Status("starting", time_s=time.time(), target=plan.config.sky.target))
+        write_status(folder, Status("starting", time_s=time.time(), target=config.sky.target))
         start_log(folder / layout.LOG)
         signals.catch()
         supervisor = _Supervisor(plan, folder, address)

@@ -9,8 +9,10 @@ from typing import Any
 
 from rtspeckle.errors import RtspeckleError
 from rtspeckle.frames import Array, Frame
+from rtspeckle.pipeline.events import Event
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import codec
+from rtspeckle.results.targets import Position
 from rtspeckle.stream.wire.status import Status, WorkerHealth
 
 PROTOCOL_VERSION = 1
@@ -60,6 +62,18 @@ class Opened:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """The stream is to go on to another target, from the moment at which the user asked."""
+
+    run_id: str
+    config: Any
+    age_s: float
+    """Since that moment; the hosts' clocks may differ."""
+    first: int | None = None
+    """Frames before the cut, from the present target's first on; None until it has been made."""
+
+
+@dataclass(frozen=True)
 class Start:
     """The accumulator tells the source which frames it has counted, after any (re)connection."""
 
@@ -72,6 +86,8 @@ class Start:
     learning_frames: int
     setup: Any = None
     """For a source that serves no workers, and has the frames processed by other means."""
+    cuts: list[Cut] = field(default_factory=list)
+    position: Position | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +124,8 @@ class Orders:
     stop: bool = False
     epochs: list[EpochNotice] | None = None
     allowed_keys: list[str] | None = None
+    cuts: list[Cut] = field(default_factory=list)
+    """Those that are yet to be made."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +153,10 @@ class Progress:
     unpaired: int = 0
     bad_messages: int = 0
     run_frames: int = 1
+    events: list[Event] = field(default_factory=list)
+    cuts: dict[str, int] = field(default_factory=dict)
+    """`Cut.first` of those that have been made, by `run_id`."""
+    position: Position | None = None
 
 
 @dataclass(frozen=True)

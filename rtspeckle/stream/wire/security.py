@@ -5,9 +5,10 @@ import json
 import os
 import re
 import tempfile
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import zmq
@@ -18,6 +19,7 @@ KEY_FORMAT_VERSION = 1
 ANY_HOST = ("0.0.0.0", "[::]", "*")
 _RUN_KEY = "run.key"
 _ALLOWED = "allowed"
+_REFUSALS_KEPT = 8
 _SOCKET_PATH_BYTES = 60  # Of about 100 that the system allows, before our own names.
 _Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 _TCP_ADDRESS = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)")
@@ -44,10 +46,19 @@ class Gate:
 
     key: Key
     allowed: Callable[[], Collection[str]]
+    refused: deque[str] = field(default_factory=lambda: deque(maxlen=_REFUSALS_KEPT))
 
     def callback(self, domain: str, public: bytes) -> bool:
         """Whether to accept a client; pyzmq's authenticator calls this."""
-        return public.decode() in self.allowed()
+        allowed = self.allowed()
+        if allowed and public.decode() not in allowed:  # An empty list may be yet to come.
+            self.refused.append(public.decode())
+        return public.decode() in allowed
+
+    def take_refusals(self) -> list[str]:
+        """A sentence on each key that was turned away since the last call."""
+        keys = {self.refused.popleft() for _ in range(len(self.refused))}
+        return [f"The key {key[:8]}... was refused: it is not on the allow-list." for key in keys]
 
 
 def host_and_port(address: str) -> tuple[str, str]:

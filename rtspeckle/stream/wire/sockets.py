@@ -52,12 +52,14 @@ class Listener:
         self._readers: dict[Any, Callable[[], None]] = {}
         self._peers: dict[tuple[zmq.Socket, bytes], Peer] = {}
         self._by_descriptor: dict[int, Peer] = {}
+        self._gates: list[security.Gate] = []
 
     def bind(self, address: str, gate: security.Gate | None = None) -> str:
         """Listen on one more address, and return it with its port filled in."""
         socket = _open(self._context, zmq.ROUTER, address, messages.MAX_REQUEST_BYTES)
         self._stack.callback(socket.close)
         self._stack.enter_context(security.guarded(socket, gate))
+        self._gates += filter(None, [gate])
         events = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._stack.callback(events.close, 0)
         self._stack.callback(socket.disable_monitor)
@@ -70,6 +72,10 @@ class Listener:
         self._readers[socket] = lambda: self._read(socket, events)
         self._readers[events] = lambda: self._closed(socket, events)
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def take_refusals(self) -> list[str]:
+        """A sentence on each key that was turned away since the last call."""
+        return [text for gate in self._gates for text in gate.take_refusals()]
 
     def watch(self, readable: zmq.Socket | int, read: Callable[[], None]) -> None:
         """Have `poll` also serve another socket or a file descriptor."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, SkyState
 from rtspeckle.frames import Array
+from rtspeckle.pipeline.events import Event
 
 ENDED_STATES = frozenset({"finished", "stopped", "failed", "gone"})
 
@@ -101,6 +102,11 @@ class Status:
     history: History = History()
     findings: Findings | None = None
     warnings: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    star_px: tuple[float, ...] = ()
+    """The star's latest (x, y) on the detector; empty until it is known."""
+    saturated_share: float | None = None
+    """Of the fitted frames, those with a saturated pixel."""
 
     @property
     def ended(self) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.pipeline.accumulation import Accumulation
@@ -160,7 +161,9 @@ def test_the_next_target_needs_a_watched_folder_of_its_own(night, tmp_path):
     with pytest.raises(InputError, match=r"source\.science"):
         lifecycle.control(Control("next", "B"))
     lifecycle.control(Control("next", "B", [f"source.science={tmp_path}/b*.fits"]))
-    assert lifecycle.next_config.source.science.files == (tmp_path / "b*.fits",)
+    assert Config.model_validate(lifecycle.night.later[0].config).source.science.files == (
+        tmp_path / "b*.fits",
+    )
 
 
 def test_the_next_target_changes_the_sky_alone(night, tmp_path):
@@ -170,5 +173,5 @@ def test_the_next_target_changes_the_sky_alone(night, tmp_path):
             lifecycle.control(order)
     assert not lifecycle.stopping
     lifecycle.control(Control("next", "Vega", ["sky.north_angle_deg=12"]))
-    sky = lifecycle.next_config.sky
+    sky = Config.model_validate(lifecycle.night.later[0].config).sky
     assert (sky.target, sky.ra_deg, sky.mirror, sky.north_angle_deg) == ("Vega", None, True, 12)

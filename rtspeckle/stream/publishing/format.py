@@ -1,22 +1,20 @@
-"""Frames from the user's own acquisition loop: the sender, and the format on the wire."""
+"""The format of published frames on the wire, and where they go by default."""
 
 import math
 import os
 import stat
 import tempfile
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import msgpack
 import numpy as np
-import zmq
 
-from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
-from rtspeckle.stream.wire import security
+from rtspeckle.stream.publishing.receipts import NAME_BYTES
 
 WIRE_VERSION = 1
 MAX_HEADER_BYTES = 2**16
@@ -26,106 +24,6 @@ _DTYPES = {
     for code in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
     for order in ("<>|" if code[1] == "1" else "<>")
 }
-_LINGER_MS = 10_000
-
-
-class Publisher:
-    """Sends frames to a run whose `source.kind` is "publisher". Use it from one thread.
-
-    `address` is the run's `source.address`; beyond loopback it needs a `key` file from
-    `rtspeckle keygen`, or `insecure`. Up to `queue_frames` wait for the run. Then `send` drops
-    frames, so that the camera is never held up, or with `wait` it blocks.
-    """
-
-    def __init__(
-        self,
-        address: str | None = None,
-        *,
-        key: Path | str | None = None,
-        insecure: bool = False,
-        wait: bool = False,
-        queue_frames: int = 256,
-    ) -> None:
-        self.address = address or default_address()
-        self.dropped = 0
-        """Frames that `send` could not queue."""
-        self._wait = wait
-        client_key = security.client_key(self.address, Path(key) if key else None, insecure)
-        self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PUSH)
-        self._socket.sndhwm = queue_frames
-        self._socket.linger = _LINGER_MS
-        self._socket.ipv6 = "[" in self.address
-        security.present_key(self._socket, client_key)
-        try:
-            self._socket.connect(self.address)
-        except zmq.ZMQError as error:
-            self.close()
-            raise InputError(f"cannot connect to {self.address}: {error}") from None
-
-    def send(
-        self,
-        science: Array | None = None,
-        wfs: Array | None = None,
-        *,
-        time_s: float | None = None,
-        counter: int | None = None,
-        angle_deg: float | None = None,
-    ) -> bool:
-        """Queue a pair, or one camera's frame for the run to pair. False if it was dropped.
-
-        The pixels are copied, so their buffer may be used again at once. `time_s` is Unix time;
-        without it and without a counter, the present moment is sent.
-        """
-        if science is None and wfs is None:
-            raise InputError("send needs a science frame, a sensor frame, or both")
-        if time_s is None and counter is None:
-            time_s = time.time()
-        header: dict[str, Any] = {"version": WIRE_VERSION, "dropped": self.dropped}
-        for name, number in ("time_s", time_s), ("angle_deg", angle_deg):
-            if number is not None:
-                if not math.isfinite(number):
-                    raise InputError(f"{name} must be a finite number, not {number}")
-                header[name] = float(number)
-        if counter is not None:
-            header["counter"] = int(counter)
-        images: list[Any] = []
-        for name, image in ("science", science), ("wfs", wfs):
-            if image is not None:
-                images.append(image := _sendable(name, image))
-                header[name] = {"dtype": image.dtype.str, "shape": image.shape}
-        try:
-            flags = 0 if self._wait else zmq.DONTWAIT
-            self._socket.send_multipart([msgpack.packb(header), *images], flags, copy=True)
-        except zmq.Again:
-            self.dropped += 1
-            return False
-        return True
-
-    def finish(self) -> None:
-        """Tell the run that no more frames will come, so that it ends, and close."""
-        self._socket.sndtimeo = -1 if self._wait else _LINGER_MS
-        try:
-            header = {"version": WIRE_VERSION, "dropped": self.dropped, "end": True}
-            self._socket.send(msgpack.packb(header))
-        except zmq.Again:
-            self._socket.linger = 0
-            raise RtspeckleError(f"no run takes frames at {self.address}") from None
-        finally:
-            self.close()
-
-    def close(self) -> None:
-        """Let the queued frames leave, for 10 s at most unless `wait` is set. The run goes on."""
-        if not self._socket.closed:
-            self._socket.close(-1 if self._wait else None)
-            self._context.term()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: object, *details: object) -> None:
-        self._wait = self._wait and kind is None  # Ctrl-C must not hang on a run that is gone.
-        self.close()
 
 
 @dataclass(frozen=True)
@@ -139,6 +37,11 @@ class Published:
     angle_deg: float | None
     dropped: int
     end: bool
+    publisher: str
+    """The sender's name for itself; empty if it gives none."""
+    sequence: int | None
+    """Frames that it had queued before this message."""
+    sent_s: float | None
 
 
 def decode(parts: Sequence[bytes | memoryview]) -> Published:
@@ -163,6 +66,8 @@ def decode(parts: Sequence[bytes | memoryview]) -> Published:
     images = {
         name: _image(name, header[name], part) for name, part in zip(names, parts[1:], strict=True)
     }
+    name, sequence = header.get("publisher", ""), _field(header, "sequence", int)
+    is_named = isinstance(name, str) and name.isascii() and len(name) == NAME_BYTES
     return Published(
         science=images.get("science"),
         wfs=images.get("wfs"),
@@ -171,6 +76,9 @@ def decode(parts: Sequence[bytes | memoryview]) -> Published:
         angle_deg=_field(header, "angle_deg", float),
         dropped=_field(header, "dropped", int) or 0,
         end=end,
+        publisher=name if is_named else "",
+        sequence=sequence if is_named and sequence is not None and sequence >= 0 else None,
+        sent_s=_field(header, "sent_s", float),
     )
 
 
@@ -186,7 +94,7 @@ def default_address() -> str:
     return f"ipc://{folder}/frames"
 
 
-def _sendable(name: str, image: Array) -> Array:
+def sendable(name: str, image: Array) -> Array:
     image = np.ascontiguousarray(image)
     if image.ndim != 2 or image.dtype.str not in _DTYPES or not 0 < image.nbytes <= MAX_IMAGE_BYTES:
         raise InputError(
