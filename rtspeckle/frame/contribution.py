@@ -35,6 +35,8 @@ class FrameRecord:
     star_y_px: float = math.nan
     saturated_share: float = math.nan
     """Of the pixels of the fitted window."""
+    tracked: bool = False
+    """Whether its wavefront was found without a sensor's image."""
     digest: int = 0
     """A checksum of the science image, by which a repeat is known; 0 if there is none."""
     shape: tuple[int, ...] = ()
@@ -64,7 +66,7 @@ class Contribution:
 def record_of(bench: Bench, solution: Solution, reason: str) -> FrameRecord:
     """The row of a fitted frame, which is rejected if there is a `reason`."""
     observation, instrument = solution.observation, bench.instrument
-    frame, sensed = observation.prepared.frame, observation.prepared.sensed
+    frame = observation.prepared.frame
     x, y = place_in_frame(bench, observation, solution.fit.phase).tolist()
     (left, top), window = observation.origin_px, bench.learned.sampling.window_px
     raw = frame.science[max(top, 0) : top + window, max(left, 0) : left + window]
@@ -74,10 +76,11 @@ def record_of(bench: Bench, solution: Solution, reason: str) -> FrameRecord:
         outcome="rejected" if reason else "used",
         reason=reason,
         flux_e=solution.fit.flux * instrument.config.camera.excess_noise_factor**2,
-        r0_m=math.nan if sensed is None else sensed.r0_m,
+        r0_m=observation.prepared.r0_m or math.nan,
         goodness=solution.goodness,
         evaluations=solution.evaluations
         + (solution.frozen.own.evaluations if solution.frozen else 0),
+        tracked=observation.prepared.tracked is not None,
         star_x_px=x,
         star_y_px=y,
         saturated_share=instrument.detector(frame.science.shape).saturated_share(

@@ -1,4 +1,4 @@
-"""Step 7: what a fitted frame shows of the bench, for the learning to sum."""
+"""Step 8: what a fitted frame shows of the bench, for the learning to sum."""
 
 from dataclasses import dataclass, replace
 
@@ -37,12 +37,15 @@ def gather_evidence(
 ) -> Evidence:
     """With a probe, it includes the alignment and the optics, which cost a third of a fit."""
     observation, fit, learned = solution.observation, solution.fit, bench.learned
-    sensed = observation.prepared.sensed
     shift_px, residual = bench.split_tilt(fit.phase - observation.prior.centre)
-    r0_m = learned.conditions.r0_m if sensed is None else sensed.r0_m
+    r0_m = observation.prepared.r0_m or learned.conditions.r0_m
+    star_px = observation.star_px + shift_px
+    if observation.prepared.tracked:  # Its prediction came from the frame, and tells of no offset.
+        residual = np.zeros_like(residual)
+        star_px = np.array(learned.star_px) if bench.instrument.sensor else star_px
     noise = max(fit.background, 0) + float(np.median(observation.exposure.variance[::8, ::8]))
     evidence = Evidence(
-        tuple((observation.star_px + shift_px).tolist()),
+        tuple(star_px.tolist()),
         learned.static_phase_rad + residual,
         Conditions(r0_m, fit.flux, noise, solution.goodness),
         sky=sky_evidence(bench, work, solution, probed=probe is not None),

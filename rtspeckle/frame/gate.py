@@ -1,4 +1,4 @@
-"""Step 4: whether a fit is good enough to count, and whether it deserves another try."""
+"""Step 5: whether a fit is good enough to count, and whether it deserves another try."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from rtspeckle.instrument.bench import Bench
 
 POOR_FIT = "poor fit"
 UNRELATED = "speckles unlike the sensor's prediction"
+NO_LOCK = "no lock on the wavefront"
 CLOUDED = "too faint (clouds?)"
 
 CLOUD_SHARE = 0.03

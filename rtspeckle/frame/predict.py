@@ -1,4 +1,4 @@
-"""Step 2: predict a frame's wavefront, find the star by it, and cut the window about the star."""
+"""Step 3: predict a frame's wavefront, find the star by it, and cut the window about the star."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.gate import CLOUD_SHARE, CLOUDED, MIN_MATCH
+from rtspeckle.frame.lock import KNOWN_R0
 from rtspeckle.frame.records import Observation, Prepared
 from rtspeckle.frame.survey import NO_STAR, survey
 from rtspeckle.frame.window import cut_window
@@ -33,6 +34,8 @@ def predict(bench: Bench, work: Workspace, prepared: Prepared) -> Observation:
 
     Raises UnusableFrameError for a frame that is not worth fitting.
     """
+    if prepared.problem:
+        raise UnusableFrameError(prepared.problem)
     observation, typical_flux = observe(bench, prepared), bench.learned.conditions.flux_e
     shift_px, match = find_peak(correlate(bench, work, observation, bench.core))
     faint = observation.exposure.electrons.sum() < MISSING_FLUX * typical_flux
@@ -60,21 +63,31 @@ def observe(
     bench: Bench, prepared: Prepared, star_px: Array | None = None, origin_px: Array | None = None
 ) -> Observation:
     """Predict the frame's phase, and cut the window about where that puts the star."""
-    learned, window, sensed = bench.learned, bench.learned.sampling.window_px, prepared.sensed
-    star_px = np.array(learned.star_px) if star_px is None else star_px
-    phase = bench.align(sensed, learned.alignment) + learned.static_phase_rad
+    learned, window, tracked = bench.learned, bench.learned.sampling.window_px, prepared.tracked
+    if star_px is None:
+        star_px = tracked.star_px if tracked else np.array(learned.star_px)
+    phase = predicted_phase(bench, prepared)
     if origin_px is None:
         origin_px = np.rint(star_px + bench.shift_of(phase) - (window - 1) / 2).astype(int)
     phase += bench.tilt(star_px - origin_px - (window - 1) / 2)
-    if sensor := bench.instrument.sensor:
+    if tracked:
+        known_m = KNOWN_R0 * learned.conditions.r0_m
+    elif sensor := bench.instrument.sensor:
         known_m = 2 * sensor.lenslet_pitch_m / SENSED_SHARE
     else:
         known_m = bench.instrument.config.telescope.diameter_m / UNSENSED_CYCLES
-    r0_m = learned.conditions.r0_m if sensed is None else sensed.r0_m
+    r0_m = prepared.r0_m or learned.conditions.r0_m
     prior = bench.prior(phase, r0_m, known_m)
     scene = bench.scene(prepared.frame.angle_deg)
     exposure = cut_window(bench, prepared.frame.science, origin_px, scene.companions)
     return Observation(prepared, exposure, scene, prior, origin_px, star_px)
+
+
+def predicted_phase(bench: Bench, prepared: Prepared) -> Array:
+    """A new array, whose tilt does not yet put the star in any window."""
+    if prepared.tracked:
+        return prepared.tracked.phase.copy()
+    return bench.align(prepared.sensed, bench.learned.alignment) + bench.learned.static_phase_rad
 
 
 def shifted(bench: Bench, observation: Observation, shift_px: Array) -> Observation:

@@ -10,9 +10,12 @@ RESIZED = "the frame's size changed"
 
 
 def prepare(instrument: Instrument, frame: Frame, shape: tuple[int, ...]) -> Prepared:
-    """Raises UnusableFrameError if the frame has another shape, or its spots cannot be followed."""
+    """Raises UnusableFrameError if the frame has another shape."""
     if frame.science.shape != shape:
         raise UnusableFrameError(RESIZED)
     if instrument.config.detection.inject:
         frame = plant(instrument, frame)
-    return Prepared(frame, instrument.sense(frame))
+    try:
+        return Prepared(frame, instrument.sense(frame))
+    except UnusableFrameError as error:
+        return Prepared(frame, None, problem=str(error))

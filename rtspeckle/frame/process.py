@@ -1,7 +1,8 @@
 """The method, on one screen. Workers, Dask tasks and `analyse` all come through here."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
 from rtspeckle.frame.solve import solve_run
+from rtspeckle.frame.track import track
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
@@ -29,13 +31,22 @@ def process(
     bench: Bench, work: Workspace, probe: OpticsProbe, frames: Sequence[Frame], frames_used: int
 ) -> list[Contribution]:
     """Fit a run of frames, compute each one's statistic, and do its share of the extra work."""
-    answers, observations = {}, []
-    for frame in frames:
+    instrument, answers = bench.instrument, {}
+
+    @contextmanager
+    def rejecting(frame: Frame) -> Iterator[None]:
         try:
-            prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
-            observations.append(predict(bench, work, prepared))
+            yield
         except UnusableFrameError as error:
             answers[frame.id] = Contribution.rejected(frame.id, frame.time_s, str(error))
+
+    run, observations = [], []
+    for frame in frames:
+        with rejecting(frame):
+            run.append(prepare(instrument, frame, bench.learned.frame_shape))
+    for prepared in track(bench, run):
+        with rejecting(prepared.frame):
+            observations.append(predict(bench, work, prepared))
     for solution in solve_run(bench, work, observations):
         record = record_of(bench, solution, gate(bench, solution))
         answer = Contribution(record)

@@ -11,11 +11,30 @@ from rtspeckle.sensor.wavefront import Measurement
 
 
 @dataclass(frozen=True)
+class Tracked:
+    """A wavefront found from the science frames alone."""
+
+    phase: Array
+    """On the pupil grid, with the static phase and without tilt."""
+    star_px: Array
+    """The star's (x, y) in the frame."""
+    r0_m: float
+
+
+@dataclass(frozen=True)
 class Prepared:
     """A frame with what its sensor saw, if the bench has one."""
 
     frame: Frame
     sensed: Measurement | None
+    tracked: Tracked | None = None
+    problem: str = ""
+    """Why there is no wavefront to start from, if there should be one."""
+
+    @property
+    def r0_m(self) -> float | None:
+        measured = self.sensed or self.tracked
+        return measured.r0_m if measured else None
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Step 6: the refits that measure the statistic's bias and its throughput."""
+"""Step 7: the refits that measure the statistic's bias and its throughput."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ def recover(
     """Plant companions in the frame, fit it again, and see what comes back."""
     grid, observation = bench.grid, solution.observation
     variance, frozen = grid.crop(maps.variance), solution.frozen
-    sites = choose_sites(grid, variance, rng, signed=observation.prepared.sensed is not None)
+    sites = choose_sites(grid, variance, rng, signed=not bench.steady)
     if not sites:
         return None
     # The two fits must go step for step, or their difference would be mostly jitter.

@@ -1,4 +1,4 @@
-"""Step 5: the detection statistic of a fitted frame, turned to sky angle 0."""
+"""Step 6: the detection statistic of a fitted frame, turned to sky angle 0."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Step 3: a frame's wavefront. A first try, and others if that fails."""
+"""Step 4: a frame's wavefront. A first try, and others if that fails."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -72,7 +72,7 @@ def attempt(
 ) -> Solution:
     """One try, with the configured rule for stopping, after `spent` evaluations of earlier ones."""
     settings, exposure = bench.instrument.config.retrieval, observation.exposure
-    patience = UNSENSED_PATIENCE if observation.prepared.sensed is None else 1
+    patience = UNSENSED_PATIENCE if observation.prepared.r0_m is None else 1
     fit = work.fitter.fit(
         exposure,
         observation.scene,
@@ -94,7 +94,7 @@ def _other_starts(work: Workspace, first: Solution) -> Iterator[Fit]:
     exposure, scene, prior = observation.exposure, observation.scene, observation.prior
     rng = np.random.default_rng(observation.prepared.frame.id)
     spread = np.sqrt(kolmogorov_spectrum(np.maximum(modes.frequency, prior.known_below), prior.r0))
-    for guess in range(UNSENSED_TRIES if observation.prepared.sensed is None else 1):
+    for guess in range(UNSENSED_TRIES if observation.prepared.r0_m is None else 1):
         wavefront = prior.wavefront
         if guess:
             turbulence = modes.to_grid(

@@ -64,6 +64,10 @@ class Bench:
         return core_of(self.learned.sampling.window_px, radius * self.resolution_px)
 
     @property
+    def steady(self) -> bool:
+        return is_steady(self.instrument, self.learned)
+
+    @property
     def grid(self) -> OffsetGrid:
         return self.instrument.grid(self.learned.frame_shape)
 
@@ -137,11 +141,16 @@ class Bench:
         return np.linalg.solve(weighted @ planes.T, weighted).astype(np.float32)
 
 
+def is_steady(instrument: Instrument, learned: Learned) -> bool:
+    """Whether every fit starts from one phase, as behind adaptive optics with no sensor."""
+    return instrument.config.wfs is None and not learned.lock_misfit
+
+
 def pedestal_of(instrument: Instrument, learned: Learned) -> Pedestal | None:
     """The shape of a companion's pedestal, where the seeing is known and wide enough for one."""
     typical = learned.conditions
     d_over_r0 = instrument.config.telescope.diameter_m / typical.r0_m
-    if instrument.config.wfs is None or d_over_r0 < MIN_D_OVER_R0:
+    if is_steady(instrument, learned) or d_over_r0 < MIN_D_OVER_R0:
         return None
     seeing = Seeing(
         d_over_r0, typical.flux_e, typical.noise_variance_e2, learned.sampling.window_px

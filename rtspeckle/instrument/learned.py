@@ -117,6 +117,9 @@ class Learned:
     run_frames: int = 1
     """So many consecutive frames are processed together, since each one's fit uses the others'."""
     sky: SkyModel = SkyModel()
+    lock_misfit: float = 0.0
+    """Without a sensor, the `Lock.misfit` up to which a frame's wavefront counts as found; 0 where
+    no search is needed, because there is a sensor or the image has a steady core."""
     readout: Readout = field(default_factory=Readout)
     findings: tuple[str, ...] = ()
     """Sentences on what the first frames showed to be wrong, and learning could not mend."""

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from rtspeckle.frame.gate import MIN_MATCH, UNRELATED
 from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey, survey
+from rtspeckle.frame.track import shares_sensor, track
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
@@ -23,6 +25,13 @@ from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason
 from rtspeckle.learning.bright import add_bright_companion
 from rtspeckle.learning.diagnosis import diagnose
+from rtspeckle.learning.first_lock import (
+    NEEDS_SENSOR,
+    TRACKED_RUN_FRAMES,
+    first_lock,
+    seeing_of,
+    tracking,
+)
 from rtspeckle.learning.readout import guess_readout, learn_readout
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import (
@@ -37,18 +46,31 @@ from rtspeckle.learning.sky_effects import choose_effects, scan_dispersion
 from rtspeckle.optics.sampling import choose_sampling
 from rtspeckle.optics.turbulence import CosineModes
 
-NEEDS_SENSOR = "speckles but no wavefront sensor"
+T = TypeVar("T")
 NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
 FLUX_RANGE = 2.5
 GOOD_MATCH = 0.85
 CLEARLY_BETTER = 1.15
 """One match must exceed another by this factor to be more than the frames' scatter."""
-MIN_STREHL = 0.1
+MIN_STREHL, SURE_STREHL = 0.1, 0.45
+"""Without a sensor, a brightest pixel under the first is a speckle, and one over the second a
+steady core. Between them the fits decide."""
+STEADY_GOODNESS, BETTER_TRACKED = 1.1, 0.8
+"""A steady core's fits are kept if this good, or unless tracked ones have this share of theirs."""
 MAX_ROUNDS = 30
 HOPELESS_GOODNESS = 4.0
 HOPELESS_MISFIT = 0.08
 """A bench does not fit if chi-square is this high, and the rms misfit this share of the light."""
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """The frames that are fitted, with their surveys; and all that could have been chosen."""
+
+    samples: list[Prepared]
+    surveys: list[Survey]
+    usable: list[Prepared]
 
 
 def learn(
@@ -58,19 +80,54 @@ def learn(
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one."""
-    bench = None
     try:
-        samples, surveys, usable = _choose_frames(instrument, frames, fitted_frames)
-        bench = _first_guess(instrument, samples, surveys, stored)
-        bench = bench.changed(readout=Readout(measure_levels([each.science for each in frames])))
-        work = Workspace(bench.learned.sampling, instrument.band)
-        refinement = Refinement(_align_roughly(bench, work, samples, surveys), work, samples)
+        chosen = _choose_frames(instrument, frames, fitted_frames)
+    except UnusableFrameError as error:
+        advice = advise_on_reason(str(error), diagnose(instrument, frames, None))
+        return BenchModel(problem=str(error), advice=advice)
+    strehl = float(np.median([seen.strehl for seen in chosen.surveys]))
+    if instrument.sensor is not None or strehl >= SURE_STREHL:
+        return _learn(instrument, frames, chosen, stored, in_seeing=False)
+    if strehl < MIN_STREHL:
+        return _learn(instrument, frames, chosen, stored, in_seeing=True)
+    steady = _learn(instrument, frames, chosen, stored, in_seeing=False)
+    if _goodness(steady) <= STEADY_GOODNESS:
+        return steady
+    tracked = _learn(instrument, frames, chosen, stored, in_seeing=True)
+    return tracked if _goodness(tracked) < BETTER_TRACKED * _goodness(steady) else steady
+
+
+def _goodness(model: BenchModel) -> float:
+    return model.learned.conditions.goodness if model.learned else math.inf
+
+
+def _learn(
+    instrument: Instrument,
+    frames: list[Frame],
+    chosen: _Chosen,
+    stored: StoredCalibration | None,
+    in_seeing: bool,
+) -> BenchModel:
+    """`in_seeing` says that each frame's wavefront must be searched for, as there is no sensor."""
+    bench, readout = None, Readout(measure_levels([each.science for each in frames]))
+    try:
+        r0_m = _rough_r0(instrument, chosen, in_seeing)
+        bench = _first_guess(instrument, chosen, r0_m, stored).changed(readout=readout)
+        if in_seeing:
+            lock_misfit, r0_m = first_lock(bench, chosen.samples)
+            guess = _first_guess(instrument, chosen, r0_m, stored)
+            bench = guess.changed(readout=readout, companions=bench.learned.companions)
+            bench = tracking(bench, lock_misfit, chosen.surveys)
+            chosen = _locked(bench, chosen)
+        samples, work = chosen.samples, Workspace(bench.learned.sampling, instrument.band)
+        aligned = bench if in_seeing else _align_roughly(bench, work, samples, chosen.surveys)
+        refinement = Refinement(aligned, work, samples)
         observations = register(refinement.bench, work, samples[::2])
         refinement.bench = guess_readout(refinement.bench, observations)
         refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
         _refine(refinement)
-        if instrument.sensor is not None:
-            refinement = choose_effects(refinement, usable)
+        if not bench.steady:
+            refinement = choose_effects(refinement, chosen.usable)
     except UnusableFrameError as error:
         advice = advise_on_reason(str(error), diagnose(instrument, frames, bench))
         return BenchModel(problem=str(error), advice=advice)
@@ -82,21 +139,21 @@ def learn(
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
     sky = replace(bench.learned.sky, first_goodness=goodness)
-    return BenchModel(replace(bench.learned, conditions=conditions, sky=sky, findings=findings))
+    learned = replace(bench.learned, conditions=conditions, sky=sky, findings=findings)
+    if any(itertools.starmap(shares_sensor, itertools.pairwise(chosen.usable))):
+        learned = replace(learned, run_frames=TRACKED_RUN_FRAMES)
+    return BenchModel(learned)
 
 
-def _choose_frames(
-    instrument: Instrument, frames: list[Frame], count: int
-) -> tuple[list[Prepared], list[Survey], list[Prepared]]:
-    """Frames with light on both cameras, spread in time so that their wavefronts differ.
-
-    Returns those with their surveys, and then all the frames that could have been chosen.
-    """
+def _choose_frames(instrument: Instrument, frames: list[Frame], count: int) -> _Chosen:
+    """Frames with light on both cameras, spread in time so that their wavefronts differ."""
     usable, reasons = [], Counter[str]()
     for frame in frames:
         try:
             seen = survey(instrument, frame.science)
-            usable.append((prepare(instrument, frame, frame.science.shape), seen))
+            if (prepared := prepare(instrument, frame, frame.science.shape)).problem:
+                raise UnusableFrameError(prepared.problem)
+            usable.append((prepared, seen))
         except UnusableFrameError as error:
             reasons[str(error)] += 1
     if not usable:
@@ -105,26 +162,50 @@ def _choose_frames(
     fluxes = np.array([seen.flux_e for _, seen in usable])
     alike = np.abs(np.log(fluxes / fluxes[:, None])) < np.log(FLUX_RANGE)
     usable = list(itertools.compress(usable, alike[np.argmax(alike @ np.log(fluxes))]))
-    chosen = np.unique(np.rint(np.linspace(0, len(usable) - 1, count)).astype(int))
-    prepared = [each for each, _ in usable]
-    return [prepared[i] for i in chosen], [usable[i][1] for i in chosen], prepared
+    # Of the frames that share a slower sensor's image, the middle one is nearest to it in time.
+    groups = [[usable[0]]]
+    for earlier, later in itertools.pairwise(usable):
+        groups += [] if shares_sensor(earlier[0], later[0]) else [[]]
+        groups[-1].append(later)
+    longest = max(map(len, groups))
+    whole = [group for group in groups if len(group) >= longest - 1] if longest > 2 else groups
+    middles = [group[(len(group) - 1) // 2] for group in whole]
+    samples, surveys = zip(*_spread(middles, count), strict=True)
+    return _Chosen(list(samples), list(surveys), [each for each, _ in usable])
+
+
+def _spread(items: list[T], count: int) -> list[T]:
+    return [items[i] for i in np.unique(np.rint(np.linspace(0, len(items) - 1, count)).astype(int))]
+
+
+def _locked(bench: Bench, chosen: _Chosen) -> _Chosen:
+    """With the frames whose wavefronts can be found."""
+    if len(usable := [each for each in track(bench, chosen.usable) if each.tracked]) < 2:
+        raise UnusableFrameError(NEEDS_SENSOR)
+    return replace(chosen, samples=_spread(usable, len(chosen.samples)), usable=usable)
+
+
+def _rough_r0(instrument: Instrument, chosen: _Chosen, in_seeing: bool) -> float:
+    pairs = list(zip(chosen.samples, chosen.surveys, strict=True))
+    if in_seeing:
+        return float(np.median([seeing_of(instrument, s.frame.science, seen) for s, seen in pairs]))
+    if instrument.sensor is not None:
+        return float(np.median([each.sensed.r0_m for each in chosen.samples if each.sensed]))
+    # Marechal's formula, and Noll's variance of turbulence without its tilt.
+    strehl = float(np.median([seen.strehl for seen in chosen.surveys]))
+    return (
+        instrument.config.telescope.diameter_m / max(-math.log(min(strehl, 0.9)) / 0.134, 1) ** 0.6
+    )
 
 
 def _first_guess(
-    instrument: Instrument,
-    samples: list[Prepared],
-    surveys: list[Survey],
-    stored: StoredCalibration | None,
+    instrument: Instrument, chosen: _Chosen, r0_m: float, stored: StoredCalibration | None
 ) -> Bench:
-    diameter_m, shape = instrument.config.telescope.diameter_m, samples[0].frame.science.shape
-    if instrument.sensor is None:
-        strehl = float(np.median([seen.strehl for seen in surveys]))
-        if strehl < MIN_STREHL:
-            raise UnusableFrameError(NEEDS_SENSOR)
-        # Marechal's formula, and Noll's variance of turbulence without its tilt.
-        r0_m = diameter_m / max(-math.log(min(strehl, 0.9)) / 0.134, 1) ** 0.6
-    else:
-        r0_m = float(np.median([each.sensed.r0_m for each in samples if each.sensed]))
+    diameter_m, shape = (
+        instrument.config.telescope.diameter_m,
+        chosen.samples[0].frame.science.shape,
+    )
+    surveys = chosen.surveys
     flux = float(np.median([seen.flux_e for seen in surveys]))
     noise_variance = float(np.median([seen.noise_variance_e2 for seen in surveys]))
     centre_px = np.median([seen.centre_px for seen in surveys], axis=0)
@@ -184,7 +265,7 @@ def _align_roughly(
 
 def _refine(refinement: Refinement) -> None:
     """Rounds until the optics settle, with a search for bright companions whenever they have."""
-    sensed = refinement.bench.instrument.sensor is not None
+    sensed = not refinement.bench.steady
     angle_deg = refinement.samples[len(refinement.samples) // 2].frame.angle_deg
     # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
     enough = (2e-3 if sensed else 2e-4) / float(np.sum(refinement.bench.weights**2))

@@ -67,7 +67,8 @@ class Refinement:
         limit = 1.5 * self.goodness
         good = [index for index, fitted in enumerate(self.fitted) if fitted.goodness <= limit]
         sky = [sky_evidence(self.bench, self.work, self.fitted[i], probed=False) for i in good]
-        self._correct_prediction([self.fitted[index] for index in good])
+        if not self.bench.learned.lock_misfit:
+            self._correct_prediction([self.fitted[index] for index in good])
         gain = self._correct_optics(good)
         learned = follow_sky(self.bench.instrument, self.bench.learned, sky)
         motion = [each.motion for each in sky if each.motion]
@@ -157,7 +158,7 @@ class Refinement:
 
     def _update_curvature(self, matrix: Array, values: Array, slope: Array) -> Array:
         last, self._last = self._last, (values, slope)
-        if last is None or len(last[0]) != len(values) or self.bench.instrument.sensor is not None:
+        if last is None or len(last[0]) != len(values) or not self.bench.steady:
             self._curvature = matrix
             return self._curvature
         step, change = values - last[0], last[1] - slope

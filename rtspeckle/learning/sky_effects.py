@@ -7,7 +7,7 @@ import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.motion import FREE_SHARE, MIN_LIKENESS, likeness, neighbourhoods, with_motion
-from rtspeckle.frame.predict import predict
+from rtspeckle.frame.predict import predict, predicted_phase
 from rtspeckle.frame.records import Neighbourhood, Observation, Prepared, Solution
 from rtspeckle.frame.sky_evidence import converged, measured_amplitudes, motion_evidence
 from rtspeckle.frame.solve import attempt
@@ -71,7 +71,7 @@ def scan_dispersion(bench: Bench, observations: list[Observation]) -> Bench:
             best, lowest = size_px * turns[index], value
         elif not stated_px:
             break
-    if not best and observations[0].prepared.sensed is None:
+    if not best and bench.steady:
         return bench
     sky = replace(learned.sky, dispersion_px=(float(best.real), float(best.imag), 0.0, 0.0))
     return bench.knowing(with_sky(instrument, learned, sky))
@@ -145,13 +145,17 @@ def _with_free_motion(plain: Refinement) -> Refinement:
     return _settled(trial)
 
 
+def are_alike(bench: Bench, work: Workspace, frames: list[Prepared]) -> bool:
+    """Whether these frames' predicted phases each resemble the next."""
+    phases = [predicted_phase(bench, each) for each in frames]
+    return bool(np.median(likeness(bench, work, phases) or 0) >= MIN_LIKENESS)
+
+
 def _neighbours(refinement: Refinement, usable: list[Prepared]) -> list[Neighbourhood]:
     """Of each fitted frame. The other frames are fitted only if their predictions are alike."""
     bench, work = refinement.bench, refinement.work
     fitted = {each.observation.prepared.frame.id: each for each in refinement.fitted}
-    sensed = [bench.align(each.sensed, bench.learned.alignment) for each in usable]
-    static = bench.learned.static_phase_rad
-    if np.median(likeness(bench, work, [each + static for each in sensed]) or 0) < MIN_LIKENESS:
+    if not are_alike(bench, work, usable):
         return [Neighbourhood(each) for each in refinement.fitted]
     run = dict(fitted)
     for each in usable:

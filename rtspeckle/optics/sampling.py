@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
@@ -77,3 +78,23 @@ def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: floa
     streak = 0.6 * d_over_r0 * band.width + dispersion
     needed = int(np.ceil(1.7 + 1.5 * streak)) if dispersion > SLIGHT_DISPERSION else 1
     return replace(sampling, wavelengths=max(sampling.wavelengths, needed))
+
+
+def coarse_sampling(
+    resolution_px: float, d_over_r0: float, band: Band, dispersion: float, pair_px: float
+) -> Sampling:
+    """Grids that hold the bright speckles alone, for the search for a wavefront without a sensor.
+
+    The model repeats at the window's side. `dispersion` is in lambda/D, and `pair_px` is how far a
+    bright companion lies from the star.
+    """
+    radius_px = (1.5 * d_over_r0 + 3) * resolution_px + 0.7 * pair_px
+    window_px = 2 * fft.next_fast_len(int(np.ceil(radius_px / 4)), real=True) * 4
+    streak = 0.6 * d_over_r0 * band.width + dispersion
+    return Sampling(
+        window_px=window_px,
+        pupil_size=4 * int(np.ceil((window_px / resolution_px * SCALE_ROOM + 2) / 4)),
+        period_px=float(window_px),
+        oversampling=int(np.ceil(1.8 / resolution_px)),
+        wavelengths=1 if streak < 0.75 else int(np.ceil(1 + streak)),
+    )

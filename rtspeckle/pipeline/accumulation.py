@@ -15,7 +15,7 @@ from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution, FrameRecord
 from rtspeckle.frame.prepare import RESIZED
-from rtspeckle.instrument.bench import pedestal_of
+from rtspeckle.instrument.bench import is_steady, pedestal_of
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.learning.advice import advise_on_reason, remark_on
 from rtspeckle.learning.bright import MAX_COMPANIONS
@@ -282,7 +282,7 @@ class Accumulation:
         grid = instrument.grid(state.learned.frame_shape)
         if (
             throughput := state.throughput.result(
-                grid, state.sums.frames, instrument.config.wfs is not None
+                grid, state.sums.frames, not is_steady(instrument, state.learned)
             )
         ) is None:
             return None

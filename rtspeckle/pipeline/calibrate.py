@@ -12,7 +12,8 @@ from rtspeckle.errors import InputError, RtspeckleError, UnusableFrameError
 from rtspeckle.frame.gate import POOR_FIT, gate
 from rtspeckle.frame.predict import predict
 from rtspeckle.frame.prepare import prepare
-from rtspeckle.frame.solve import solve
+from rtspeckle.frame.solve import solve_run
+from rtspeckle.frame.track import track
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
@@ -182,7 +183,8 @@ def _try(bench: Bench, frames: list[Frame]) -> Trial:
     for frame in frames:
         try:
             prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
-            solutions.append(solve(bench, work, predict(bench, work, prepared)))
+            observations = [predict(bench, work, each) for each in track(bench, [prepared])]
+            solutions += solve_run(bench, work, observations)
         except UnusableFrameError as error:
             unusable.append(str(error))
     failures = [reason for solution in solutions if (reason := gate(bench, solution))]

@@ -1,0 +1,179 @@
+"""One frame's wavefront without a sensor: a search on a coarse model, and a short fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtspeckle.frame.records import Tracked
+from rtspeckle.frame.survey import survey
+from rtspeckle.frame.window import cut_window
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array, Frame
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.optics.sampling import coarse_sampling
+from rtspeckle.optics.scene import Scene, Wavefront
+from rtspeckle.optics.warp import warp
+from rtspeckle.retrieval.likelihood import Exposure
+from rtspeckle.retrieval.prior import Scintillation
+from rtspeckle.retrieval.reflections import Reflections
+from rtspeckle.retrieval.registration import correlate_speckles, find_peak
+
+FOLLOW_ITERATIONS, FOLLOW_RELAXATION = 20, 0.9
+"""From a neighbour's phase."""
+SEARCH_ITERATIONS, SEARCH_RELAXATION = 2.2, 0.98
+"""From any phase, for each (D/r0)^2. About three such stretches lock most frames."""
+FIT_PHOTONS, FIT_EVALUATIONS = 500.0, 18
+"""The short fit takes a speckle to hold no more photons than this, since its model is coarse."""
+USUAL_SCINTILLATION = 0.25
+USUAL_FRESNEL_M = 0.075
+KNOWN_R0 = 2.0
+"""The full fit's prior takes the phase as known at wavelengths over so many r0, as from a sensor.
+Finer scales are filtered out, so that it fits those by itself."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A frame as the search sees it."""
+
+    exposure: Exposure
+    scene: Scene
+    modulus: Array
+    centre_px: Array
+    """The (x, y) of the window's centre in the frame."""
+
+
+@dataclass(frozen=True)
+class Lock:
+    """A phase on the coarse grid, which may or may not be the frame's."""
+
+    phase: Array
+    misfit: float
+    """The rms error of its speckles over their brightness, beyond the noise. The frame's own phase
+    leaves 0.04 to 0.1, and others leave 0.15 to 0.4."""
+
+
+class Locker:
+    """The coarse model of a bench, with its work arrays. It belongs to one caller."""
+
+    def __init__(self, bench: Bench) -> None:
+        learned, instrument = bench.learned, bench.instrument
+        self._fine, self._r0_m = bench, learned.conditions.r0_m
+        self._d_over_r0 = instrument.config.telescope.diameter_m / self._r0_m
+        pair_px = max(
+            [np.hypot(c.dx_px, c.dy_px) for c in learned.companions if c.flux_ratio > 0.03] or [0]
+        )
+        dispersion = abs(learned.sky.blue_to_red_px) / instrument.resolution_px
+        sampling = coarse_sampling(
+            instrument.resolution_px, self._d_over_r0, instrument.band, dispersion, pair_px
+        )
+        static = np.zeros((sampling.pupil_size,) * 2, np.float32)
+        self.bench = bench.changed(sampling=sampling, static_phase_rad=static)
+        self._work = Workspace(sampling, instrument.band)
+        self._reflections = Reflections(self.bench.star.aperture, sampling.window_px)
+        prior = self.bench.prior(static, self._r0_m, 2 * instrument.config.telescope.diameter_m)
+        usual = Scintillation(USUAL_SCINTILLATION, USUAL_FRESNEL_M / self.bench.spacing_m)
+        dispersed = prior.dispersion if sampling.wavelengths > 1 else None
+        self._prior = replace(prior, scintillation=usual, dispersion=dispersed)
+
+    def target(self, frame: Frame) -> Target:
+        """Raises UnusableFrameError for a frame with no star."""
+        bench, window = self.bench, self.bench.learned.sampling.window_px
+        centre_px = survey(bench.instrument, frame.science).centre_px
+        origin_px = np.rint(centre_px - (window - 1) / 2).astype(int)
+        scene = bench.scene(frame.angle_deg)
+        exposure = cut_window(bench, frame.science, origin_px, ())
+        modulus = self._reflections.modulus(exposure, scene)
+        return Target(exposure, scene, modulus, origin_px + (window - 1) / 2)
+
+    def follow(self, target: Target, phase: Array) -> Lock:
+        """From a phase that is near the frame's but for its tilt."""
+        bench, flat = self.bench, self.bench.split_tilt(phase)[1]
+        predicted = self._work.optics.image(Wavefront(flat), target.scene)
+        matches = correlate_speckles(target.exposure.electrons, predicted, bench.resolution_px)
+        field = self._reflections.field_of(flat + bench.tilt(find_peak(matches)[0]))
+        self._reflections.iterate(field, target.modulus, FOLLOW_ITERATIONS, FOLLOW_RELAXATION)
+        return self._fit(target, self._reflections.phase_of(field, target.modulus))
+
+    def search(
+        self, target: Target, rng: np.random.Generator, good_misfit: float, stretches: int
+    ) -> Lock:
+        """From a random phase, until the misfit is good or the stretches are used up."""
+        modes, r0 = self._work.modes, self._prior.r0
+        noise = rng.standard_normal(modes.frequency.shape, np.float32)
+        start = modes.to_grid(noise * np.sqrt(modes.kolmogorov * np.float32(r0 ** (-5 / 3))))
+        field = self._reflections.field_of(self.bench.split_tilt(start)[1])
+        iterations = round(SEARCH_ITERATIONS * max(self._d_over_r0, 5) ** 2)
+        best = Lock(start, np.inf)
+        for _ in range(stretches):
+            self._reflections.iterate(field, target.modulus, iterations, SEARCH_RELAXATION)
+            lock = self._fit(target, self._reflections.phase_of(field, target.modulus))
+            if (best := min(best, lock, key=lambda each: each.misfit)).misfit < good_misfit:
+                break
+        return best
+
+    def twin(self, target: Target, lock: Lock) -> Lock:
+        """-phase(-x), which gives the same image if the pupil is symmetric."""
+        return self._fit(target, -lock.phase[::-1, ::-1])
+
+    def refitted(self, target: Target, lock: Lock) -> Lock:
+        return self._fit(target, lock.phase)
+
+    def coherence(self, first: Array, second: Array) -> float:
+        """|mean of exp(i difference)| without the tilt: near 1 for one wavefront, else near 0."""
+        difference = self.bench.split_tilt(first - second)[1]
+        return float(abs(np.sum(self.bench.weights * np.exp(1j * difference))))
+
+    def coarse(self, phase: Array) -> Array:
+        """A phase of the full model, on the coarse grid."""
+        scale, size = self.bench.spacing_m / self._fine.spacing_m, len(self._prior.centre)
+        return warp(phase, scale * np.eye(2), np.zeros(2), size)
+
+    def tracked(self, target: Target, lock: Lock) -> Tracked:
+        """What the full fit takes in place of a sensor's measurement."""
+        bench, modes = self.bench, self._work.modes
+        shift_px, flat = bench.split_tilt(lock.phase)
+        kept = 1 / (1 + (modes.frequency * np.float32(KNOWN_R0 * self._prior.r0 / 1.3)) ** 6)
+        smooth = modes.to_grid(modes.to_modes(flat) * kept)
+        scale, size = self._fine.spacing_m / bench.spacing_m, self._fine.learned.sampling.pupil_size
+        # The grid ends at the pupil's rim, and the fit's goes further.
+        phase = warp(
+            np.pad(smooth, 4, "reflect", reflect_type="odd"), scale * np.eye(2), np.zeros(2), size
+        )
+        return Tracked(phase, target.centre_px + shift_px, self._r0_of(flat))
+
+    def _fit(self, target: Target, phase: Array) -> Lock:
+        exposure, core = target.exposure, self.bench.core
+        light = max(float(exposure.electrons.sum()), 1.0)
+        weight = np.float32(min(FIT_PHOTONS * self._d_over_r0**2 / light, 1))
+        variance = exposure.variance * weight + np.float32(0.1)
+        dimmed = Exposure(exposure.electrons * weight, variance, exposure.valid)
+        start = replace(self._prior.wavefront, phase=np.ascontiguousarray(phase))
+        fit = self._work.fitter.fit(
+            dimmed, target.scene, self._prior, start, limit=FIT_EVALUATIONS, soft=True
+        )
+        measured, model, valid = (
+            exposure.electrons[core],
+            fit.expected[core] / weight,
+            exposure.valid[core],
+        )
+        noise = np.maximum(measured + model, 0) / 2 + exposure.variance[core]
+        excess = np.sum(valid * ((measured - model) ** 2 / noise - 1))
+        return Lock(fit.phase, float(np.sqrt(max(excess, 0) / max(measured.sum(), 1))))
+
+    def _r0_of(self, phase: Array) -> float:
+        """From the second differences over about r0, which tilt and outer scale do not touch."""
+        lag, lit = (
+            max(round(self._prior.r0), 1),
+            self.bench.weights > 0.5 * self.bench.weights.max(),
+        )
+        squares = [
+            (p[2 * lag :] + p[: -2 * lag] - 2 * p[lag:-lag])[
+                w[2 * lag :] & w[: -2 * lag] & w[lag:-lag]
+            ]
+            ** 2
+            for p, w in ((phase, lit), (phase.T, lit.T))
+        ]
+        if not (pooled := np.concatenate(squares)).any():
+            return self._r0_m
+        structure = float(pooled.mean()) / (6.88 * (4 - 2 ** (5 / 3)))
+        return lag * self.bench.spacing_m * structure**-0.6

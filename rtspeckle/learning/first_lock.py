@@ -1,0 +1,81 @@
+"""The first wavefronts of a bench that has a camera alone, under seeing."""
+
+import numpy as np
+
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.lock import Lock, Locker, Target
+from rtspeckle.frame.records import Prepared
+from rtspeckle.frame.survey import Survey
+from rtspeckle.frame.track import STRETCHES, is_lockable
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.stated import Instrument
+
+NEEDS_SENSOR = "speckles but no wavefront sensor"
+HALF_LIGHT = 0.5
+"""The radius that holds half of a short exposure's light, in lambda / r0."""
+SURE_MISFIT = 0.07
+"""A frame with no more than this is worth confirming at once."""
+CONFIRMATIONS = 4
+SAME_WAVEFRONT = 0.75
+"""The coherence of two searches that have found the same one. Of others it is under 0.4."""
+MISFIT_ROOM, MISFIT_MARGIN = 1.5, 0.03
+"""A frame counts as locked up to this multiple of a confirmed lock's misfit, plus this."""
+TRACKED_RUN_FRAMES = 16
+"""A run's first frame needs a search, which costs as much as following four to ten."""
+
+
+def seeing_of(instrument: Instrument, raw: Array, seen: Survey) -> float:
+    """r0 in metres, roughly, from the width of the speckles' halo."""
+    everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
+    electrons, _, valid = instrument.detector(raw.shape).correct(
+        raw, everything, instrument.resolution_px
+    )
+    y, x = np.indices(raw.shape)
+    ring = np.hypot(x - seen.centre_px[0], y - seen.centre_px[1]).astype(int).ravel()
+    counted = np.maximum(np.bincount(ring, valid.ravel()), 1e-9)
+    profile = np.bincount(ring, electrons.ravel()) / counted
+    within = np.cumsum((profile - np.percentile(profile, 20)) * np.bincount(ring))
+    radius_px = 1 + int(np.argmax(within >= within.max() / 2))
+    return (
+        HALF_LIGHT * instrument.config.telescope.diameter_m * instrument.resolution_px / radius_px
+    )
+
+
+def first_lock(bench: Bench, samples: list[Prepared]) -> tuple[float, float]:
+    """The misfit up to which a frame counts as locked, and r0 in metres.
+
+    A low misfit alone proves nothing, since soft or faint speckles fit many wavefronts. So a frame
+    must give the same wavefront from two unrelated starts. Raises UnusableFrameError if none does.
+    """
+    if not is_lockable(bench):
+        raise UnusableFrameError(NEEDS_SENSOR)
+    locker, rng = Locker(bench), np.random.default_rng(0)
+    tried: list[tuple[Target, Lock]] = []
+    for sample in samples:
+        target = locker.target(sample.frame)
+        tried.append((target, locker.search(target, rng, SURE_MISFIT, STRETCHES)))
+        if tried[-1][1].misfit < SURE_MISFIT:
+            break
+    target, lock = min(tried, key=lambda pair: pair[1].misfit)
+    found = [lock]
+    for _ in range(CONFIRMATIONS):
+        other = locker.search(target, rng, 1.2 * lock.misfit, STRETCHES)
+        for earlier in found:
+            twins = other.phase, -other.phase[::-1, ::-1]
+            if max(locker.coherence(earlier.phase, each) for each in twins) > SAME_WAVEFRONT:
+                best = min(earlier, other, key=lambda each: each.misfit)
+                return MISFIT_ROOM * best.misfit + MISFIT_MARGIN, locker.tracked(target, best).r0_m
+        found.append(other)
+    raise UnusableFrameError(NEEDS_SENSOR)
+
+
+def tracking(bench: Bench, lock_misfit: float, surveys: list[Survey]) -> Bench:
+    """Twins differ from run to run, so no static phase is kept."""
+    static = np.zeros_like(bench.learned.static_phase_rad)
+    return bench.changed(
+        lock_misfit=lock_misfit,
+        star_px=tuple(np.median([seen.centre_px for seen in surveys], axis=0).tolist()),
+        static_phase_rad=static,
+        run_frames=TRACKED_RUN_FRAMES,
+    )
