@@ -57,9 +57,9 @@ def _pixels(instrument: Instrument, frame: Frame) -> Pixels:
     light, _, valid = detector.correct(frame.science, everything, instrument.resolution_px)
     light *= camera.excess_noise_factor**2
     if saturated.any():
-        # A saturated speckle had at least this much, which is nearer than its neighbours' mean.
-        # A saturated pixel that stands alone is a defect.
-        level = (top - camera.offset_adu) * camera.gain_e_per_adu
+        # A saturated speckle had more than any other pixel, which is nearer than its neighbours'
+        # mean. A saturated pixel that stands alone is a defect.
+        level = light.max()
         saturated &= ndimage.maximum_filter(light, 5) > level / 2
         light[saturated] = level
     return Pixels(light, (valid > 0) | saturated, clipped, saturated)

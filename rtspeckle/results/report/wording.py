@@ -68,7 +68,7 @@ def position_angle(candidate: Candidate, digits: int = 1) -> str:
 
 def method_note(method: str, reason: str) -> str:
     """Which method ran and why; nothing for the wavefront fit."""
-    return "" if method == WAVEFRONT_FIT else f"The method is {method}. {printable(reason)}".strip()
+    return "" if method == WAVEFRONT_FIT else f"Searched by {method}. {printable(reason)}".strip()
 
 
 def sky_facts(sky: SkyState | None) -> list[tuple[str, str]]:
