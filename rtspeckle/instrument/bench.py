@@ -31,6 +31,7 @@ class Bench:
         self, instrument: Instrument, learned: Learned, like: "Bench | None" = None
     ) -> None:
         """`like` lends its aperture, if it has the same optics and sampling."""
+        instrument = instrument.with_gain(learned.readout.levels.gain_e_per_adu)
         self.instrument, self.learned, sampling = instrument, learned, learned.sampling
         stated_diameter = sampling.period_px / instrument.resolution_px
         self.spacing_m = instrument.config.telescope.diameter_m / stated_diameter

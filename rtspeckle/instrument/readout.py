@@ -28,6 +28,8 @@ class Levels:
     """All values differ by multiples of this. 0 where that is not known."""
     saturation_adu: float | None = None
     """A level at which pixels pile up."""
+    gain_e_per_adu: float | None = None
+    """What the photon noise shows, where the stated gain is far from it."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,8 @@ class Readout:
     levels: Levels = Levels()
     offset_error_e: float = 0.0
     """The true offset minus the stated one."""
+    extra_variance_e2: float = 0.0
+    """Of every pixel, beyond the stated read noise."""
     copies: tuple[Copy, ...] = ()
     lines: tuple[Lines, ...] = ()
     ripples: tuple[Ripple, ...] = ()
@@ -137,8 +141,10 @@ class Readout:
     """Whether some copy shows or is suspected, so that more frames should measure it."""
 
     def remove(self, electrons: Array, variance: Array, valid: Array, patch: Patch) -> None:
-        """Take all that is fixed out of a window's `electrons`, and add the copies' photon noise to
-        `variance`. Both are overwritten."""
+        """Take all that is fixed out of a window's `electrons`, and add the noise that was not
+        stated to `variance`. Both are overwritten."""
+        if self.extra_variance_e2:
+            variance += np.float32(self.extra_variance_e2)
         if not (self.offset_error_e or self.copies or self.lines):
             return
         electrons -= np.float32(self.offset_error_e)

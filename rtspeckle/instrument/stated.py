@@ -1,5 +1,6 @@
 """The bench as the user states it."""
 
+import copy
 import functools
 from dataclasses import dataclass, replace
 
@@ -52,6 +53,18 @@ class Instrument:
             telescope.spider_angle_deg,
         )
         self._detectors: dict[tuple[int, ...], DetectorCorrection] = {}
+        self._as_stated = self
+
+    def with_gain(self, gain_e_per_adu: float | None) -> "Instrument":
+        """With a measured gain in its configuration, or for None with the stated one."""
+        if gain_e_per_adu is None:
+            return self._as_stated
+        if gain_e_per_adu == self.config.camera.gain_e_per_adu:
+            return self
+        other = copy.copy(self)
+        camera = self.config.camera.model_copy(update={"gain_e_per_adu": gain_e_per_adu})
+        other.config, other._detectors = self.config.model_copy(update={"camera": camera}), {}
+        return other
 
     @functools.cached_property
     def band(self) -> Band:

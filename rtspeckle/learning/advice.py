@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.readout import GAIN, GHOST, HALVES, SMEAR, TRAIL, Copy, Lines
 from rtspeckle.instrument.stated import Instrument
-from rtspeckle.learning.diagnosis import POOR_GOODNESS
+from rtspeckle.learning.diagnosis import POOR_GOODNESS, name_gain
 
 _UNRELATED = "speckles unlike the sensor's prediction"
 _BY_REASON = {
@@ -99,8 +99,19 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
 
 def _remark_on_camera(instrument: Instrument, learned: Learned) -> Iterator[str]:
     camera, readout = instrument.config.camera, learned.readout
-    excess = camera.excess_noise_factor**2
-    if error_adu := readout.offset_error_e * excess / camera.gain_e_per_adu:
+    excess, gain = camera.excess_noise_factor**2, readout.levels.gain_e_per_adu
+    if gain is not None:
+        yield f"{name_gain(camera, gain, readout.levels.step_adu)}. This run allows for it."
+    if readout.extra_variance_e2:
+        noise_e = math.sqrt(camera.read_noise_e**2 + readout.extra_variance_e2 * excess**2)
+        pattern = ", or give camera.dark if it is a fixed pattern" * (
+            instrument.images.dark is None
+        )
+        yield (
+            f"The faint pixels are noisier than stated: set camera.read_noise_e = {noise_e:.2g}"
+            f"{pattern}. This run allows for it."
+        )
+    if error_adu := readout.offset_error_e * excess / (gain or camera.gain_e_per_adu):
         offset = camera.offset_adu
         fault = f"The offset is {offset + error_adu:.1f} ADU, not camera.offset_adu = {offset:g}"
         if instrument.images.dark is not None:

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from rtspeckle.config.instrument import Camera
 from rtspeckle.frame.gate import IDEAL_GOODNESS
 from rtspeckle.frame.lines import faint_variance
 from rtspeckle.frame.records import Solution
@@ -66,8 +67,7 @@ def _rounding(bench: Bench, solutions: Sequence[Solution]) -> Iterator[str]:
     variance = light + np.array([each.observation.exposure.variance for each in solutions])
     unrounded = np.maximum(variance - rounding, light + 0.25)
     loss = math.sqrt(np.sum(light**2 / unrounded) / np.sum(light**2 / variance))
-    law = measure_noise(bench, list(solutions)) if loss > COSTLY_ROUNDING else None
-    if loss > COSTLY_ROUNDING and not (law and law.slope > 0.5 * step_adu > 1):
+    if loss > COSTLY_ROUNDING:
         yield (
             f"Rounding, not photon noise, sets the limit: the pixels' values step by {step_e:.0f} "
             f"electrons. With more bits or a higher gain it would be {loss:.1f} times deeper."
@@ -93,18 +93,16 @@ def _noise(
     # The gain shows only where photon noise exceeds the floor.
     measurable = law.slope * core > max(law.floor_e2, stated_floor * min(law.slope, 1))
     if helps and measurable and not 1 / WRONG_GAIN < law.slope < WRONG_GAIN:
-        return _gain(bench, law.slope), left
+        return f"{name_gain(camera, camera.gain_e_per_adu / law.slope, 0)}.", left
     uneven = law.unevenness**2 * core > CURED_SHARE * (goodness - IDEAL_GOODNESS)
     if uneven and _cures(goodness, left) and bench.resolution_px >= UNEVEN_RESOLUTION_PX:
         cure = "give" if bench.instrument.images.flat is None else "check"
         sentence = f"The pixels' response varies by {law.unevenness:.1%}: {cure} camera.flat."
         return sentence, left
-    if abs(excess := law.floor_e2 - stated_floor) > 0.5 * faint and stated_floor < 4 * core:
-        noise = math.sqrt(max(camera.read_noise_e**2 + excess * camera.excess_noise_factor**4, 0))
-        pattern = ", or give camera.dark if part of it is a fixed pattern" * (excess > 0)
+    if (lack := stated_floor - law.floor_e2) > 0.5 * faint and camera.read_noise_e**2 > lack / 2:
+        noise = math.sqrt(max(camera.read_noise_e**2 - lack * camera.excess_noise_factor**4, 0))
         return (
-            f"The faint pixels have a noise of {noise:.2g} electrons, not {camera.read_noise_e:g}: "
-            f"set camera.read_noise_e = {noise:.2g}{pattern}."
+            f"The faint pixels are less noisy than stated: set camera.read_noise_e = {noise:.2g}."
         ), left
     return None
 
@@ -120,21 +118,22 @@ def _cures(before: float, after: float) -> bool:
     return before > POOR_GOODNESS and before - after > CURED_SHARE * (before - IDEAL_GOODNESS)
 
 
-def _gain(bench: Bench, slope: float) -> str:
-    camera, step_adu = bench.instrument.config.camera, bench.learned.readout.levels.step_adu
+def name_gain(camera: Camera, gain_e_per_adu: float, step_adu: float) -> str:
+    """A sentence, without its full stop, on a measured gain that differs from the stated one."""
     stated = camera.gain_e_per_adu
-    if step_adu > 1 and 1 / WRONG_GAIN < slope / step_adu < WRONG_GAIN:
+    factor = stated / gain_e_per_adu
+    if step_adu > 1 and math.isclose(factor, step_adu):
         return (
             f"All values are multiples of {step_adu:g}, and the noise shows that the stated gain "
-            f"lacks that factor: set camera.gain_e_per_adu = {stated / step_adu:.4g}."
+            f"lacks that factor: set camera.gain_e_per_adu = {gain_e_per_adu:.4g}"
         )
     sentence = (
-        f"The photon noise has {slope:.2g} times the variance that the stated gain gives: set "
-        f"camera.gain_e_per_adu = {stated / slope:.3g}"
+        f"The photon noise has {factor:.2g} times the variance that the stated gain gives: set "
+        f"camera.gain_e_per_adu = {gain_e_per_adu:.3g}"
     )
-    if camera.excess_noise_factor == 1 and 2 / WRONG_GAIN < slope < 2 * WRONG_GAIN:
+    if camera.excess_noise_factor == 1 and 2 / WRONG_GAIN < factor < 2 * WRONG_GAIN:
         sentence += ", or for an EMCCD camera.excess_noise_factor = 1.41"
-    return sentence + "."
+    return sentence
 
 
 def _speckles(bench: Bench, frames: Sequence[Frame]) -> Iterator[str]:

@@ -14,6 +14,7 @@ from rtspeckle.frame.readout_evidence import with_banding
 from rtspeckle.frame.records import Solution
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.retrieval.goodness import goodness_of_fit
 
 CHECKERBOARD = np.array([1, -2, 1], np.float32) / np.sqrt(np.float32(6))
 """Along each axis. It keeps the variance of white noise."""
@@ -21,6 +22,9 @@ MIN_RESOLUTION_PX = 1.8
 """With fewer pixels per lambda/D, light itself makes checkerboards."""
 MIN_PIXELS = 1000
 OUTLIER_VARIANCES = 25.0
+DITHER, ROUNDED_STEPS = 0.4, 3.0
+"""Where faint pixels have less noise than the first, in steps, rounding hides it. Only pixels with
+more light than the second then count."""
 QUIETER = 0.6
 """Faint pixels with less than this share of their expected variance hold less light than stated."""
 
@@ -43,7 +47,38 @@ def measure_noise(bench: Bench, solutions: list[Solution]) -> NoiseLaw | None:
     """None where the pixels are too coarse, or too few have all their neighbours."""
     if bench.resolution_px < MIN_RESOLUTION_PX:
         return None
-    power, light, squared = np.concatenate([_checkerboards(each) for each in solutions], axis=1)
+    step_e = bench.learned.readout.levels.step_adu * bench.instrument.config.camera.gain_e_per_adu
+    return fit_noise_law([_checkerboards(each) for each in solutions], step_e)
+
+
+def checkerboards(
+    noise: Array, light: Array, weight: Array, taps: tuple[Array, Array] = (CHECKERBOARD,) * 2
+) -> Array:
+    """(3, pixels): the squared pattern in `noise`, and the mean light and its square under it.
+
+    `taps` are along y and x, each of unit norm. Pixels of weight 0 are kept out.
+    """
+
+    def filtered(image: Array, power: int) -> Array:
+        along_y, along_x = (each**power for each in taps)
+        return ndimage.correlate1d(ndimage.correlate1d(image, along_y, 0), along_x, 1)
+
+    parts = filtered(noise * np.sqrt(weight), 1) ** 2, filtered(light, 2), filtered(light**2, 2)
+    whole = ndimage.minimum_filter(weight, [len(each) for each in taps], mode="constant") > 0
+    return np.array(parts)[:, whole]
+
+
+def fit_noise_law(samples: list[Array], step_e: float) -> NoiseLaw | None:
+    """From `checkerboards` of a camera whose values step by so many electrons."""
+    power, light, squared = np.concatenate(samples, axis=1)
+    if (
+        len(power) >= MIN_PIXELS
+        and power[light <= np.median(light)].mean() < (DITHER * step_e) ** 2
+    ):
+        power, light, squared = (
+            each[light > ROUNDED_STEPS * step_e] for each in (power, light, squared)
+        )
+    light = np.maximum(light, 0)
     if len(power) < MIN_PIXELS:
         return None
     terms = np.array([np.ones_like(light), light, squared], float)
@@ -60,19 +95,24 @@ def measure_noise(bench: Bench, solutions: list[Solution]) -> NoiseLaw | None:
 
 
 def _checkerboards(solution: Solution) -> Array:
-    """(3, pixels): the pattern's square, and the mean starlight and its square under it."""
     exposure, fit = solution.observation.exposure, solution.fit
-
-    def filtered(image: Array, taps: Array) -> Array:
-        return ndimage.correlate1d(ndimage.correlate1d(image, taps, 0), taps, 1)
-
     light = np.maximum(fit.expected - np.float32(fit.background), 0)
-    residual = (exposure.electrons - fit.expected) * np.sqrt(exposure.weight)
-    parts = (
-        filtered(residual, CHECKERBOARD) ** 2,
-        *(filtered(image, CHECKERBOARD**2) for image in (light, light**2)),
+    return checkerboards(exposure.electrons - fit.expected, light, exposure.weight)
+
+
+def extra_variance_e2(bench: Bench, solutions: list[Solution]) -> float:
+    """What faint pixels have beyond the stated read noise, or 0 if it makes no difference."""
+    exposure, fit = solutions[0].observation.exposure, solutions[0].fit
+    known = bench.learned.readout.extra_variance_e2
+    if not known and goodness_of_fit(exposure, fit.expected, np.s_[:, :]) < 1 + NOTABLE_SHARE:
+        return 0.0
+    if (law := measure_noise(bench, solutions)) is None:
+        return known
+    stated = max(fit.background, 0) + float(np.median(exposure.variance)) - known
+    extra = law.floor_e2 - max(law.slope, 1) * stated
+    return (
+        extra if extra > 2 * NOTABLE_SHARE * (faint_variance(exposure, fit.star) - known) else 0.0
     )
-    return np.array(parts)[:, ndimage.minimum_filter(exposure.valid, 3, mode="constant") > 0]
 
 
 def background_e(bench: Bench, solutions: list[Solution]) -> float:

@@ -18,7 +18,6 @@ from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Alignment, BenchModel, Conditions, Learned
-from rtspeckle.instrument.levels import measure_levels
 from rtspeckle.instrument.readout import Readout
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
@@ -32,6 +31,7 @@ from rtspeckle.learning.first_lock import (
     seeing_of,
     tracking,
 )
+from rtspeckle.learning.raw_noise import measure_camera
 from rtspeckle.learning.readout import guess_readout, learn_readout
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import (
@@ -80,6 +80,8 @@ def learn(
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one."""
+    readout = Readout(measure_camera(instrument, [each.science for each in frames]))
+    instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
     try:
         chosen = _choose_frames(instrument, frames, fitted_frames)
     except UnusableFrameError as error:
@@ -87,13 +89,13 @@ def learn(
         return BenchModel(problem=str(error), advice=advice)
     strehl = float(np.median([seen.strehl for seen in chosen.surveys]))
     if instrument.sensor is not None or strehl >= SURE_STREHL:
-        return _learn(instrument, frames, chosen, stored, in_seeing=False)
+        return _learn(instrument, frames, chosen, stored, readout, in_seeing=False)
     if strehl < MIN_STREHL:
-        return _learn(instrument, frames, chosen, stored, in_seeing=True)
-    steady = _learn(instrument, frames, chosen, stored, in_seeing=False)
+        return _learn(instrument, frames, chosen, stored, readout, in_seeing=True)
+    steady = _learn(instrument, frames, chosen, stored, readout, in_seeing=False)
     if _goodness(steady) <= STEADY_GOODNESS:
         return steady
-    tracked = _learn(instrument, frames, chosen, stored, in_seeing=True)
+    tracked = _learn(instrument, frames, chosen, stored, readout, in_seeing=True)
     return tracked if _goodness(tracked) < BETTER_TRACKED * _goodness(steady) else steady
 
 
@@ -106,10 +108,11 @@ def _learn(
     frames: list[Frame],
     chosen: _Chosen,
     stored: StoredCalibration | None,
+    readout: Readout,
     in_seeing: bool,
 ) -> BenchModel:
     """`in_seeing` says that each frame's wavefront must be searched for, as there is no sensor."""
-    bench, readout = None, Readout(measure_levels([each.science for each in frames]))
+    bench = None
     try:
         r0_m = _rough_r0(instrument, chosen, in_seeing)
         bench = _first_guess(instrument, chosen, r0_m, stored).changed(readout=readout)

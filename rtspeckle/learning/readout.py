@@ -26,7 +26,7 @@ from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.line_fits import about_halo, ring_fit
 from rtspeckle.instrument.readout import GAIN, SMEAR, TRAIL, Copy, Lines, Readout, Ripple, filled
 from rtspeckle.instrument.stated import Instrument
-from rtspeckle.learning.frame_noise import offset_error_e
+from rtspeckle.learning.frame_noise import extra_variance_e2, offset_error_e
 from rtspeckle.retrieval.likelihood import weights_of
 
 FIRST_SIGMA = 6.0
@@ -134,7 +134,8 @@ def learn_readout(bench: Bench, solutions: list[Solution]) -> Bench | None:
     first, *others = (readout_evidence(bench, solution) for solution in solutions)
     old = bench.learned.readout
     new = updated_readout(bench.instrument, bench.learned.frame_shape, old, sum(others, first))
-    new = replace(new, offset_error_e=offset_error_e(bench, solutions))
+    offset, extra = offset_error_e(bench, solutions), extra_variance_e2(bench, solutions)
+    new = replace(new, offset_error_e=offset, extra_variance_e2=extra)
     changed, observation = bench.changed(readout=new), solutions[0].observation
     plain = bench.changed(readout=Readout(old.levels))
     before, after, raw = (with_banding(each, observation) for each in (bench, changed, plain))
@@ -168,11 +169,13 @@ def _unfixed(lines: tuple[Lines, ...]) -> tuple[Lines, ...]:
 
 
 def _alike(new: Readout, old: Readout) -> bool:
-    """Whether both fit the same kinds of offset to each frame, and expect much the same size."""
+    """Whether both fit the same kinds of offset to each frame, and expect much the same noise."""
     sizes = [
         {(each.kind, each.axis): each.fresh_rms_e for each in readout.lines}
         for readout in (new, old)
     ]
+    for each, readout in zip(sizes, (new, old), strict=True):
+        each["pixels", 0] = math.sqrt(readout.extra_variance_e2)
     return (sizes[0].keys(), len(new.ripples)) == (sizes[1].keys(), len(old.ripples)) and all(
         math.isclose(size, sizes[1][key], rel_tol=0.25) for key, size in sizes[0].items()
     )
