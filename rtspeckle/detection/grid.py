@@ -52,6 +52,10 @@ class OffsetGrid:
         parts = np.array([self.crop(wide) - smooth, smooth])
         return parts - self.radial(parts)
 
+    def parts(self, wide: Array) -> Array:
+        """`split`, with the smooth part as `by_symmetry` gives it: (3, ...)."""
+        return by_symmetry(self.split(wide))
+
     def radial(self, maps: Array) -> Array:
         """The part that depends on the separation alone, by least squares."""
         columns = maps.reshape(-1, self.separation.size).T
@@ -73,6 +77,16 @@ class OffsetGrid:
     def spread(self, profile: Array) -> Array:
         """The map of a profile on `rings_px`."""
         return (self._rings @ profile).reshape(self.separation.shape)
+
+
+def by_symmetry(split: Array) -> Array:
+    """The sharp part, and the smooth one's odd and even halves about the star.
+
+    Dispersion spoils only the odd half, and motion within the exposure only the even one.
+    """
+    sharp, smooth = split
+    opposite = smooth[..., ::-1, ::-1]
+    return np.array([sharp, (smooth - opposite) / 2, (smooth + opposite) / 2])
 
 
 def value_at(maps: Array, dx_px: float, dy_px: float) -> Array:

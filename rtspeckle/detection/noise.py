@@ -1,38 +1,53 @@
 """The noise of the filtered sums: the part that falls with the frames, and the part that stays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from rtspeckle.detection.grid import OffsetGrid, local_mean
+from rtspeckle.detection.levels import believed, robust_level
+from rtspeckle.detection.scatter import Scatter
+from rtspeckle.detection.streaks import AxisExcess, DetectorAxes
 from rtspeckle.frames import Array
 
-PEDESTAL_WEIGHT = 0.5
-"""The weight of the smooth part beside the sharp one, while it holds nothing but noise. More would
-gain 2 % in S/N, and make false alarms depend on a part that few samples can check."""
+PEDESTAL_WEIGHT = 0.6
+"""The weight of a smooth part beside the sharp one, while it holds nothing but noise. More would
+gain 1 % in S/N, and make false alarms depend on a part that few samples can check."""
+PEDESTAL_LEVEL = 1.25
+"""From this multiple of its random variance, a smooth part's weight falls in proportion."""
 STATIC_SIGMA = 3.0
 """How far a ring's excess variance must stand above chance before it is believed."""
-STATIC_DEGREES = 0.5
+STATIC_DEGREES = 0.7
 """Static errors come in larger patches than noise, so a ring holds fewer samples of them."""
-LAGS = 4
-_FIVE_SIGMA = special.ndtr(-5.0)
+PATCH_CLIP = 12.0
+"""In a patch of sky no square counts for more, so that one faint companion is no static error."""
+_DEGREES = np.geomspace(1, 1e5, 40)
+_PENALTIES = special.stdtrit(_DEGREES, special.ndtr(-5.0)) / -5
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Variances of sharp + pedestal_weight x smooth, as multiples of the summed variance."""
+    """Variances of the weighted sum of the parts, as multiples of the summed variance."""
 
-    pedestal_weight: float
+    weights: Array
+    """Of the parts. The sharp one's is 1."""
     random: Array
     static: Array
     penalty: Array
     """Student's factor for knowing the noise from few samples, exact at 5 sigma."""
     sharp: Array
     """The whole variance of the sharp part alone."""
+    sharp_random: Array
+    axes: AxisExcess
 
     def combine(self, parts: Array) -> Array:
-        return parts[0] + self.pedestal_weight * parts[1]
+        return np.tensordot(self.weights, parts, 1)
+
+    def scaled(self, share: Array) -> "Noise":
+        """With every variance times this map."""
+        names = ("random", "static", "sharp", "sharp_random")
+        return replace(self, **{name: getattr(self, name) * share for name in names})
 
     @property
     def factor(self) -> Array:
@@ -40,111 +55,83 @@ class Noise:
         return np.sqrt(self.random + self.static) * self.penalty
 
 
+def as_normal(snr: Array | float, penalty: Array | float) -> Array:
+    """The standard normal value that is as rare as this S/N. Below 5 sigma that gives back some of
+    Student's factor. Above, S/N stays in proportion to the flux."""
+    return np.asarray(snr * np.minimum(penalty, 1.6) ** (np.maximum(25 - np.square(snr), 0) / 26))
+
+
 class NoiseModel:
-    """Measures the random noise from the scatter between blocks, and the static from rings."""
+    """Adds to the blocks' scatter what the summed map shows beyond it."""
 
     def __init__(
-        self,
-        grid: OffsetGrid,
-        blocks: Array,
-        block_variances: Array,
-        shares: Array,
-        beam_px: float,
-        bias_variance: Array,
+        self, grid: OffsetGrid, scatter: Scatter, variance: Array, axes: DetectorAxes
     ) -> None:
-        """`blocks` is (2, block, y, x), sharp and smooth; `shares` is `Response.shares`."""
-        self._grid, self._shares, self._bias_variance = grid, shares, bias_variance
-        self._variance = np.maximum(block_variances.sum(axis=0), 1e-300)
-        self._measurable = block_variances.min(axis=0) > 0
-        self._degrees = len(block_variances) - 1
-        self._patch_px2 = max(np.pi * beam_px**2, 1.0)
-        mean = blocks.sum(axis=1, keepdims=True) / self._variance
-        scatter = (blocks - mean * block_variances) / np.sqrt(np.maximum(block_variances, 1e-300))
-        pairs = ((0, 0), (0, 1), (1, 1))
-        products = np.array([np.einsum("byx,byx->yx", scatter[i], scatter[j]) for i, j in pairs])
-        outside = self._measurable & (grid.separation >= 2 * grid.resolution_px)
-        sharp, smooth = (_persistence(part[:, outside]) for part in scatter)
-        factors = np.array([sharp, np.sqrt(sharp * smooth), smooth]) / max(self._degrees, 1)
-        self._products = products * factors[:, None, None]
+        self._grid, self.scatter, self._axes = grid, scatter, axes
+        self._variance = np.maximum(variance, 1e-300)
 
     def estimate(self, residual: Array, empty: Array, uses_pedestal: bool) -> Noise:
-        """From the (2, y, x) sums less their companions, over the `empty` pixels."""
-        grid, counted = self._grid, empty & self._measurable
-        (sharp, cross, smooth), random_degrees = self._random(counted)
-        sharp = sharp + self._bias_variance
-        excess, static_degrees = self._excess(residual[0] ** 2 / (sharp * self._variance), counted)
-        weight, static = 0.0, sharp * excess
-        if uses_pedestal and self._degrees:
-            outside = counted & (grid.separation >= 2 * grid.resolution_px)
-            power = residual[1][outside] ** 2 / (smooth * self._variance)[outside]
-            level = max(float(power.mean()), 1.0) if outside.any() else np.inf
-            weight = PEDESTAL_WEIGHT / level
-            static = static + smooth * PEDESTAL_WEIGHT * weight * (1 - 1 / level)
-        random = sharp + 2 * weight * cross + weight**2 * smooth
-        # Satterthwaite's degrees of freedom for the sum of two estimated variances.
-        share = sharp * excess / (random + static)
-        degrees = 1 / ((1 - share) ** 2 / random_degrees + share**2 / static_degrees)
-        table = np.geomspace(1, 1e5, 40)
-        penalty = np.interp(
-            np.log(degrees), np.log(table), np.log(special.stdtrit(table, _FIVE_SIGMA) / -5)
-        )
-        return Noise(weight, random, static, np.exp(penalty), sharp * (1 + excess))
+        """From the (part, y, x) sums less their companions, over the `empty` pixels."""
+        grid, covariance = self._grid, self.scatter.covariance
+        counted = empty & self.scatter.measurable
+        outside = counted & (grid.separation >= 2 * grid.resolution_px)
+        variances = np.einsum("iiyx->iyx", covariance)
+        power = np.where(counted, residual, 0) ** 2 / (variances * self._variance + 1e-300)
+        level, level_degrees, axes = self._level(power[0], counted, outside)
+        weights, static = np.eye(len(residual))[0], variances[0] * (level - 1)
+        if uses_pedestal and variances[1:].any() and outside.any():
+            levels = np.maximum(power[1:, outside].mean(axis=1), 1)
+            weights[1:] = PEDESTAL_WEIGHT * np.minimum(PEDESTAL_LEVEL / levels, 1)
+            static = static + np.tensordot(weights[1:] ** 2 * (levels - 1), variances[1:], 1)
+        random = np.einsum("i,j,ijyx->yx", weights, weights, covariance)
+        # Satterthwaite's degrees of freedom.
+        sharp = variances[0] * level
+        degrees = 1 / (1 / self.scatter.degrees + (sharp / (random + static)) ** 2 / level_degrees)
+        penalty = np.exp(np.interp(np.log(degrees), np.log(_DEGREES), np.log(_PENALTIES)))
+        return Noise(weights, random, static, penalty, sharp, variances[0], axes)
 
-    def _random(self, counted: Array) -> tuple[list[Array], Array]:
-        """The variances and covariance of the two parts, and their degrees of freedom."""
-        grid = self._grid
-        if not self._degrees:
-            # One frame has no scatter. A fit takes the same share of the noise as of a signal.
-            sharp, zero = self._shares[0].clip(1e-3), np.zeros(counted.shape)
-            return [sharp, zero, zero], zero + 20
-        width_px = 0.1 * grid.resolution_px + 0.12 * grid.rings_px
-        means = [grid.ring_mean(product, counted, width_px) for product in self._products]
-        sharp, cross, smooth = (grid.spread(mean) for mean, _ in means)
-        sharp, smooth = np.maximum(sharp, 1e-12), np.maximum(smooth, 1e-12)
-        degrees = np.maximum(grid.spread(means[0][1]) / self._patch_px2, 1) * self._degrees
-        # A place that scatters more than its ring, as a bright companion's does, keeps its excess.
-        reach_px = max(grid.resolution_px, 1.5)
-        local = local_mean(self._products[0] / sharp, self._measurable, reach_px)
-        samples = 4 * np.pi * reach_px**2 / self._patch_px2 * self._degrees
-        sharp = sharp * np.maximum(local - STATIC_SIGMA * np.sqrt(2 / samples), 1)
-        return [sharp, cross, smooth], degrees
+    def _level(
+        self, power: Array, counted: Array, outside: Array
+    ) -> tuple[Array, Array, AxisExcess]:
+        """The sharp part's variance over its random one, and the degrees of freedom of that.
 
-    def _excess(self, power: Array, counted: Array) -> tuple[Array, Array]:
-        """The static variance in units of the random one, and its degrees of freedom.
-
-        Narrow rings follow errors that fall steeply from the star; wide ones see fainter errors.
+        The whole map has so many samples that its excess is always believed. That of a ring, or of
+        a strip along the detector's axes, must stand above it.
         """
         grid = self._grid
-        excess, degrees = np.zeros(len(grid.rings_px)), np.ones(len(grid.rings_px))
-        for fraction in (0.08, 0.25, 1.0):
-            width_px = 0.3 * grid.resolution_px + fraction * grid.rings_px
-            # Huge errors near the star must not leak into the widest rings.
-            ceiling = np.inf if fraction < 0.1 else 25.0
-            mean, pixels = grid.ring_mean(np.minimum(power, ceiling), counted, width_px)
-            samples = np.maximum(pixels / self._patch_px2, 1)
-            # Wilson and Hilferty's cube root makes a chi-square normal.
-            sigmas = (np.cbrt(mean) - 1) / np.sqrt(2 / (9 * samples)) + np.sqrt(2 / (9 * samples))
-            believed = (mean - 1) * np.clip(sigmas - STATIC_SIGMA + 0.5, 0, 1)
-            degrees = np.where(believed > excess, samples, degrees)
-            excess = np.maximum(believed, excess)
-        ring = grid.spread(excess)
+        width_px = 0.3 * grid.resolution_px + 0.15 * grid.rings_px
+        usual = robust_level(power, lambda p: grid.spread(grid.ring_mean(p, counted, width_px)[0]))
+        axes = self._axes.excess(power / usual, counted)
+        power = power / axes.level
+        overall = 1.0
+        if outside.any():
+            overall = float(robust_level(power[outside], np.mean))
+        rings, degrees = self._ring_level(power / overall, counted)
+        if outside.any() and rings.max() > 1:
+            # Rings with errors of their own say nothing of the rest.
+            plain = outside & (rings <= np.median(rings[outside]))
+            overall = float(robust_level(power[plain], np.mean))
+            rings, degrees = self._ring_level(power / overall, counted)
         # Static errors are patchy: the sky about a place may show more of them than its ring does.
-        local = local_mean(power / (1 + ring), counted, 2 * grid.resolution_px)
-        return ring * np.maximum(local, 1), grid.spread(degrees) * STATIC_DEGREES
+        local = local_mean(power / (overall * rings), counted, 2 * grid.resolution_px)
+        rings = 1 + (rings - 1) * np.maximum(local, 1)
+        clipped = np.minimum(power / (overall * rings), PATCH_CLIP)
+        samples = 4 * np.pi * (2 * grid.resolution_px) ** 2 / self.scatter.patch_px2
+        # Half of the window may lie beyond the map's edge.
+        rings *= believed(local_mean(clipped, counted, 2 * grid.resolution_px), samples / 2, 4.0)
+        inverse = (1 - 1 / rings) ** 2 / degrees + (1 - 1 / axes.level) ** 2 / axes.samples
+        return overall * rings * axes.level, 1 / (inverse + 1e-9), axes
 
-
-def _persistence(scatter: Array) -> float:
-    """How much the likeness of neighbouring blocks raises their sum's variance; at least 1.
-
-    `scatter` is (block, pixel), less its mean. In a wind, consecutive frames share their wavefront
-    and so the model's errors, and the blocks of a short run are too brief to hold that.
-    """
-    blocks = len(scatter)
-    lags = min(LAGS, blocks // 8)
-    if not lags or not scatter.any():
-        return 1.0
-    products = scatter @ scatter.T
-    correlations = [np.diagonal(products, lag).mean() for lag in range(1, lags + 1)]
-    # Taking out the mean gives every lag a correlation of -1 / (blocks - 1).
-    excess = np.sum(correlations / np.diagonal(products).mean()) + lags / (blocks - 1)
-    return max(1 + 2 * float(excess), 1.0)
+    def _ring_level(self, power: Array, counted: Array) -> tuple[Array, Array]:
+        """Narrow rings follow errors that fall steeply from the star; wide ones see fainter errors,
+        in what the narrow ones leave."""
+        grid = self._grid
+        level, degrees = np.ones((2, len(grid.rings_px)))
+        for fraction in (0.08, 0.3):
+            width_px = 0.3 * grid.resolution_px + fraction * grid.rings_px
+            mean, pixels = grid.ring_mean(power / grid.spread(level), counted, width_px)
+            samples = np.maximum(pixels / self.scatter.patch_px2, 1)
+            seen = believed(mean, samples, STATIC_SIGMA)
+            degrees = np.where(seen > level, samples, degrees)
+            level = np.maximum(seen, level)
+        return grid.spread(level), grid.spread(degrees) * STATIC_DEGREES

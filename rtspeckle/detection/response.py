@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rtspeckle.detection.grid import OffsetGrid, value_at
+from rtspeckle.detection.grid import OffsetGrid, by_symmetry, value_at
 from rtspeckle.detection.halo import Pedestal
+from rtspeckle.detection.patterns import Patterns
 from rtspeckle.detection.throughput import UNSENSED_ERROR, Throughput, sharp_beam
 from rtspeckle.frames import Array
 
@@ -12,12 +13,17 @@ class Response:
     """A peak and a pedestal, with the heights that injections measured."""
 
     def __init__(
-        self, grid: OffsetGrid, variance: Array, throughput: Throughput, pedestal: Pedestal | None
+        self,
+        grid: OffsetGrid,
+        variance: Array,
+        throughput: Throughput,
+        pedestal: Pedestal | None,
+        patterns: Patterns | None = None,
     ) -> None:
         self.grid, self.variance, self.throughput = grid, variance, throughput
         self.beam_px = throughput.beam_px
         self.uses_pedestal = pedestal is not None
-        self._pedestal = pedestal
+        self._pedestal, self._patterns = pedestal, patterns
         self._root_variance = np.sqrt(variance)
 
     def peak(self, dx_px: float, dy_px: float, region: tuple[slice, slice]) -> Array:
@@ -27,16 +33,20 @@ class Response:
         return beam * self._root_variance[region] * self._height(dx_px, dy_px)
 
     def of(self, dx_px: float, dy_px: float) -> Array:
-        """The sharp and the smooth map, as `OffsetGrid.split` gives them, for unit flux ratio."""
+        """The maps of the parts, as `OffsetGrid.parts` gives them, for unit flux ratio."""
         grid = self.grid
         # The filter's negative ring is left out: the peak's own rings and skirt fill most of it,
         # and subtracting too deep a ring would raise false peaks beside a companion.
         parts = np.zeros((2, *self.variance.shape))
-        parts[0] = np.maximum(self.peak(dx_px, dy_px, np.s_[:, :]), 0)
+        peak = self.peak(dx_px, dy_px, np.s_[:, :])
+        parts[0] = np.maximum(peak, 0)
         if self._pedestal is not None:
             shapes = self._pedestal.of([(dx_px, dy_px, 1.0)], self.variance)
             parts[1] = np.tensordot(self.throughput.pedestal, shapes, 1)
-        return parts - grid.radial(parts)
+        parts -= grid.radial(parts)
+        if self._patterns is not None:
+            parts[0] -= self._patterns.of(peak - grid.radial(peak))
+        return by_symmetry(parts)
 
     def relative_error(self, separation_px: float, unmodelled_share: float) -> float:
         """Of a companion's flux, from the throughput on which its unmodelled share leans."""
@@ -47,7 +57,7 @@ class Response:
         return float(np.hypot(error, 0 if measured.sensed else UNSENSED_ERROR * close))
 
     def shares(self) -> Array:
-        """Each part at a companion's own place, as a share of the variance: (2, y, x)."""
+        """Each part at a companion's own place, as a share of the variance: (part, y, x)."""
         grid = self.grid
         radii = np.geomspace(max(0.7 * grid.resolution_px, 1.5), 1.3 * grid.radius_px, 10)
         # Near the diagonal, so that the largest radius is still inside the square.

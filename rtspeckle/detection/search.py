@@ -1,11 +1,21 @@
 """The search of the filtered sums for companions, strongest first."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtspeckle.detection.noise import Noise, NoiseModel
+from rtspeckle.detection.noise import Noise, NoiseModel, as_normal
 from rtspeckle.detection.response import Response
+from rtspeckle.detection.streaks import (
+    ARTEFACT_SNR,
+    AXIS_NAMES,
+    LINED_UP,
+    Artefact,
+    DetectorAxes,
+    covering_variance,
+    streak_through,
+)
 from rtspeckle.detection.throughput import sharp_beam
 from rtspeckle.frames import Array
 
@@ -19,13 +29,18 @@ KEPT_SNR = 2.5
 """A source stays in the image model down to this S/N, without Student's penalty."""
 SIDE_LOBES = 0.05
 """The rms of what a companion's speckles leave near it, as a share of its unmodelled peak."""
-MAX_SOURCES = 12
+FRAME_LOBES = 0.28
+"""The same in one frame, as a share of its peak there."""
+SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.76, 0.62
+"""The shares of the threshold from which a peak is a suspect: in all, and in its sharp part."""
+MAX_PEAKS = 12
+MAX_SUSPECTS = 5
 MAX_FAILURES = 3
 
 
 @dataclass(frozen=True)
 class Source:
-    """A companion, with its (2, y, x) image for unit flux ratio."""
+    """A companion, with its (part, y, x) image for unit flux ratio."""
 
     dx_px: float
     dy_px: float
@@ -37,6 +52,18 @@ class Source:
     """`Search.sample` of the sharp part, without the other sources."""
 
 
+@dataclass(frozen=True)
+class Findings:
+    """The peaks of a map, and its noise without them."""
+
+    sources: list[Source]
+    suspects: list[Source]
+    """Peaks just under the threshold. If they are companions their pedestals reach far, and would
+    lift or lower other peaks, so those are subtracted. Their sharp parts count as noise."""
+    artefacts: list[Artefact]
+    noise: Noise
+
+
 class Search:
     """Fits and subtracts one peak after another.
 
@@ -44,52 +71,132 @@ class Search:
     peaks therefore raises its own noise, and is not listed peak by peak.
     """
 
-    def __init__(self, response: Response, noise_model: NoiseModel, sums: Array) -> None:
-        """`sums` is (2, y, x), with the light of the image model's companions put back."""
-        self._response, self._noise_model, self._sums = response, noise_model, sums
-        self._grid = response.grid
+    def __init__(
+        self,
+        response: Response,
+        noise_model: NoiseModel,
+        axes: DetectorAxes,
+        sums: Array,
+        frames: int,
+        threshold_snr: float,
+        floor: Array | float = 0.0,
+    ) -> None:
+        """`sums` is (part, y, x), with the light of the image model's companions put back. `floor`
+        is a variance that is known to belong to the sharp part's noise."""
+        self._response, self._noise_model, self._axes = response, noise_model, axes
+        self._grid, self._sums, self._floor = response.grid, sums, floor
+        self._frames, self.threshold_snr = frames, threshold_snr
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
 
-    def run(self, known: list[Source], threshold_snr: float) -> tuple[list[Source], Noise]:
-        """The sources, starting from those of the image model, and the noise.
+    def run(self, known: list[Source]) -> Findings:
+        """Starts from the companions of the image model.
 
-        One of the image model stays while it is not far below the threshold, so not all of them
-        need pass it.
+        One of those stays while it is not far below the threshold, so not all sources pass it.
         """
-        grid = self._grid
-        sources, noise = self._settle(known, self.noise(known))
-        while failed := [s for s in sources if not self._worth_modelling(s, noise)]:
-            weakest = min(failed, key=lambda source: self.significance(source, noise))
-            sources, noise = self._settle([s for s in sources if s is not weakest], noise)
+        found = self._settle(Findings(known, [], [], self._noise(known, [], [])))
+        for source in sorted(found.sources, key=lambda each: -each.sharp_height):
+            if streak := self._streak(source, found):
+                found = replace(found, artefacts=[*found.artefacts, streak])
+        found = self._without_weak(self._settle(found) if found.artefacts else found)
+        found = self._add_peaks(found)
+        if lined_up := self._lined_up(found):
+            found = self._settle(replace(found, artefacts=found.artefacts + lined_up))
+        # What was found later may explain an earlier peak.
+        kept = [s for s in found.sources if s.modelled_ratio or self.passes(s, found.noise)]
+        if len(kept) < len(found.sources):
+            doubted = [s for s in found.sources if not any(s is each for each in kept)]
+            found = self._settle(replace(found, sources=kept, suspects=found.suspects + doubted))
+        return found
+
+    def _without_weak(self, found: Findings) -> Findings:
+        while failed := [s for s in found.sources if not self._worth_modelling(s, found.noise)]:
+            weakest = min(failed, key=lambda source: self.significance(source, found.noise))
+            others = [source for source in found.sources if source is not weakest]
+            found = self._settle(replace(found, sources=others))
+        return found
+
+    def _add_peaks(self, found: Findings) -> Findings:
+        grid, failures = self._grid, 0
         searched = grid.separation >= max(INNER_LIMIT * grid.resolution_px, 1.5)
-        failures = 0
-        while failures < MAX_FAILURES and len(sources) < MAX_SOURCES:
-            residual = self.residual(sources)
-            allowed = searched & self.empty(sources, 0.75 * FOOTPRINT)
+        while failures < MAX_FAILURES and len(found.sources) + len(found.artefacts) < MAX_PEAKS:
+            noise, residual = found.noise, self.residual(found.sources)
             # The sharp part ranks the peaks: a pedestal would pull the choice aside. A peak raises
             # its own static noise until it is left out, so only the random noise can dismiss it.
             heights = residual[0] / self.root_variance
-            needed = SHARP_SHARE * threshold_snr * np.sqrt(np.minimum(noise.random, noise.sharp))
-            allowed &= heights > 0.8 * needed
+            random = noise.sharp_random + self._covering(found.artefacts)
+            needed = SUSPECT_SHARP_SHARE * self.threshold_snr * np.sqrt(random)
+            allowed = searched & self.empty(found.sources + found.suspects, 0.75 * FOOTPRINT)
+            allowed &= heights > 0.85 * needed
             if not allowed.any():
                 break
             rank = np.where(allowed, heights / np.sqrt(noise.sharp), 0)
             y, x = np.unravel_index(np.argmax(rank), rank.shape)
             dx, dy = float(grid.x[y, x]), float(grid.y[y, x])
-            found = self._fit(Source(dx, dy, 0.0, np.zeros_like(residual)), residual, 0.0)
+            peak = Source(dx, dy, 0.0, np.zeros_like(residual))
+            peak = self._fit(peak, residual, np.eye(len(residual))[0])
             searched &= np.hypot(grid.x - dx, grid.y - dy) > grid.resolution_px
-            if found.sharp_height < 0.9 * needed[y, x]:
+            if peak.sharp_height < 0.95 * needed[y, x]:
                 failures += 1
                 continue
-            trial, trial_noise = self._settle([*sources, found], noise)
-            if self.passes(trial[-1], trial_noise, threshold_snr):
-                sources, noise = trial, trial_noise
+            trial = self._settle(replace(found, sources=[*found.sources, peak]))
+            peak = trial.sources[-1]
+            if not self._suspect(peak, trial.noise):
+                failures += 1
+            elif self.passes(peak, trial.noise):
+                streak = self._streak(peak, trial)
+                artefacts = [*found.artefacts, streak] if streak else None
+                found = self._settle(replace(found, artefacts=artefacts)) if artefacts else trial
+            elif self._response.uses_pedestal and len(found.suspects) < MAX_SUSPECTS:
+                found = self._settle(replace(found, suspects=[*found.suspects, peak]))
             else:
                 failures += 1
-        return sources, noise
+        return self._promoted(found)
 
-    def residual(self, sources: list[Source]) -> Array:
-        return self._sums - sum(source.flux_ratio * source.image for source in sources)
+    def _promoted(self, found: Findings) -> Findings:
+        """Judge each suspect again, now that the pedestals of the others are known."""
+        for index in reversed(range(len(found.suspects) if len(found.suspects) > 1 else 0)):
+            others = found.suspects[:index] + found.suspects[index + 1 :]
+            sources = [*found.sources, found.suspects[index]]
+            trial = self._settle(replace(found, sources=sources, suspects=others))
+            peak = trial.sources[-1]
+            if self.passes(peak, trial.noise) and not self._streak(peak, trial):
+                found = trial
+        return found
+
+    def _streak(self, source: Source, found: Findings) -> Artefact | None:
+        """The streak to which one of the sources belongs, if it is no point."""
+        dx, dy, grid = source.dx_px, source.dy_px, self._grid
+        rest = self.residual(found.sources)[0] / self.root_variance
+        if source.sharp_height <= 0:
+            return None
+        region = streak_through(grid, rest, np.sqrt(found.noise.sharp), dx, dy, source.sharp_height)
+        if region is None:
+            return None
+        heights = rest + source.flux_ratio * source.image[0] / self.root_variance
+        return Artefact(
+            dx, dy, self._axes.axis_of(dx, dy), covering_variance(grid, heights, region)
+        )
+
+    def _lined_up(self, found: Findings) -> list[Artefact]:
+        """Peaks in a row along an axis of the detector. One far above the rest can still pass."""
+        artefacts = []
+        for axis in AXIS_NAMES:
+            peaks = [s for s in found.sources if self._axes.axis_of(s.dx_px, s.dy_px) == axis]
+            if sum(self.passes(peak, found.noise) for peak in peaks) >= LINED_UP:
+                second = sorted(peaks, key=lambda peak: peak.sharp_height)[-2]
+                variance = self._axes.strip(axis) * (second.sharp_height / ARTEFACT_SNR) ** 2
+                artefacts.append(Artefact(second.dx_px, second.dy_px, axis, variance))
+        return artefacts
+
+    def _covering(self, artefacts: list[Artefact]) -> Array:
+        variances = [np.zeros(self.root_variance.shape) + self._floor]
+        return np.max([*variances, *(each.variance for each in artefacts)], axis=0)
+
+    def residual(self, sources: Sequence[Source], suspects: Sequence[Source] = ()) -> Array:
+        """The sums without the sources, and without the suspects' pedestals."""
+        residual = self._sums - sum(source.flux_ratio * source.image for source in sources)
+        residual[1:] -= sum(suspect.flux_ratio * suspect.image[1:] for suspect in suspects)
+        return residual
 
     def empty(self, sources: list[Source], footprint: float = FOOTPRINT) -> Array:
         """The pixels beyond `footprint` lambda/D from every source."""
@@ -100,62 +207,92 @@ class Search:
             empty &= distance > max(footprint * grid.resolution_px, footprint)
         return empty
 
-    def noise(self, sources: list[Source]) -> Noise:
-        grid, uses_pedestal = self._grid, self._response.uses_pedestal
+    def _noise(
+        self, sources: list[Source], suspects: list[Source], artefacts: list[Artefact]
+    ) -> Noise:
+        grid, known = self._grid, self._covering(artefacts)
         noise = self._noise_model.estimate(
-            self.residual(sources), self.empty(sources), uses_pedestal
+            self.residual(sources, suspects),
+            self.empty(sources) & (known == 0),
+            self._response.uses_pedestal,
         )
-        lobes = np.zeros(grid.separation.shape)
         for source in sources:
             distance = np.hypot(grid.x - source.dx_px, grid.y - source.dy_px) / grid.resolution_px
-            height = (source.flux_ratio - source.modelled_ratio) * self.sample(
-                source, source.image[0]
-            )
-            lobes += (SIDE_LOBES * height) ** 2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
-        return replace(noise, static=noise.static + lobes, sharp=noise.sharp + lobes)
+            unmodelled = source.flux_ratio - source.modelled_ratio
+            height = unmodelled * self.sample(source, source.image)[0]
+            noise = noise.scaled(1 - self._own_share(source, noise) * (distance <= 1.2))
+            known += (SIDE_LOBES * height) ** 2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
+        return replace(noise, static=noise.static + known, sharp=noise.sharp + known)
 
-    def sample(self, source: Source, maps: Array) -> Array:
-        """A map's value, or a stack's values, at the source, over the root of the variance there.
+    def _own_share(self, source: Source, noise: Noise) -> float:
+        """The share of the scatter about a source that its own speckles make. It would be gone
+        without the source, so it is no part of the noise against which that is judged."""
+        local = self._noise_model.scatter.local
+        height = source.flux_ratio * self.sample(source, source.image)[0]
+        expected = (
+            (FRAME_LOBES * height) ** 2 / self._frames / self.nearest(source, noise.sharp_random)
+        )
+        opposite = min(self.nearest(source, local[::-1, ::-1]), 1)
+        return float(np.clip(1 - opposite / self.nearest(source, local), 0, expected))
 
-        It is the height of a peak through the nearest pixels, so it holds between pixels too.
+    def sample(self, source: Source, parts: Array) -> Array:
+        """The value of each of (part, ..., y, x) at the source, over the root of the variance.
+
+        In the sharp part it is the height of a peak through the nearest pixels, so it holds between
+        pixels too.
         """
         region, weights = self._neighbours(source.dx_px, source.dy_px)
-        beam = self._beam(source.dx_px, source.dy_px, region)
-        weights = weights * beam / (np.sum(weights * beam**2) * self.root_variance[region])
-        return np.sum(maps[(..., *region)] * weights, axis=(-2, -1))
+        values = parts[(..., *region)] / self.root_variance[region]
+        sampled = np.sum(values * weights / (weights.sum() + 1e-300), axis=(-2, -1))
+        sampled[0] = np.sum(values[0] * self._peak_weights(source)[1], axis=(-2, -1))
+        return sampled
 
     def significance(self, source: Source, noise: Noise) -> float:
-        height = source.flux_ratio * self.sample(source, noise.combine(source.image))
-        return float(height / self.nearest(source, noise.factor))
+        height = source.flux_ratio * noise.combine(self.sample(source, source.image))
+        variance = self.nearest(source, noise.random) + self.nearest(source, noise.static)
+        variance += (self._spread(source) ** 2 - 1) * self.nearest(source, noise.sharp)
+        penalty = self.nearest(source, noise.penalty)
+        return float(as_normal(height / (np.sqrt(variance) * penalty), penalty))
 
     def sharp_significance(self, source: Source, noise: Noise) -> float:
         """The S/N of the peak without its pedestal."""
-        return source.sharp_height / float(np.sqrt(self.nearest(source, noise.sharp)))
+        spread = self._spread(source) * np.sqrt(self.nearest(source, noise.sharp))
+        return float(source.sharp_height / spread)
 
     def nearest(self, source: Source, values: Array) -> float:
         radius = self._grid.radius_px
         return float(values[round(source.dy_px) + radius, round(source.dx_px) + radius])
 
-    def passes(self, source: Source, noise: Noise, threshold_snr: float) -> bool:
-        outside = np.hypot(source.dx_px, source.dy_px) >= INNER_LIMIT * self._grid.resolution_px
-        sharp = self.sharp_significance(source, noise) >= SHARP_SHARE * threshold_snr
-        return bool(outside and sharp and self.significance(source, noise) >= threshold_snr)
+    def passes(self, source: Source, noise: Noise) -> bool:
+        return self._reaches(source, noise, 1.0, SHARP_SHARE)
+
+    def _suspect(self, source: Source, noise: Noise) -> bool:
+        return self._reaches(source, noise, SUSPECT_SHARE, SUSPECT_SHARP_SHARE)
+
+    def _reaches(self, source: Source, noise: Noise, share: float, sharp_share: float) -> bool:
+        return bool(
+            np.hypot(source.dx_px, source.dy_px) >= INNER_LIMIT * self._grid.resolution_px
+            and self.sharp_significance(source, noise) >= sharp_share * self.threshold_snr
+            and self.significance(source, noise) >= share * self.threshold_snr
+        )
 
     def _worth_modelling(self, source: Source, noise: Noise) -> bool:
         snr = self.significance(source, noise) * self.nearest(source, noise.penalty)
         return snr >= KEPT_SNR
 
-    def _settle(self, sources: list[Source], noise: Noise) -> tuple[list[Source], Noise]:
+    def _settle(self, found: Findings) -> Findings:
         """Fit each source beside the others, and measure the noise without them all."""
-        sources = list(sources)
-        for _ in range(2 if sources else 1):
-            noise = self.noise(sources)
-            for index, source in enumerate(sources):
-                sources[index] = self._fit(source, self.residual(sources), noise.pedestal_weight)
-        return sources, noise
+        sources, suspects = list(found.sources), list(found.suspects)
+        for _ in range(2 if sources or suspects else 1):
+            noise = self._noise(sources, suspects, found.artefacts)
+            for group in (sources, suspects):
+                for index, source in enumerate(group):
+                    residual = self.residual(sources + suspects)
+                    group[index] = self._fit(source, residual, noise.weights)
+        return Findings(sources, suspects, found.artefacts, noise)
 
-    def _fit(self, source: Source, residual: Array, pedestal_weight: float) -> Source:
-        """The position from the sharp part alone, then the flux from both."""
+    def _fit(self, source: Source, residual: Array, mix: Array) -> Source:
+        """The position from the sharp part alone, then the flux from the `mix` of parts."""
         light = residual + source.flux_ratio * source.image
         dx, dy = source.dx_px, source.dy_px
         region, weights = self._neighbours(dx, dy)
@@ -172,10 +309,21 @@ class Search:
             step_x, step_y = np.clip(np.array(steps) / max(height, 1e-300), -0.25, 0.25)
             dx, dy = np.clip([dx + step_x, dy + step_y], -limit, limit).tolist()
         source = replace(source, dx_px=dx, dy_px=dy, image=self._response.of(dx, dy))
-        mix = np.array([1, pedestal_weight])
         measured = self.sample(source, light)
         ratio = mix @ measured / max(mix @ self.sample(source, source.image), 1e-300)
         return replace(source, flux_ratio=float(ratio), sharp_height=float(measured[0]))
+
+    def _peak_weights(self, source: Source) -> tuple[tuple[slice, slice], Array]:
+        region, weights = self._neighbours(source.dx_px, source.dy_px)
+        beam = self._beam(source.dx_px, source.dy_px, region)
+        return region, weights * beam / (np.sum(weights * beam**2) + 1e-300)
+
+    def _spread(self, source: Source) -> float:
+        """The noise of a peak's height over that of one pixel. Noise has the shape of a peak."""
+        region, weights = self._peak_weights(source)
+        places = (self._grid.x[region] + 1j * self._grid.y[region]).ravel()
+        shape = self._shape(np.abs(places - places[:, None]))
+        return max(float(np.sqrt(weights.ravel() @ shape @ weights.ravel())), 1.0)
 
     def _neighbours(self, dx_px: float, dy_px: float) -> tuple[tuple[slice, slice], Array]:
         """The pixels about a place, and weights that fall quickly: the map's noise is as smooth as
@@ -189,7 +337,9 @@ class Search:
 
     def _beam(self, dx_px: float, dy_px: float, region: tuple[slice, slice]) -> Array:
         """The sharp peak, of unit height."""
-        grid, beam_px = self._grid, self._response.beam_px
-        distance = np.hypot(grid.x[region] - dx_px, grid.y[region] - dy_px)
-        beam = sharp_beam(distance, beam_px, grid.smoothing_px)
-        return beam / sharp_beam(0.0, beam_px, grid.smoothing_px)
+        grid = self._grid
+        return self._shape(np.hypot(grid.x[region] - dx_px, grid.y[region] - dy_px))
+
+    def _shape(self, distance_px: Array) -> Array:
+        widths = self._response.beam_px, self._grid.smoothing_px
+        return sharp_beam(distance_px, *widths) / sharp_beam(0.0, *widths)

@@ -1,5 +1,7 @@
 """The statistic and its variance, summed over blocks of frames."""
 
+import cmath
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +25,10 @@ class Maps:
     on_detector: Array | None = None
     """The statistic before it was turned, if it was."""
 
+    @property
+    def turn(self) -> complex:
+        return cmath.rect(1, math.radians(self.angle_deg))
+
 
 @dataclass
 class Block:
@@ -32,9 +38,18 @@ class Block:
     statistic: Array
     variance: Array
     modelled: list[list[float]] = field(default_factory=list)
+    angle_cosines: float = 0.0
+    angle_sines: float = 0.0
+
+    @property
+    def turn(self) -> complex:
+        """The sum of exp(i sky angle) over its frames; 0 in sums that did not keep it."""
+        return complex(self.angle_cosines, self.angle_sines)
 
     def add(self, other: "Block | Maps", frames: int) -> None:
         self.frames += frames
+        self.angle_cosines += other.turn.real
+        self.angle_sines += other.turn.imag
         self.statistic += other.statistic
         self.variance += other.variance
         for sums in other.modelled:

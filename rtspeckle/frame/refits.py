@@ -27,18 +27,23 @@ def draw_bias(bench: Bench, work: Workspace, solution: Solution, rng: np.random.
     """One bootstrap estimate of this frame's bias."""
     observation, fit = solution.observation, solution.fit
 
+    three_term = bench.instrument.config.detection.bootstrap == "three-term"
+
     def draw(phase: Array) -> tuple[Array, Array]:
         wavefront = replace(fit.wavefront, phase=phase)
         evaluation = work.optics.evaluate(wavefront, observation.scene)
         truth = fit_of(wavefront, evaluation, fit.flux, fit.background)
-        exposure = bootstrap.draw_frame(observation.exposure, truth.expected, rng)
-        drawn = replace(observation, exposure=exposure)
-        # From the same start and by the same rule, so that stopping early is part of the bias.
-        refit = _fit_drawn(bench, work, solution, exposure)
-        fitted, true = (statistic_of(bench, work, drawn, each) for each in (refit, truth))
-        return fitted - true, refit.phase
+        # The paper's estimator needs the phase of a single frame.
+        pair = bootstrap.draw_pair(observation.exposure, truth.expected, rng)[: 2 - three_term]
+        biases = []
+        for exposure in pair:
+            drawn = replace(observation, exposure=exposure)
+            # From the same start and by the same rule, so that stopping early is part of the bias.
+            refit = _fit_drawn(bench, work, solution, exposure)
+            fitted, true = (statistic_of(bench, work, drawn, each) for each in (refit, truth))
+            biases.append(fitted - true)
+        return np.mean(biases, axis=0), refit.phase
 
-    three_term = bench.instrument.config.detection.bootstrap == "three-term"
     return (bootstrap.three_term if three_term else bootstrap.one_draw)(draw, fit.phase)
 
 

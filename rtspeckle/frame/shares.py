@@ -27,7 +27,7 @@ def jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Jobs:
     falling = 1 / np.sqrt(frames_used + 16)
     # The first result needs a throughput, whichever frames come back first.
     injection = settings.injection_share or (max(0.7 * falling, 1 / 128) if frames_used else 0.5)
-    bootstrap = settings.bootstrap_share or max(0.4 * falling, 1 / 64)
+    bootstrap = settings.bootstrap_share or max(0.25 * falling, 1 / 100)
     shares = (
         bootstrap,
         injection,

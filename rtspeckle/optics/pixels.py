@@ -8,9 +8,9 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics.kernels import correlate
 
-TOLERANCE = 5e-6
+TOLERANCE = 2e-7
 """A stencil's rms error, as a fraction of the star's speckles. The error is itself a stencil, so
-it acts as faint false sources just beyond the last tap, of up to that flux ratio."""
+it acts as faint false sources just beyond the last tap, of up to half that flux ratio."""
 GRADIENT_TOLERANCE = 2e-4
 """An error of the gradient alone moves no fit away from the truth, so its stencil is shorter."""
 MAX_TAPS = 32
@@ -69,5 +69,5 @@ def _fit_taps(
     design = np.exp(2j * np.pi * np.outer(frequency, start + shift + np.arange(count)))
     design = np.concatenate([design.real, design.imag]) * np.tile(weight, 2)[:, None]
     wanted = np.concatenate([wanted * weight, np.zeros_like(wanted)])
-    taps = np.linalg.lstsq(design, wanted, rcond=1e-7)[0]
+    taps = np.linalg.lstsq(design, wanted, rcond=1e-11)[0]
     return taps, start, float(np.linalg.norm(design @ taps - wanted) / np.sqrt(len(frequency) / 3))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtspeckle.detection.bootstrap import BiasSums
 from rtspeckle.detection.result import Example, Result
-from rtspeckle.detection.significance import Labels, Significance
+from rtspeckle.detection.significance import MODELLED_SNR, Labels, Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import InputError
@@ -31,8 +31,6 @@ from rtspeckle.pipeline.labels import TimeSpan, labelled
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import from_plain, to_plain
 
-MODELLED_SNR = 15.0
-"""From this S/N a companion goes into the image model, before its side lobes can matter."""
 _WAITING_RECORDS = 1024
 """Live, changes are sought in the order of the ids, unless so many frames wait for a late one."""
 
@@ -310,7 +308,6 @@ class Accumulation:
             return learned.companions
         bright = [
             Companion(source.dx_px, source.dy_px, min(source.flux_ratio, 0.6))
-            for source in significance.sources
-            if source.modelled_ratio or significance.snr_of(source) >= MODELLED_SNR
+            for source in significance.worth_modelling()
         ]
         return tuple(bright[:MAX_COMPANIONS])

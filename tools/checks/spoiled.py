@@ -18,6 +18,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from astropy.io import fits
 
@@ -26,8 +27,8 @@ from tools.recorders.cases import RTSPECKLE, Recording, ToolError, read_truth
 
 KEPT = 0.8
 """Of the good recording's S/N."""
-_SMALL = {"frames": 40, "size_px": 160}
-GOOD = {
+_SMALL: dict[str, Any] = {"frames": 40, "size_px": 160}
+GOOD: dict[str, dict[str, Any]] = {
     "bright": {"frames": 40, "size_px": 192, "companions": [[9, -4, 5e-4]]},
     "faint": _SMALL | {"photons": 3e5, "companions": [[9, -4, 3e-3]]},
     "single": _SMALL | {"frames": 60, "photons": 5e6},

@@ -1,0 +1,124 @@
+"""A source as a candidate: its errors, and the evidence that tells it from an artefact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.config.sky import Sky
+from rtspeckle.detection.grid import value_at
+from rtspeckle.detection.noise import Noise
+from rtspeckle.detection.response import Response
+from rtspeckle.detection.result import Candidate
+from rtspeckle.detection.search import Search, Source
+from rtspeckle.detection.sums import Sums
+from rtspeckle.frames import Array
+
+MODEL_ERROR = 3e-3
+"""The floor of a bright companion's errors: as a share of its flux and of its width."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a result needs beside the sums."""
+
+    pixel_scale_mas: float
+    resolution_px: float
+    photons: float
+    sky: Sky
+
+
+class Describer:
+    """Holds what the descriptions of one search's sources share."""
+
+    def __init__(
+        self, search: Search, noise: Noise, response: Response, sums: Sums, blocks: Array
+    ) -> None:
+        """`blocks` is (part, block, y, x), as filtered."""
+        self._search, self._noise, self._response = search, noise, response
+        self._grid, self._sums, self._blocks = response.grid, sums, blocks
+        self._variances = np.array([self._grid.crop(block.variance) for block in sums.blocks])
+
+    def candidate(self, source: Source, labels: Labels) -> Candidate:
+        search, noise, scale = self._search, self._noise, labels.pixel_scale_mas
+        snr, separation = (
+            search.significance(source, noise),
+            float(np.hypot(source.dx_px, source.dy_px)),
+        )
+        sharp_snr = search.sharp_significance(source, noise)
+        # Choosing the place at which the peak is highest lifts it by 1 / S/N.
+        flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
+        unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
+        systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
+        # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
+        beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
+        width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
+        # That is a lower bound, which a fit to a few pixels misses by 5 %, or more at low S/N.
+        wander = 1.05 * np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
+        error_px = float(width_px * np.hypot(wander, systematic))
+        # The expected number of such peaks in a smooth Gaussian field of this area. A pedestal may
+        # be another source's, so it does not count.
+        height = min(snr, sharp_snr)
+        peaks = self._grid.x.size / (2 * np.pi * width_px**2) * height * np.exp(-(height**2) / 2)
+        angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
+        frames, growth, halves, difference = self._history(source, snr)
+        return Candidate(
+            dx_px=source.dx_px,
+            dy_px=source.dy_px,
+            position_error_px=error_px,
+            separation_mas=separation * scale,
+            separation_error_mas=error_px * scale,
+            position_angle_deg=float((-angle if labels.sky.mirror else angle) % 360),
+            position_angle_error_deg=float(np.degrees(error_px / separation)),
+            snr=snr,
+            flux_ratio=flux_ratio,
+            flux_ratio_error=float(source.flux_ratio * np.hypot(1 / snr, systematic)),
+            false_alarm_probability=float(-np.expm1(-peaks / np.sqrt(2 * np.pi))),
+            growth_frames=tuple(frames.tolist()),
+            growth_snr=tuple(growth.tolist()),
+            halves_snr=tuple(halves.tolist()),
+            halves_difference_sigma=difference,
+            turns_with_sky=self._turns_with_sky(source),
+        )
+
+    def _history(self, source: Source, snr: float) -> tuple[Array, Array, Array, float]:
+        """Frames and S/N after each block; the halves' S/N, and their difference in sigma."""
+        search, noise = self._search, self._noise
+        shares = value_at(self._variances, source.dx_px, source.dy_px)
+        shares = shares / shares.sum()
+        heights = noise.combine(search.sample(source, self._blocks))
+        # Each block's departure from the mean, on top of its share of the final height.
+        heights = (heights - shares * heights.sum()) / search.nearest(source, noise.factor)
+        heights += shares * snr
+        static = search.nearest(source, noise.static / (noise.random + noise.static))
+
+        def spread(share: Array) -> Array:
+            return np.sqrt((1 - static) * share + static * share**2) + 1e-300
+
+        frames = np.cumsum([block.frames for block in self._sums.blocks])
+        early = frames <= frames[-1] / 2
+        half_heights = np.array([heights[early].sum(), heights[~early].sum()])
+        half_shares = np.array([shares[early].sum(), shares[~early].sum()])
+        difference = 0.0
+        if early.any():
+            ratios = half_heights / half_shares
+            difference = abs(ratios[0] - ratios[1]) / np.sqrt(
+                (1 - static) * np.sum(1 / half_shares)
+            )
+        growth = np.cumsum(heights) / spread(np.cumsum(shares))
+        return frames, growth, half_heights / spread(half_shares), float(difference)
+
+    def _turns_with_sky(self, source: Source) -> bool | None:
+        """Whether the peak is higher on the sky than anywhere along its arc on the detector."""
+        grid, (mean, spread) = self._grid, self._sums.turn()
+        at = complex(source.dx_px, source.dy_px)
+        if self._sums.turn_difference is None or spread * abs(at) < 0.4 * grid.resolution_px:
+            return None
+        statistic = sum(block.statistic for block in self._sums.blocks)
+        fixed = grid.split(statistic + self._sums.turn_difference)[0]
+        fixed /= self._search.root_variance
+        arc = at * np.exp(1j * (mean + spread * np.linspace(-2, 2, 81)))
+        # The light that the image model took out lay smeared along the arc.
+        smeared = 1 / np.hypot(1, spread * abs(at) / self._response.beam_px)
+        modelled = source.sharp_height * source.modelled_ratio / source.flux_ratio * smeared
+        highest = max(value_at(fixed, place.real, place.imag) for place in arc)
+        return bool(source.sharp_height > highest + modelled)
