@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtspeckle.detection.bootstrap import BiasSums, draw_frame, model_bias, one_draw, three_term
+from rtspeckle.detection.bootstrap import BiasSums, draw_pair, model_bias, one_draw, three_term
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.statistic import Statistic
 from rtspeckle.detection.sums import MAX_BLOCKS, Maps, Sums
@@ -23,11 +23,14 @@ def test_the_maps_are_the_plain_sums():
         assert variance[9 + dy, 9 + dx] == pytest.approx(np.sum(template**2 * weights), rel=1e-4)
 
 
-def test_a_drawn_frame_has_photon_and_read_noise():
-    ones = np.ones((300, 300), np.float32)
-    drawn = draw_frame(Exposure(ones, 6 * ones, ones), 11 * ones, np.random.default_rng(1))
-    assert drawn.electrons.mean() == pytest.approx(11, abs=0.05)
-    assert drawn.electrons.var() == pytest.approx(17, abs=0.3)
+def test_drawn_frames_have_photon_and_read_noise_of_opposite_signs():
+    ones = np.ones((600, 600), np.float32)
+    pair = draw_pair(Exposure(ones, 6 * ones, ones), 11 * ones, np.random.default_rng(1))
+    for drawn in pair:
+        assert drawn.electrons.mean() == pytest.approx(11, abs=0.03)
+        assert drawn.electrons.var() == pytest.approx(17, abs=0.2)
+        assert np.mean((drawn.electrons - 11) ** 3) == pytest.approx(11, abs=1)
+    assert (pair[0].electrons + pair[1].electrons).std() < 0.5
 
 
 def test_three_terms_cancel_the_second_order_that_one_draw_keeps():
@@ -60,14 +63,13 @@ def bias_run(pattern):
 def test_the_bias_follows_seeing_and_flux_and_noise_is_not_subtracted():
     bias, total = bias_run(lambda x, y: 0)
     assert np.abs(bias.radial - total).max() < 0.06 * total.max()
-    assert not bias.pattern.any()
+    assert not bias.parts[0].any()
 
 
-def test_a_pattern_that_the_draws_show_is_subtracted_with_its_uncertainty():
+def test_a_pattern_that_the_draws_show_is_kept():
     bias, total = bias_run(lambda x, y: 0.2 * np.cos(1.3 * x))
-    left = total - bias.radial - bias.pattern
+    left = total - bias.radial - bias.parts[0]
     assert left.std() < 0.25 * 600 * 0.2 / np.sqrt(2)
-    assert np.sqrt(600 * bias.pattern_variance.mean()) == pytest.approx(left.std(), rel=0.3)
 
 
 @given(st.integers(1, 700), st.integers(0, 300))

@@ -80,7 +80,7 @@ def study(store: Store, report: Report) -> None:
     maps = {
         "No bootstrap": result.statistic / root,
         "One-draw": (result.statistic - result.bias) / root,
-        "Three-term": (result.statistic - three_term.radial - three_term.pattern) / root,
+        "Three-term": (result.statistic - three_term.radial - three_term.parts[0]) / root,
         "Our S/N": result.snr,
     }
     separation, rows = separation_of(result), []
