@@ -32,27 +32,37 @@ class Candidate:
     """A peak of the S/N map, with the evidence that tells a companion from an artefact."""
 
     dx_px: float
+    """The offset from the star along x, in science pixels at sky angle 0."""
     dy_px: float
+    """The same along y."""
     position_error_px: float
     """1 sigma along each axis."""
     separation_mas: float
+    """From the star, in milliarcseconds."""
     separation_error_mas: float
+    """1 sigma, without the error of the pixel scale."""
     position_angle_deg: float
+    """East of north; from the detector's +y axis unless `sky.north_angle_deg` is stated."""
     position_angle_error_deg: float
+    """1 sigma, without the error of north."""
     snr: float
+    """Its signal-to-noise ratio."""
     flux_ratio: float
+    """Its share of all the light, corrected for what the fit absorbs. Equal stars have 0.5."""
     flux_ratio_error: float
+    """1 sigma."""
     false_alarm_probability: float
     """The chance that noise alone makes such a peak anywhere in the area searched."""
     growth_frames: tuple[int, ...]
+    """Counts of used frames, in rising order."""
     growth_snr: tuple[float, ...]
     """S/N after each count of `growth_frames`. A companion's grows as the square root."""
     halves_snr: tuple[float, ...]
     """S/N in the first and in the second half of the run."""
     halves_difference_sigma: float
-    """How far the two halves' flux ratios differ."""
+    """How far the two halves' flux ratios differ, in units of the noise."""
     turns_with_sky: bool | None
-    """False for a spot fixed on the detector; None when the sky turned too little to tell."""
+    """False for a spot fixed on the detector; None when the sky rotated too little to tell."""
     injected: bool = False
     """Whether `detection.inject` planted it."""
     method: str = WAVEFRONT_FIT
@@ -79,7 +89,9 @@ class Contrast:
     """Azimuthal medians against separation."""
 
     separation_px: Array
+    """From the star, in science pixels."""
     separation_mas: Array
+    """The same in milliarcseconds."""
     limit: Array
     """The flux ratio that gives S/N 5."""
     photon_limit: Array
@@ -98,8 +110,11 @@ class Depth:
     """The 5 sigma limit at one separation, as the frames added up."""
 
     separation_mas: float
+    """From the star, in milliarcseconds."""
     frames: Array
+    """Counts of used frames."""
     limit: Array
+    """The flux ratio that gives S/N 5 after each count."""
 
 
 @dataclass(frozen=True)
@@ -107,9 +122,13 @@ class Example:
     """One used frame beside its fit, in electrons, over the pixels that were fitted."""
 
     frame_id: int
+    """Its number in the run, from 0."""
     image: Array
+    """The frame, [y, x]."""
     model: Array
+    """What the fit expects in each pixel."""
     residual_sigma: Array
+    """Their difference over the noise; 0 at pixels that were left out."""
     spots: Array | None = None
     """The sensor's raw image."""
     lenslets_px: Array | None = None
@@ -151,29 +170,41 @@ class Result:
     """
 
     frames_used: int
+    """The number of frames in the maps."""
     photons: float
+    """The star's detected photons in those frames."""
     pixel_scale_mas: float
-    """As learned from the frames."""
+    """Milliarcseconds a pixel, as learned from the frames."""
     resolution_px: float
-    """lambda/D."""
+    """lambda/D in pixels."""
     snr: Array
+    """The map of S/N, [y, x]."""
     flux_ratio: Array
+    """The map of the share of all the light that a companion there would have."""
     limit: Array
+    """The map of the flux ratio that gives S/N 5."""
     statistic: Array
+    """The paper's statistic, summed over the frames, before any filter."""
     bias: Array
+    """The bootstrap's estimate of that sum's bias."""
     variance: Array
+    """The variance that photon and read noise would give that sum."""
     empty_sky: Array
     """True where `snr` should be standard normal: from 2 lambda/D out, away from candidates."""
     contrast: Contrast
+    """The limit against separation."""
     depth: Depth
+    """The limit against the number of frames."""
     candidates: tuple[Candidate, ...]
     """Strongest first."""
     warnings: tuple[str, ...]
+    """Sentences on rejected frames, and on what limits the result."""
     example: Example | None = None
+    """One frame beside its fit; None for speckle interferometry."""
     doubt: str = ""
     """Why the maps must not be trusted; empty when they can be."""
     sky: SkyState | None = None
-    """None where it was not measured."""
+    """Scintillation, motion and dispersion; None where they were not measured."""
     method: str = WAVEFRONT_FIT
     """Either "wavefront fit" or "speckle interferometry"."""
     method_reason: str = ""
@@ -181,11 +212,15 @@ class Result:
     observed_s: tuple[float, ...] = ()
     """The Unix times of the first and the last frame. Frames without dates leave only the one in
     their recording's header, or none."""
+    locked_share: float | None = None
+    """With a camera alone, the share of the frames whose wavefront was found. None where there is
+    no search: with a sensor, or behind adaptive optics."""
     run: RunFacts | None = field(default=None, repr=False)
+    """What `plot` and `save` need to know of the run. Its content is not public."""
 
     @property
     def resolution_mas(self) -> float:
-        """lambda/D."""
+        """lambda/D in milliarcseconds."""
         return self.resolution_px * self.pixel_scale_mas
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":

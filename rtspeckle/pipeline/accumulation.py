@@ -14,11 +14,13 @@ from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution, FrameRecord
+from rtspeckle.frame.gate import NO_LOCK
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.instrument.bench import is_steady, pedestal_of
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.learning.advice import advise_on_reason, remark_on
 from rtspeckle.learning.bright import MAX_COMPANIONS
+from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.sky_report import remark_on_sky, sky_state
 from rtspeckle.learning.sky_updates import outgrown
 from rtspeckle.learning.updates import EvidenceSums
@@ -63,6 +65,8 @@ class State:
     relearnings: int = 0
     """How often epochs that had been published were withdrawn."""
     fallback: Fallback = field(default_factory=Fallback)
+    locked: int = 0
+    """Frames whose wavefront was found without a sensor's image."""
 
 
 class Accumulation:
@@ -131,6 +135,7 @@ class Accumulation:
             contribution = Contribution.rejected(record.id, record.time_s, repeats.REPEATED)
             record = contribution.record
         state.added += 1
+        state.locked += record.tracked
         state.span.add(record.time_s)
         state.recent[contribution.maps is None] += record.reason != repeats.REPEATED
         if contribution.maps is None or state.learned is None:
@@ -199,6 +204,7 @@ class Accumulation:
                 )
         state.changes.merge(later.changes, state.added if first_frame is None else first_frame)
         state.added += later.added
+        state.locked += later.locked
         state.photons += later.photons
         state.span.merge(later.span)
         state.fallback.merge(later.fallback)
@@ -215,6 +221,15 @@ class Accumulation:
 
     def result(self) -> Result | None:
         """The answer so far; None until a frame has been used and a throughput measured."""
+        result = self._result()
+        return result and replace(result, locked_share=self._locked_share())
+
+    def _locked_share(self) -> float | None:
+        state = self.state
+        tried = state.locked + sum(state.reasons.get(why, 0) for why in (NO_LOCK, NEEDS_SENSOR))
+        return state.locked / tried if tried and self._instrument.config.wfs is None else None
+
+    def _result(self) -> Result | None:
         state, significance = self.state, self._significance()
         failed = significance is None or self._fit_fails()
         if failed and (classical := state.fallback.result(self._instrument, state.advice)):

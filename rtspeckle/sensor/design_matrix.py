@@ -65,6 +65,15 @@ def measure_design_matrix(
     """The design matrix from one sensor image for each wavefront.
 
     A wavefront should move the central spots by less than half a pitch.
+
+    Args:
+        reference_adu: The sensor's image of a flat wavefront, in ADU.
+        images_adu: Its image of each of k wavefronts, in ADU.
+        wavefronts_nm: (k, m, m): their optical paths in nm, [y, x] in the science camera's axes.
+            m pixels span the pupil. NaN where unknown.
+
+    Returns:
+        What `save_design_matrix` takes.
     """
     lenslets = find_lenslets(reference_adu)
     tracker = SpotTracker(lenslets.positions_px, lenslets.pitch_px, lenslets.brightness)
@@ -87,7 +96,12 @@ def measure_design_matrix(
 
 
 def save_design_matrix(matrix: DesignMatrix, path: Path | str) -> None:
-    """Write the file that `wfs.design_matrix` names. An existing file is not overwritten."""
+    """Write the file that `wfs.design_matrix` names.
+
+    Args:
+        matrix: What `measure_design_matrix` returned.
+        path: A new FITS file. An existing one is not overwritten.
+    """
     from astropy.io import fits  # Workers need this module but no FITS.
 
     arrays = (matrix.wavefronts_nm, matrix.spots_px, matrix.shifts_px)

@@ -32,6 +32,9 @@ class FrameSource(Protocol):
         """Frames with ids from `start`, without gaps. Each owns its pixels.
 
         None says that nothing came within about 0.1 s, so that the caller can do other work.
+
+        Args:
+            start: The first frame's id. It is above 0 when a run is resumed.
         """
         ...
 

@@ -102,4 +102,5 @@ def findings(result: Result | None, config: Config) -> Findings | None:
         result.sky,
         result.method,
         result.method_reason,
+        result.locked_share,
     )

@@ -25,9 +25,13 @@ _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.
 class Publisher:
     """Sends frames to a run whose `source.kind` is "publisher". Use it from one thread.
 
-    `address` is the run's `source.address`; beyond loopback it needs a `key` file from
-    `rtspeckle keygen`, or `insecure`. Up to `queue_frames` wait for the run. Then `send` drops
-    frames, so that the camera is never held up, or with `wait` it blocks.
+    Args:
+        address: The run's `source.address`. By default, a local socket private to the user.
+        key: A key file from `rtspeckle keygen`, which an address beyond loopback needs.
+        insecure: Whether to allow such an address without a key.
+        wait: Whether `send` blocks when the queue is full. By default it drops the frame, so that
+            the camera is never held up.
+        queue_frames: The most frames that wait for the run.
     """
 
     def __init__(
@@ -71,10 +75,20 @@ class Publisher:
         counter: int | None = None,
         angle_deg: float | None = None,
     ) -> bool:
-        """Queue a pair, or one camera's frame for the run to pair. False if it was dropped.
+        """Queue a pair, or one camera's frame for the run to pair.
 
-        The pixels are copied, so their buffer may be used again at once. `time_s` is Unix time;
-        without it and without a counter, the present moment is sent.
+        The pixels are copied, so their buffer may be used again at once.
+
+        Args:
+            science: The science camera's raw image in ADU, [y, x].
+            wfs: The sensor's raw image in ADU.
+            time_s: Unix time of the exposure. Without it and without a counter, the present
+                moment is sent.
+            counter: The camera's frame counter.
+            angle_deg: How far the sky is rotated on the detector, from +x towards +y.
+
+        Returns:
+            False if the frame was dropped.
         """
         if science is None and wfs is None:
             raise InputError("send needs a science frame, a sensor frame, or both")
@@ -108,8 +122,12 @@ class Publisher:
     def finish(self, timeout_s: float = 300.0) -> None:
         """End the run, and close. It returns once the run has every frame that `send` queued.
 
-        Otherwise RtspeckleError says what was not delivered: after `timeout_s` if the run is too
-        slow to take the frames, and after 10 s if no run is there.
+        Args:
+            timeout_s: Seconds to wait for a run that is slow to take the frames. A run that is not
+                there is given 10.
+
+        Raises:
+            RtspeckleError: Frames were not delivered; the message says how many.
         """
         try:
             receipt = self._await_receipt(timeout_s)

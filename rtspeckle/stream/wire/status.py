@@ -63,6 +63,7 @@ class Findings:
     sky: SkyState | None = None
     method: str = WAVEFRONT_FIT
     method_reason: str = ""
+    locked_share: float | None = None
 
 
 @dataclass(frozen=True)
