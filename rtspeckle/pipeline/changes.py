@@ -27,6 +27,7 @@ _MANY, _FEW = AFTER // 2, AFTER // 8
 _SCATTERS, _JUMP_SCATTERS = 5.0, 3.5
 _FIT_STEP = math.log(1.25)
 _JUMP_RESOLUTIONS = 2.0
+_JUMP_FRAMES, _JUMP_SHARE = 3, 0.7
 _WORSE, _REJECTING, _NEW_FLUX = (
     "the fit became worse",
     "most frames are rejected",
@@ -201,7 +202,8 @@ class Changes:
     def _check_place(self, used: list[FrameRecord], resolution_px: float) -> None:
         places = [each.star_x_px for each in used], [each.star_y_px for each in used]
         for values in places:
-            if step := find_step(values, _JUMP_RESOLUTIONS * resolution_px, _JUMP_SCATTERS):
+            step = find_step(values, _JUMP_RESOLUTIONS * resolution_px, _JUMP_SCATTERS)
+            if step and _is_abrupt(values, step):
                 dx, dy = (_difference(each, step.onset) for each in places)
                 onset = used[step.onset]
                 self._note(onset, "jump", f"The star jumped by ({dx:+.0f}, {dy:+.0f}) pixels.")
@@ -238,6 +240,12 @@ class Changes:
 
 def _difference(values: list[float], onset: int) -> float:
     return statistics.median(values[onset:]) - statistics.median(values[:onset] or values)
+
+
+def _is_abrupt(values: list[float], step: Step) -> bool:
+    """Whether most of the step is made within a few frames. Seeing moves a star as far, slowly."""
+    near = values[max(step.onset - _JUMP_FRAMES, 0) : step.onset + _JUMP_FRAMES]
+    return _difference(near, min(step.onset, _JUMP_FRAMES)) / step.size > _JUMP_SHARE
 
 
 def _is_gain(flux_step: float, fit_step: float, goodness: float) -> bool:

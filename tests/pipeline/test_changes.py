@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 
 from rtspeckle.frame.contribution import FrameRecord
 from rtspeckle.frame.gate import POOR_FIT
@@ -106,6 +107,16 @@ def test_a_brighter_star_in_between_leaves_doubt_until_the_user_lifts_it():
 def test_a_run_that_ends_in_a_thick_cloud_is_warned_of_and_not_doubted():
     stars = watch((500, {}), (100, {"flux": 0.05})).stars
     assert stars.remark() and not stars.doubt()
+
+
+def test_a_star_that_the_wind_carries_about_does_not_jump():
+    """Frames 2 ms apart: the tilt of 0.8 arcsecond seeing takes tens of them to change."""
+    wander = gaussian_filter1d(np.random.default_rng(1).normal(size=(2, 3000)), 12)
+    changes = Changes()
+    for number, (x, y) in enumerate((wander * 5 / wander.std()).T):
+        place = {"star_x_px": x + 25 * (number >= 2000), "star_y_px": y}
+        changes.add(FrameRecord(number, math.nan, "used", flux_e=1e6, goodness=1, **place), 2.6)
+    assert events(changes) == [(2000, "jump")]
 
 
 def test_jumps_saturation_and_repeats_are_named_and_start_no_relearning():
