@@ -141,6 +141,7 @@ def _figures(status: Status, width: int, rows: int, brush: Brush) -> list[Text]:
         *([_figure("", phrases.limit_place(status), "dim")] if limit else []),
         _figure("Frames", f"{frames.received:,} received, {frames.used:,} used"),
         _figure("", phrases.losses(status), "yellow" if lossy else ""),
+        *([_figure("Locked", locked)] if (locked := phrases.lock(status)) else []),
     ]
     rest = [_figure("Rate", phrases.rate(status))]
     if not status.ended:

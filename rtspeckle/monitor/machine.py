@@ -51,6 +51,8 @@ def json_line(status: Status) -> str:
         "goodness": phrases.latest(history.goodness),
         "sky": dataclasses.asdict(findings.sky) if findings and findings.sky else None,
         "method": findings.method if findings else None,
+        "method_reason": findings.method_reason if findings else "",
+        "locked_share": findings.locked_share if findings else None,
         "verdict": verdict.sentence,
         "trusted": verdict.trusted,
         "limit": limit,

@@ -84,6 +84,12 @@ def method(status: Status) -> str:
     return wording.method_note(findings.method, findings.method_reason) if findings else ""
 
 
+def lock(status: Status) -> str:
+    """With a camera alone, the share of frames whose wavefront was found."""
+    share = status.findings.locked_share if status.findings else None
+    return "" if share is None else f"{wording.percent(share)} of frames"
+
+
 def sky(status: Status) -> list[str]:
     """The effects of the air that the frames show."""
     facts = wording.sky_facts(status.findings.sky if status.findings else None)
@@ -94,7 +100,7 @@ def star(status: Status) -> str:
     """The star's place on the detector, and the share of frames with saturated pixels."""
     parts = ["({:.1f}, {:.1f}) px".format(*status.star_px)] if len(status.star_px) == 2 else []
     if (share := status.saturated_share) is not None:
-        parts.append(f"{100 * share:.{0 if share >= 0.01 or not share else 2}f} % saturated")
+        parts.append(f"{wording.percent(share)} saturated")
     return ", ".join(parts)
 
 

@@ -151,11 +151,12 @@ def test_the_air_the_method_and_what_is_made_up_are_shown():
         sky=SkyState(0.11, 0.0, 12.0, 70.0),
         method="speckle interferometry",
         method_reason="No frame fits.",
+        locked_share=0.998,
     )
     status = samples.status(findings=findings, simulated=True)
     for text in (draw(status), "\n".join(describe(status))):
         for fact in (
-            *("Simulated frames.", "(injected)", "9.55", "4.2 lambda/D"),
+            *("Simulated frames.", "(injected)", "9.55", "4.2 lambda/D", "99.8 % of frames"),
             *("scintillation index 0.11", "dispersion 12 mas towards 70 deg"),
             "speckle interferometry. No frame fits.",
         ):

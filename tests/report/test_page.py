@@ -140,6 +140,7 @@ def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made
         folders.result(samples.candidate(injected=True)),
         sky=SkyState(0.11, 0.0, 12.0, 70.0),
         observed_s=(1.7e9, 1.7e9 + 60),
+        locked_share=0.004,
     )
     config = small_config("detection.inject=[[12, 7, 1.5e-4]]", "camera.bandwidth_nm=40")
     folder = folders.write(tmp_path / "run", config, result, reason="see `<b>calibrate`")
@@ -150,7 +151,7 @@ def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made
     page = Page(write_report(folder))
     for fact in (
         "Simulated frames. With 1 injected companion. One candidate (injected)",
-        *("2023.8698", "9.55 ± 0.09", "600/40 nm", "North was not stated"),
+        *("2023.8698", "9.55 ± 0.09", "600/40 nm", "North was not stated", "locked0.4 %"),
         *("index0.11", "exposurenot seen", "12 mas towards 70°"),
         *("1,20022:13:20<i>A cloud came.", "(40.2, 51.0) px", "frames2 %", "see <b>calibrate"),
     ):

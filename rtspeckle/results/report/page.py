@@ -157,6 +157,8 @@ def _warnings(summary: dict[str, Any]) -> list[str]:
 def _tiles(run: RunFolder, table: Table, trusted: bool) -> list[tuple[str, str]]:
     frames, result = run.summary["frames"], run.result
     tiles = [("Frames used", f"{frames['used']:,} of {frames['received']:,}")]
+    if result and result.locked_share is not None:
+        tiles.append(("Frames locked", wording.percent(result.locked_share)))
     if result:
         tiles.append(("Photons", wording.ratio(result.photons)))
     if result and trusted and _limit(run):
@@ -179,7 +181,7 @@ def _sky_tiles(run: RunFolder) -> list[tuple[str, str]]:
     if place := run.summary.get("star"):
         tiles.append(("The star's last place", f"({place['x_px']:.1f}, {place['y_px']:.1f}) px"))
     if (share := run.summary.get("saturated_share")) is not None:
-        tiles.append(("Saturated frames", f"{100 * share:.3g} %"))
+        tiles.append(("Saturated frames", wording.percent(share)))
     return tiles
 
 
@@ -202,7 +204,7 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
         ("Science frames", _file_names(source.science.files) or source.kind),
         ("Sensor frames", _file_names(source.wfs.files) if source.wfs else ""),
         ("Observed", observed and f"{observed} UTC"),
-        ("Method", result.method if result else ""),
+        ("Method", _method(run)),
         ("Simulated companions", _companions(simulated)),
         ("Injected companions", _companions(config.detection.inject)),
         ("Unpaired frames", f"{unpaired:,}" if unpaired else ""),
@@ -210,6 +212,15 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
         ("Pixel scale", f"{result.pixel_scale_mas:.4g} mas used, {scale}" if result else scale),
         ("Versions", ", ".join(f"{name} {number}" for name, number in versions.items())),
     ]
+
+
+def _method(run: RunFolder) -> str:
+    if run.result is None or run.result.method != WAVEFRONT_FIT:
+        return run.result.method if run.result else ""
+    if run.config.wfs is not None:
+        return f"{WAVEFRONT_FIT}, from the sensor's phase"
+    start = "a steady core" if run.result.locked_share is None else "a search in the speckles"
+    return f"{WAVEFRONT_FIT} without a sensor, from {start}"
 
 
 def _companions(companions: Sequence[tuple[float, float, float]]) -> str:

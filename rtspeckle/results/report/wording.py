@@ -71,6 +71,14 @@ def method_note(method: str, reason: str) -> str:
     return "" if method == WAVEFRONT_FIT else f"Searched by {method}. {printable(reason)}".strip()
 
 
+def percent(share: float) -> str:
+    """`12 %`, `0.2 %` or `99.7 %`: only none and all are given as 0 and 100."""
+    digits = 0
+    while 0 < share < 1 and not 0 < round(100 * share, digits) < 100:
+        digits += 1
+    return f"{100 * share:.{digits}f} %"
+
+
 def sky_facts(sky: SkyState | None) -> list[tuple[str, str]]:
     """The name and size of each effect of the air. One that the frames do not show is empty."""
     if sky is None:
