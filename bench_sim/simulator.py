@@ -16,7 +16,10 @@ from rtspeckle.frames import Array, Frame
 class Bench:
     """The frames of a simulated bench, and the truth behind them.
 
-    Every method is a pure function of the configuration and the frame's number.
+    Every method is a pure function of the configuration and of `index`, the frame's number from 0.
+
+    Args:
+        config: The instrument, with the sky in its `[simulation]`.
     """
 
     def __init__(self, config: Config) -> None:
@@ -89,7 +92,7 @@ class Bench:
         return clear * self._atmosphere.transmission(index)
 
     def angle_deg(self, index: int) -> float:
-        """How far the sky is turned on the detector."""
+        """How far the sky is rotated on the detector."""
         settings = self.config.simulation
         return settings.sky_angle_deg + settings.sky_turn_deg_per_frame * index
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rtspeckle.errors import InputError, RtspeckleError
     from rtspeckle.frames import Frame
     from rtspeckle.pipeline.api import analyse
+    from rtspeckle.pipeline.single import FrameFit, FrameFitter
     from rtspeckle.results.export import load_result
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
     from rtspeckle.sources.base import FrameSource
@@ -26,6 +27,8 @@ __all__ = [
     "Candidate",
     "Config",
     "Frame",
+    "FrameFit",
+    "FrameFitter",
     "FrameSource",
     "InputError",
     "Publisher",
@@ -43,6 +46,8 @@ _MODULES = {
     "Candidate": "detection.result",
     "Config": "config.schema",
     "Frame": "frames",
+    "FrameFit": "pipeline.single",
+    "FrameFitter": "pipeline.single",
     "FrameSource": "sources.base",
     "InputError": "errors",
     "Publisher": "stream.publishing.publisher",

@@ -17,7 +17,8 @@ class Frame:
     science: Array
     """Raw pixels in ADU, [y, x], of any real dtype in native byte order."""
     wfs: Array | None = None
+    """The sensor's raw pixels in ADU, if there is a sensor."""
     time_s: float | None = None
     """Unix time of the exposure, where it is known."""
     angle_deg: float = 0.0
-    """How far the sky is turned on the detector, from +x towards +y."""
+    """How far the sky is rotated on the detector, from +x towards +y."""

@@ -51,7 +51,7 @@ def calibrate(
     ] = 16,
     settings: options.Settings = None,
     angles: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="How far the sky is turned in each frame.")
+        Path | None, typer.Option(metavar="FILE", help="How far the sky is rotated in each frame.")
     ] = None,
     frame_range: Annotated[
         str | None,
@@ -65,7 +65,7 @@ def calibrate(
 ) -> None:
     """Measure the bench, and keep it for later runs.
 
-    It finds the optics' true values and the sensor's turn and mirror from a recording, and the
+    It finds the optics' true values and the sensor's rotation and mirror from a recording, and the
     camera's gain and noise from darks and flats. Runs load the file as calibration.file.
 
     Example:

@@ -87,7 +87,7 @@ def _rows(name: str, facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     ]
     yield "times", ", ".join(times) or "none for each frame"
     if "lenslets" in facts:
-        lattice = "{lenslets}, {grid}, pitch {pitch_px:.2f} px, turned by {angle_deg:.1f} degrees"
+        lattice = "{lenslets}, {grid}, pitch {pitch_px:.2f} px, rotated by {angle_deg:.1f} degrees"
         yield "lenslets", lattice.format(**facts)
         pupil = "{pupil_diameter_px:.1f} px across, centred on x {0:.1f}, y {1:.1f}"
         yield "lit area", pupil.format(*facts["pupil_centre_px"], **facts)

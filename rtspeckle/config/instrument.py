@@ -14,7 +14,7 @@ class Telescope(Section):
     diameter_m: float = Field(gt=0)
     """Outer diameter."""
     obscuration: float = Field(0.0, ge=0, le=0.9)
-    """The central hole as a fraction of the diameter."""
+    """The central obscuration as a fraction of the diameter."""
     spiders: int = Field(0, ge=0, le=24)
     """Number of equally spaced radial vanes."""
     spider_width_m: float = Field(0.0, ge=0)
@@ -23,7 +23,7 @@ class Telescope(Section):
     """Direction of the first vane, from +x towards +y."""
     pupil: Path | None = None
     """An image of the pupil's intensity, centred, whose width spans `diameter_m`. It replaces the
-    hole and the vanes."""
+    obscuration and the vanes."""
 
     @model_validator(mode="after")
     def _vanes_leave_light(self) -> Self:

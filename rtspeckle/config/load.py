@@ -21,11 +21,19 @@ from rtspeckle.errors import InputError
 _MAX_FAULTS_SHOWN = 6
 
 
-def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    """Read a TOML file, then apply `section.key=value` overrides.
+def load_config(path: Path | str, overrides: Sequence[str] = ()) -> Config:
+    """Read a TOML file, and change any of its keys.
 
-    Paths in the file are relative to the file. A path in an override is relative to the working
-    folder, unless it exists only beside the file.
+    Args:
+        path: The file. Paths in it are relative to it.
+        overrides: Each a `"section.key=value"`, as for `--set`. A path in one is relative to the
+            working folder, unless it exists only beside the file.
+
+    Returns:
+        The checked configuration.
+
+    Raises:
+        InputError: The file cannot be read, or a key is unknown or has an impossible value.
     """
     path = Path(path)
     return _build(read_toml(path), path.absolute().parent, overrides, f"{path}: ")

@@ -10,7 +10,10 @@ from rtspeckle.config.source import Source
 
 
 class Config(Section):
-    """All settings of a run. Paths are absolute once it is loaded."""
+    """All settings of a run, read-only, with an attribute for each section of the file.
+
+    A key is read as `config.camera.wavelength_nm`. Paths are absolute once it is loaded.
+    """
 
     telescope: Telescope
     camera: Camera

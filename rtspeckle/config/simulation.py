@@ -45,9 +45,9 @@ class Simulation(Section):
     companions: tuple[tuple[float, float, FluxRatio], ...] = ()
     """Each as `[dx_px, dy_px, flux_ratio]`, at sky angle 0."""
     sky_angle_deg: float = 0.0
-    """How far the sky is turned in the first frame."""
+    """How far the sky is rotated in the first frame."""
     sky_turn_deg_per_frame: float = 0.0
-    """How fast the sky turns, from +x towards +y."""
+    """How fast the sky rotates, from +x towards +y."""
     blank_share: float = Field(0.0, ge=0, le=1)
     """The share of frames in which no light reaches either camera."""
     cloud_share: float = Field(0.0, ge=0, le=1)
