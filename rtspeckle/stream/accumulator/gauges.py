@@ -103,4 +103,5 @@ def findings(result: Result | None, config: Config) -> Findings | None:
         result.method,
         result.method_reason,
         result.locked_share,
+        config.sky.north_stated,
     )

@@ -64,6 +64,8 @@ class Findings:
     method: str = WAVEFRONT_FIT
     method_reason: str = ""
     locked_share: float | None = None
+    north_stated: bool = True
+    """If not, position angles count from the detector's +y axis."""
 
 
 @dataclass(frozen=True)
