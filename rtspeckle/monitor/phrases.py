@@ -42,9 +42,8 @@ def _unmarked_verdict(status: Status) -> Verdict:
         if not status.ended and (frames.used or not frames.rejected):
             return Verdict("nothing", _WAITING.get(status.state, "No result yet."))
         return wording.judge(frames.used, frames.rejected, None)
-    return wording.judge(
-        frames.used, frames.rejected, findings.candidates, _limit(status), findings.doubt
-    )
+    found = findings.candidates, _limit(status), findings.doubt, findings.north_stated
+    return wording.judge(frames.used, frames.rejected, *found)
 
 
 def candidates(status: Status) -> Sequence[Candidate]:

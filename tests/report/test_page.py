@@ -152,6 +152,7 @@ def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made
     for fact in (
         "Simulated frames. With 1 injected companion. One candidate (injected)",
         *("2023.8698", "9.55 ± 0.09", "600/40 nm", "North was not stated", "locked0.4 %"),
+        "position angle 300° from the detector's +y.",
         *("index0.11", "exposurenot seen", "12 mas towards 70°"),
         *("1,20022:13:20<i>A cloud came.", "(40.2, 51.0) px", "frames2 %", "see <b>calibrate"),
     ):

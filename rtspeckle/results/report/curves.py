@@ -30,7 +30,7 @@ def contrast_curve(result: Result) -> Figure | None:
     if not known.any():
         return None
     figure = new_figure(6.2, 5.3)
-    axes = figure.add_axes((0.15, 0.10, 0.83, 0.872), yscale="log")
+    axes = figure.add_axes((0.15, 0.10, 0.81, 0.872), yscale="log")
     separation = contrast.separation_mas[known]
     axes.plot(separation, contrast.limit[known], color=BLUE, linewidth=2, label="This run")
     if _positive(contrast.photon_limit).any():
@@ -44,7 +44,7 @@ def contrast_curve(result: Result) -> Figure | None:
     axes.set(xlabel="Separation (mas)", ylabel=typeset("Flux ratio, 5 sigma"), xlim=(0, None))
     label_logarithmic(axes.yaxis)
     axes.grid()
-    axes.legend()
+    axes.legend(frameon=True)  # Or its dot would pass for a candidate.
     return figure
 
 
@@ -92,7 +92,7 @@ def empty_sky_histogram(snr: Array) -> Figure | None:
     axes = figure.add_axes((0.12, 0.13, 0.86, 0.84), yscale="log")
     reach = float(np.clip(np.ceil(np.abs(snr).max()), 5, 15))
     counts, edges = np.histogram(np.clip(snr, -reach, reach), 40, (-reach, reach))
-    label = f"Empty sky: mean {snr.mean():.2f}, deviation {snr.std():.2f}"
+    label = f"Empty sky: mean {snr.mean():z.2f}, deviation {snr.std():.2f}"
     axes.stairs(counts, edges, fill=True, color="#a9c8ea", label=label)
     x = np.linspace(-reach, reach, 300)
     normal = snr.size * (edges[1] - edges[0]) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
@@ -137,7 +137,8 @@ def conditions(frames: Table) -> Figure | None:
         axes.set_ylabel(label)
         axes.yaxis.set_label_coords(-0.058, 0.5)
         axes.grid()
-    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2)
+    if rejected.any() or len(x) > _MOST_POINTS:
+        panels[0].legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=2)
     panels[-1].set_xlabel(x_label)
     return figure
 

@@ -38,7 +38,8 @@ def write_page(folder: Path, page: Path, plot_folder: Path) -> Path:
     run = read_run(folder)
     frames, result, table = run.summary["frames"], run.result, run.sample_frames()
     candidates, doubt = (result.candidates, result.doubt) if result else (None, "")
-    verdict = wording.judge(frames["used"], frames["rejected"], candidates, _limit(run), doubt)
+    counts, north_stated = (frames["used"], frames["rejected"]), run.config.sky.north_stated
+    verdict = wording.judge(*counts, candidates, _limit(run), doubt, north_stated)
     verdict = verdict.marked(run.simulated, len(run.config.detection.inject))
     with house_style():
         figures = _figures(run, table, verdict.trusted)

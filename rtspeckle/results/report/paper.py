@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Affine2D
 from scipy.linalg import block_diag
@@ -162,8 +163,11 @@ def _draw_map(axes: Axes, result: Result, sky: Sky) -> None:
     decade = 10.0 ** math.floor(math.log10(0.7 * reach))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= 0.7 * reach)
     axes.plot([-0.9 * reach, length - 0.9 * reach], [-0.9 * reach] * 2, "k", solid_capstyle="butt")
-    axes.text(-0.9 * reach, -0.83 * reach, f"{length:g}\N{DOUBLE PRIME}", size=8)
+    label: dict[str, Any] = {"size": 8, "path_effects": [withStroke(linewidth=2, foreground="w")]}
+    axes.text(-0.9 * reach, -0.83 * reach, f"{length:g}\N{DOUBLE PRIME}", **label)
     if sky.north_stated:
         axes.plot([0.8, 0.94, 0.94], [0.06, 0.06, 0.2], "k", lw=0.8, transform=axes.transAxes)
         for name, x, y in (("E", 0.745, 0.055), ("N", 0.94, 0.26)):
-            axes.text(x, y, name, size=8, ha="center", va="center", transform=axes.transAxes)
+            axes.text(x, y, name, ha="center", va="center", transform=axes.transAxes, **label)
+    else:
+        axes.text(0.95 * reach, -0.9 * reach, "detector axes", ha="right", **label)

@@ -36,6 +36,7 @@ def judge(
     candidates: Sequence[Candidate] | None,
     limit: str = "",
     doubt: str = "",
+    north_stated: bool = True,
 ) -> Verdict:
     """The verdict on a run. `candidates` is None while there is no result."""
     if rejected and not used:
@@ -51,11 +52,12 @@ def judge(
     best = candidates[0]
     opening = f"{len(candidates)} candidates, the strongest" if candidates[1:] else "One candidate"
     reservation = f", but {suspicion(best)}" if suspicion(best) else ""
+    origin = "" if north_stated else " from the detector's +y"
     return Verdict(
         "found",
         f"{opening}{' (injected)' * best.injected} at S/N {best.snr:.1f}: flux ratio "
         f"{ratio_and_mag(best.flux_ratio)}, {best.separation_mas:.0f} mas from the star at "
-        f"position angle {position_angle(best, 0)} deg{reservation}.",
+        f"position angle {position_angle(best, 0)} deg{origin}{reservation}.",
     )
 
 
@@ -122,9 +124,11 @@ def magnitude(candidate: Candidate) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """`(1.52 +/- 0.12)e-4`: both on the value's power of ten."""
+    """`(1.52 +/- 0.12)e-4`: both on the value's power of ten. Or `0.478 +/- 0.014`."""
     if not (math.isfinite(value) and math.isfinite(error) and value):
         return ratio(value)
+    if value >= 0.1:
+        return f"{value:.3f} +/- {max(error, 0.001):.3f}"
     exponent = int(f"{value:.2e}".split("e")[1])
     scale = 10.0**exponent
     digits = 2 if not 0 < error / scale < 0.02 else 3
