@@ -6,6 +6,29 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [manual.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+  - mkdocs-jupyter: # The build runs the tutorials, and fails if one of them does.
+      include: ["*.ipynb"]
+      execute: true
+      allow_errors: false
+      cache: false
+      include_source: true
+      custom_mathjax_url: "data:," # They hold no formula, and the site needs no network.
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -21,6 +44,9 @@ nav:
       - your-own-bench.md
       - reading-a-result.md
       - troubleshooting.md
+  - Tutorials:
+      - One frame, step by step: tutorials/one-frame.ipynb
+      - From a recording to a limit: tutorials/published-limit.ipynb
   - Use:
       - recordings.md
       - cameras.md
@@ -31,9 +57,12 @@ nav:
       - simulator.md
   - Look up:
       - configuration.md
+      - api-reference.md
       - files-and-messages.md
       - performance.md
       - limits.md
+      - glossary.md
+      - changelog.md
   - Understand:
       - method.md
       - sensor.md
