@@ -31,6 +31,7 @@ from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch, cut_s
 from rtspeckle.pipeline.fallback import Fallback
 from rtspeckle.pipeline.labels import TimeSpan, labelled
 from rtspeckle.pipeline.setup import Setup
+from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.plain import from_plain, to_plain
 
 _WAITING_RECORDS = 1024
@@ -279,7 +280,7 @@ class Accumulation:
     def _doubt(self, significance: Significance) -> str:
         if self._mostly_misfits():
             return "Most frames with a star do not fit the model."
-        return self.state.changes.stars.doubt()
+        return self.state.changes.stars.doubt() or doubt_from(significance.transient())
 
     def _mostly_misfits(self) -> bool:
         state = self.state

@@ -7,16 +7,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rtspeckle.frame.contribution import FrameRecord
-from rtspeckle.frame.gate import CLOUDED, IDEAL_GOODNESS, POOR_FIT, UNRELATED
+from rtspeckle.frame.gate import CLOUDED, IDEAL_GOODNESS, NO_LOCK, POOR_FIT, UNRELATED
 from rtspeckle.frame.survey import NO_STAR
+from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.pipeline.events import EventLog
 from rtspeckle.pipeline.repeats import REPEATED
 from rtspeckle.pipeline.stars import FLUX_STEP, FluxLevels
-from rtspeckle.pipeline.steps import AFTER, BEFORE, Step, find_step
+from rtspeckle.pipeline.steps import AFTER, BEFORE, FEWEST_BEFORE, Step, find_step
 from rtspeckle.plain import to_plain
 
-MISFITS = (POOR_FIT, UNRELATED, NO_FIT)
+MISFITS = (POOR_FIT, UNRELATED, NO_FIT, NO_LOCK, NEEDS_SENSOR)
 LASTING_FRAMES = 56
 """A change that lasts so long starts a relearning. One within a short cloud would only harm."""
 
@@ -70,6 +71,8 @@ class Changes:
     due: int = 0
     learned_at: int = 0
     """The id of the first frame after the last relearning was begun."""
+    has_new_gain: bool = False
+    """Whether the star's flux is yet to be measured with a model learned since the gain changed."""
 
     def add(self, record: FrameRecord, resolution_px: float) -> str:
         """Take in a frame. Returns why the bench should be learned afresh now, if it should."""
@@ -157,11 +160,14 @@ class Changes:
             count < AFTER - _FEW or kind == _KINDS.get(self.bad_reason, "rejected")
         ):
             return
-        first = next(each for each in rejected if each.reason == reason)
-        self._note(first, kind, f"Most frames are rejected: {reason}.")
+        alike = [each for each in rejected if each.reason == reason]
         self.bad_reason, self.cause = reason, ""
+        before = [each for each in self.used if each.id < alike[0].id]
+        if reason == POOR_FIT and self._note_gain(before, alike):
+            return
+        self._note(alike[0], kind, f"Most frames are rejected: {reason}.")
         if reason != REPEATED and self.sound:
-            self._relearn_after(LASTING_FRAMES, first, _REJECTING)
+            self._relearn_after(LASTING_FRAMES, alike[0], _REJECTING)
 
     def _check_saturation(self) -> None:
         shares = [each for each in self.latest if math.isfinite(each.saturated_share)]
@@ -177,9 +183,13 @@ class Changes:
         used = self.used
         fluxes = [math.log(each.flux_e) for each in used]
         self._check_place([each for each in used if each.id >= self.jump], resolution_px)
+        if self.has_new_gain:
+            self._rescale()
+            return
         if step := find_step(fluxes, FLUX_STEP, _SCATTERS):
             self.stars.levels[-1].log_flux = statistics.median(fluxes[: step.onset] or fluxes)
-            self._note_flux(step, [math.log(each.goodness) for each in used])
+            if not self._note_gain(used[: step.onset], used[step.onset :]):
+                self._note_flux(step)
             del used[: step.onset]
             return
         self._check_fit([each for each in used if each.id >= self.fit_step])
@@ -210,16 +220,32 @@ class Changes:
                 self.jump = onset.id
                 return
 
-    def _note_flux(self, step: Step, fits: list[float]) -> None:
-        onset, factor = self.used[step.onset], math.exp(step.size)
-        goodness = math.exp(statistics.median(fits[: step.onset] or fits))
-        if _is_gain(step.size, _difference(fits, step.onset), goodness):
+    def _note_gain(self, before: list[FrameRecord], after: list[FrameRecord]) -> bool:
+        """Whether the gain has changed between these frames. If so, a relearning is due at once."""
+        after = [each for each in after if each.flux_e > 0 and each.goodness > 0]
+        if self.has_new_gain or min(len(before), len(after)) < _FEW:
+            return False
+        (flux, fit), (new_flux, new_fit) = _log_medians(before), _log_medians(after)
+        step = new_flux - flux
+        if abs(step) <= FLUX_STEP or not _is_gain(step, new_fit - fit, math.exp(fit)):
+            return False
+        text = f"Flux and noise stepped by a factor of {math.exp(step):.2g}, as with a new gain."
+        self._note(after[0], "gain", text)
+        self._relearn_after(0, after[0], "the gain seems to have changed")
+        self.stars.levels[-1].log_flux, self.has_new_gain = flux, True
+        return True
+
+    def _rescale(self) -> None:
+        """A new model may or may not take the gain out of the flux. Either way it is one star."""
+        since = [each for each in self.used if each.id >= self.learned_at]
+        if not self.cause and len(since) >= AFTER:
+            self.used, self.has_new_gain = since[-FEWEST_BEFORE:], False
+            shift = _log_medians(self.used)[0] - self.stars.levels[-1].log_flux
             for level in self.stars.levels:
-                level.log_flux += step.size
-            text = f"Flux and noise stepped by a factor of {factor:.2g}, as with a new gain."
-            self._note(onset, "gain", text)
-            self._relearn_after(0, onset, "the gain seems to have changed")
-            return
+                level.log_flux += shift
+
+    def _note_flux(self, step: Step) -> None:
+        onset, factor = self.used[step.onset], math.exp(step.size)
         self.stars.step(onset.id, step.size, sum(each.flux_e for each in self.used[step.onset :]))
         left_at = self._note_return(onset)
         if left_at is None and factor < 1:
@@ -240,6 +266,14 @@ class Changes:
 
 def _difference(values: list[float], onset: int) -> float:
     return statistics.median(values[onset:]) - statistics.median(values[:onset] or values)
+
+
+def _log_medians(records: list[FrameRecord]) -> tuple[float, float]:
+    """Of the flux and of the goodness."""
+    return (
+        math.log(statistics.median(each.flux_e for each in records)),
+        math.log(statistics.median(each.goodness for each in records)),
+    )
 
 
 def _is_abrupt(values: list[float], step: Step) -> bool:

@@ -54,6 +54,9 @@ class RunClient:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._link is not None:  # First, as an event would block on a monitor that is closed.
+            self._link.close(flush=False)
+            self._link = None
         self._context.destroy(linger=0)
 
     def status(self, timeout_s: float = 1.0) -> Status:

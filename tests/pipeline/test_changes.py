@@ -80,6 +80,15 @@ def test_a_lasting_step_is_named_and_relearned_within_100_frames(at, change, kin
     assert bool(changes.stars.doubt()) == doubt
 
 
+@pytest.mark.parametrize("reason", ["", POOR_FIT])
+@pytest.mark.parametrize("relearned_flux", [1.0, 2.0])
+def test_a_new_gain_is_one_star_whatever_the_new_model_makes_of_it(reason, relearned_flux):
+    doubled = {"flux": 2.0, "goodness": 1.9, "reason": reason}
+    changes = watch((96, {}), (24, doubled), (200, {"flux": relearned_flux}))
+    assert [kind for _, kind in events(changes) if kind != "recovered"] == ["gain", "relearning"]
+    assert not changes.stars.remark()
+
+
 def test_a_short_cloud_and_a_shutter_leave_no_doubt():
     changes = watch((100, {}), (50, {"flux": 0.05}), (30, {}), (40, {"reason": NO_STAR}), (90, {}))
     assert events(changes) == [
@@ -209,6 +218,12 @@ def test_frames_are_used_again_after_a_new_gain_or_region(analysed, change, kind
     assert 40 <= frame_of[kind] < 110 and 40 < frame_of["relearning"] < 110
     assert sum(record.outcome == "used" for record in records[110:]) >= 38
     assert_true(accumulation)
+
+
+def test_a_slew_to_a_star_of_the_same_flux_shows_in_its_companions(analysed):
+    other, _ = analysed.simulate(40, 2)
+    accumulation, _ = analysed([*analysed.frames[:40], *other])
+    assert "(+8, -5) pixels vanishes after about 40 used frames" in accumulation.result().doubt
 
 
 def test_a_bad_stretch_does_not_discredit_the_frames_before_it(analysed):

@@ -1,5 +1,6 @@
 """Frames from the user's own loop, by the Python publisher and by the bare wire format."""
 
+import gc
 import struct
 import tempfile
 import time
@@ -121,6 +122,16 @@ def test_a_sender_that_closes_on_a_full_local_queue_loses_nothing(private_tmp, c
             client.send(msgpack.packb({"version": 1, "end": True}))
         time.sleep(0.1)
         assert len(until_the_end(source)) == count
+
+
+def test_a_publisher_that_is_dropped_unclosed_delivers_and_does_not_hang():
+    with listening(LOOPBACK) as source:
+        cycle = [Publisher(source.address)]
+        cycle[0].send(np.ones((2, 2)), np.ones((2, 2)))
+        cycle.append(cycle)
+        del cycle
+        gc.collect()
+        assert next(filter(None, source.frames())).science.sum() == 4
 
 
 def test_finish_says_what_no_run_took(private_tmp, monkeypatch):

@@ -28,7 +28,7 @@ from rtspeckle import Publisher, RtspeckleError, load_config
 from rtspeckle.frames import Array
 from rtspeckle.results.folder import read_run
 from rtspeckle.sources.registry import open_source
-from tools.checks.driven_run import SMALL, DrivenRun, scratch_folder
+from tools.checks.driven_run import SMALL, DrivenRun, scratch_folder, until
 
 BENCH = ("simulation.shape_px=[64, 64]", "simulation.r0_m=0.3", "detection.radius_px=16")
 COMPANIONS = {"A": (8, -5, 4e-3), "B": (-9, 4, 3e-3), "C": (3, 10, 5e-3)}
@@ -134,7 +134,7 @@ def play(
                 os.kill(run.pids(visit.kill)[0], signal.SIGKILL)
             publisher.send(science, wfs, time_s=visit.start_s + index / 100)
             time.sleep(1 / rate_hz)
-        memory.append({r: psutil.Process(run.pids(r)[0]).memory_info().rss / 1e6 for r in ROLES})
+        memory.append(until(lambda: _memory_mb(run)))
     try:
         publisher.finish()
     except RtspeckleError as error:
@@ -142,6 +142,14 @@ def play(
             raise
     run.finish()
     return memory
+
+
+def _memory_mb(run: DrivenRun) -> dict[str, float] | None:
+    """None while a killed process is being replaced."""
+    try:
+        return {role: psutil.Process(run.pids(role)[0]).memory_info().rss / 1e6 for role in ROLES}
+    except psutil.NoSuchProcess:
+        return None
 
 
 def faults_of(folder: Path, visit: Visit) -> list[str]:

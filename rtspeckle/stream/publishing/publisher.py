@@ -4,6 +4,7 @@ import math
 import secrets
 import struct
 import time
+import weakref
 from pathlib import Path
 from typing import Any, Self
 
@@ -53,12 +54,12 @@ class Publisher:
         self._connections = 0
         self._is_refused = False
         client_key = security.client_key(self.address, Path(key) if key else None, insecure)
-        self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PUSH)
+        self._socket = zmq.Context().socket(zmq.PUSH)
         self._socket.sndhwm = queue_frames
         self._socket.linger = int(1000 * _UNREACHED_S)
         self._socket.ipv6 = "[" in self.address
         self._events = self._socket.get_monitor_socket(_EVENTS)
+        self._release = weakref.finalize(self, _release, self._socket, self._events)
         security.present_key(self._socket, client_key)
         try:
             self._socket.connect(self.address)
@@ -151,11 +152,9 @@ class Publisher:
         self.close()
 
     def _close(self, linger_ms: int | None) -> None:
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-            self._events.close(0)
-            self._socket.close(linger_ms)
-            self._context.term()
+        if linger_ms is not None and not self._socket.closed:
+            self._socket.linger = linger_ms
+        self._release()
 
     def _header(self) -> dict[str, Any]:
         header = {"version": WIRE_VERSION, "dropped": self.dropped, "sent_s": time.time()}
@@ -205,3 +204,11 @@ class Publisher:
         if self._is_refused:
             return f"the run at {self.address} refused this key"
         return f"no run takes frames at {self.address}"
+
+
+def _release(socket: zmq.Socket, events: zmq.Socket) -> None:
+    """Also for a publisher that is dropped unclosed, whose context would wait for ever."""
+    socket.disable_monitor()
+    events.close(0)
+    socket.close()
+    socket.context.term()
