@@ -12,6 +12,7 @@ from rtspeckle.pipeline.processor import Processor
 from rtspeckle.results.checkpoint import check_same_config, read_checkpoint
 from rtspeckle.results.files import FORMAT_VERSION
 from rtspeckle.results.folder import load_accumulation, read_run
+from rtspeckle.results.targets import Position, open_night
 from rtspeckle.sources.registry import open_source
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.client import RunClient
@@ -19,9 +20,19 @@ from rtspeckle.stream.client import RunClient
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=sorted(path.name for path in FIXTURES.iterdir()))
 def folder(request, tmp_path):
-    return Path(shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "old"))
+    return Path(shutil.copytree(FIXTURES / request.param, tmp_path / "old"))
+
+
+def test_the_present_format_has_a_fixture():
+    assert list(FIXTURES.glob(f"format-{FORMAT_VERSION}-*"))
+
+
+def test_an_old_night_knows_its_target_and_its_place_in_the_stream():
+    night = open_night(folder := FIXTURES / "format-1-0.2.0")
+    assert night.resumed_config(read_run(folder).config).sky.target == "Fixture"
+    assert night.present and night.position == Position("fixture", 30, 2, True)
 
 
 def test_an_old_folder_is_read_and_monitored(folder):

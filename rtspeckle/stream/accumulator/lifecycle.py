@@ -12,7 +12,7 @@ from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.pipeline.changes import Changes
-from rtspeckle.pipeline.setup import load_setup
+from rtspeckle.pipeline.setup import Setup, load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
 from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.summary import make_summary, quoted_limit
@@ -93,7 +93,10 @@ class Lifecycle:
             setup = load_setup(self.config, opened.wfs_reference)
             fingerprint = setup.fingerprint() | opened.fingerprint
             if self.checkpoint is not None:
-                check_same_files(self.checkpoint, fingerprint)
+                # An older release's fingerprint lacks the keys that have been added since.
+                then = Setup.from_plain(self.checkpoint.setup).fingerprint()
+                stored = replace(self.checkpoint, fingerprint=self.checkpoint.fingerprint | then)
+                check_same_files(stored, fingerprint)
             self.totals = Totals(self.folder, setup, opened.live, fingerprint, self.checkpoint)
             if self.checkpoint is not None and opened.live:
                 self.note("restart", "The run went on from its checkpoint.")
