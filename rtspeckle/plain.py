@@ -22,13 +22,20 @@ def to_plain(value: Any) -> Any:
     """The plain tree of a dataclass, or of containers of them. Arrays are shared, not copied."""
     if type(value) in _LEAVES:
         return value
+    if keys := _keys(value.__class__):
+        return {
+            key: item if type(item := getattr(value, name)) in _LEAVES else to_plain(item)
+            for name, key in keys
+        }
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
+        return [item if type(item) in _LEAVES else to_plain(item) for item in value]
     if isinstance(value, dict):
         return {key: to_plain(item) for key, item in value.items()}
-    return {key: to_plain(getattr(value, name)) for name, key in _keys(value.__class__)}
+    if dataclasses.is_dataclass(value):
+        return {}
+    raise TypeError(f"a plain tree cannot hold {value!r:.60}")
 
 
 def from_plain(kind: type[T], tree: Any) -> T:
@@ -38,7 +45,8 @@ def from_plain(kind: type[T], tree: Any) -> T:
 
 @functools.cache
 def _keys(kind: Any) -> tuple[tuple[str, str], ...]:
-    return tuple((f.name, f.metadata.get("key", f.name)) for f in dataclasses.fields(kind))
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple((each.name, each.metadata.get("key", each.name)) for each in fields)
 
 
 @functools.cache
@@ -49,7 +57,7 @@ def _builder(kind: Any) -> Callable[[Any], Any]:
         return lambda tree: None if tree is None else build(tree)
     if origin in (list, tuple):  # Tuples hold items of one type.
         build = _builder(arguments[0])
-        return lambda tree: origin(build(item) for item in _checked(tree, list | tuple))
+        return lambda tree: origin(map(build, _checked(tree, (list, tuple))))
     if origin is dict:
         build = _builder(arguments[1])
         return lambda tree: {key: build(item) for key, item in _checked(tree, dict).items()}
@@ -66,13 +74,26 @@ def _builder(kind: Any) -> Callable[[Any], Any]:
 
 def _dataclass_builder(kind: Any) -> Callable[[Any], Any]:
     hints = typing.get_type_hints(kind)
-    builders = [(name, key, _builder(hints[name])) for name, key in _keys(kind)]
+    fields = [(name, key, _ready(hints[name]), _builder(hints[name])) for name, key in _keys(kind)]
 
     def build(tree: Any) -> Any:
         _checked(tree, dict)
-        return kind(**{name: part(tree[key]) for name, key, part in builders if key in tree})
+        return kind(
+            **{
+                name: item if type(item := tree[key]) in ready else part(item)
+                for name, key, ready, part in fields
+                if key in tree
+            }
+        )
 
     return build
+
+
+def _ready(kind: Any) -> frozenset[type]:
+    """The types of the trees that are a value of this kind as they stand."""
+    is_union = typing.get_origin(kind) in (types.UnionType, typing.Union)
+    options = typing.get_args(kind) if is_union else (kind,)
+    return _LEAVES.intersection(typing.get_origin(each) or each for each in options)
 
 
 def _checked(tree: Any, kind: Any) -> Any:

@@ -16,9 +16,14 @@ _CORE_PIXELS = 16
 
 def is_wrapped(pixels: Array) -> bool:
     """Whether an int16 frame's negative pixels are unsigned ones above 32767."""
-    if pixels.dtype != np.int16 or pixels.min() >= 0 or pixels.max() <= _BRIGHT_ADU:
+    if pixels.dtype != np.int16 or not (bright := np.count_nonzero(pixels > _BRIGHT_ADU)):
         return False
     negative = pixels < 0
+    # Noise about zero is told quickly: it has more neighbours than bright pixels could be half of.
+    flat = negative.ravel()
+    fewest_neighbours = (np.count_nonzero(flat[1:] != flat[:-1]) - len(pixels)) / 2
+    if fewest_neighbours > 2 * bright or not negative.any():
+        return False
     beside = np.zeros_like(negative)
     beside[1:] |= negative[:-1]
     beside[:-1] |= negative[1:]
@@ -46,6 +51,8 @@ def with_saturation_marked(pixels: Array, bit_depths: Sequence[int]) -> Array:
     The analysis takes those as saturated. Programs misstate depths and shift values, so only a
     frame whose brightest pixel is exactly at a full scale is changed.
     """
+    if not bit_depths:
+        return pixels
     top = np.inf if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
     levels = {full_scale_adu(bits, shift) for bits in bit_depths for shift in (False, True)}
     if not levels - {top}:

@@ -44,13 +44,13 @@ def test_the_projection_against_a_sum_by_hand(tool):
 
 
 def test_a_missed_target_and_a_failed_row_are_shown(tool):
-    figures = {"T_us": 200, "source_T": 1.5, "accumulator_T": 2.5, "echo_frames_per_s": 900}
+    figures = {"T_us": 200, "source_T": 0.9, "accumulator_T": 1.1, "echo_frames_per_s": 900}
     figures |= {"source_mb_after_2000": 200, "source_mb_after_20000": 230, "first_frame_s": 4}
     figures |= {"two_workers_against_one": 1.7}
     figures |= {"one_worker_frames_per_s": 50, "two_workers_frames_per_s": 85}
     rows = list(tool("processes").rows(figures))
-    assert [row.met for row in rows] == [True, False, False, False, True]
+    assert [row.met for row in rows] == [True, False, False, False, False, True]
     report = {"elapsed_s": 60, "machine": "a core", "transform_s": 2e-4}
     report |= {"rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows]}
     text = tool("table").markdown(report | {"failures": {"gradient": "no jax"}})
-    assert "| 2.50 T | 2 or less | **no** |" in text and "Not measured, gradient: no jax" in text
+    assert "| 1.10 T | 1 or less | **no** |" in text and "Not measured, gradient: no jax" in text

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from tools.benchmarks.table import Row
 from tools.recorders.cases import run
 
-USUAL = ("serial", "scaling", "latency", "memory", "start")
+USUAL = ("serial", "camera", "scaling", "latency", "memory", "start")
 NAMES = (*USUAL, "long_memory")
 SAME_MEMORY = 1.05
 """Memory counts as unchanged up to this factor."""
@@ -36,7 +36,15 @@ def rows(figures: Figures) -> Iterator[Row]:
             rate = (
                 f"{cost * figures['T_us']:.0f} us, at {figures['echo_frames_per_s']:.0f} frames/s"
             )
-            yield Row(f"The {role}, with workers that echo", rate, unit, cost, "T", at_most=2)
+            yield Row(f"The {role}, with workers that echo", rate, unit, cost, "T", at_most=1)
+    if (rate_hz := figures.get("echo_frames_per_s")) is not None:
+        what = "A replay with workers that echo"
+        yield Row(what, f"{rate_hz:.0f} frames/s", "", rate_hz, "frames/s", at_least=2800)
+    if (dropped := figures.get("camera_dropped_frames")) is not None:
+        what = "A camera at 2.8 kHz with workers that echo"
+        counted = f"{figures['camera_frames_per_s']:.0f} frames/s"
+        source = f"the source: {figures['camera_source_T']:.2f} T"
+        yield Row(what, counted, source, dropped, "frames dropped", at_most=0)
     if (gain := figures.get("two_workers_against_one")) is not None:
         two = f"{figures['two_workers_frames_per_s']:.1f} frames/s"
         one = f"one worker: {figures['one_worker_frames_per_s']:.1f} frames/s"

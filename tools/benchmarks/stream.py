@@ -29,6 +29,8 @@ from tools.checks.driven_run import SMALL, DrivenRun, replay_of, scratch_folder,
 
 STAGES = ("source", "accumulator", "worker")
 LATENCY_FRAMES = 2100  # The status covers the last 2,000, which leaves out the start.
+ECHO_FRAMES, CAMERA_HZ = 22_000, 2800
+CHEAP = ("simulation.shape_px=[56, 56]", "simulation.r0_m=0.3", "detection.radius_px=13")
 Figures = dict[str, float]
 
 
@@ -38,6 +40,7 @@ class Sample:
 
     time_s: float
     frames: int
+    dropped: int
     cpu_s: Counter[str]
     """By role, and under `all` for every process of the command."""
     memory_mb: dict[str, float]
@@ -58,10 +61,14 @@ def samples(run: DrivenRun, every_s: float) -> list[Sample]:
             role, spent_s = roles.get(process.pid, "other"), sum(process.cpu_times()[:2])
             cpu_s.update({role: spent_s, "all": spent_s})  # type: ignore[arg-type]
             memory_mb[role] = max(memory_mb.get(role, 0.0), process.memory_info().rss / 1e6)
-        taken.append(Sample(time.monotonic(), processed(status), cpu_s, memory_mb))
+        counts = processed(status), status.frames.dropped
+        taken.append(Sample(time.monotonic(), *counts, cpu_s, memory_mb))
         time.sleep(every_s)
         status = run.client.status(30.0)
     run.finish()
+    received, *outcomes = (counts := run.summary()["frames"]).values()
+    if not received == sum(outcomes) == status.total_frames:
+        raise SystemExit(f"the counts of {status.total_frames} frames do not balance: {counts}")
     if len(taken) < 2:
         raise SystemExit("the recording is too short to be timed")
     return taken
@@ -78,9 +85,8 @@ def at(taken: list[Sample], frames: int) -> Sample:
 class Bench:
     """The rows, each a method. Runs that several rows need are made once."""
 
-    def __init__(self, recording: Path, place: Path) -> None:
-        self._recording, self._place, self._numbers = recording, place, itertools.count()
-        self._length = fits.getval(recording / "science.fits", "NAXIS3")
+    def __init__(self, recording: Path | None, place: Path) -> None:
+        self._given, self._place, self._numbers = recording, place, itertools.count()
         # A slow T would flatter every cost, and a passing disturbance only ever slows it.
         self.transform_s = min(transform_seconds() for _ in range(4))
 
@@ -102,6 +108,18 @@ class Bench:
         """The source's and the accumulator's CPU per frame, with workers that only echo."""
         costs = {f"{role}_T": self._cost(self._echoes, role, 2000) for role in STAGES[:2]}
         return costs | {"echo_frames_per_s": _rate(self._echoes, 2000)}
+
+    def camera(self) -> Figures:
+        """A live camera at 2.8 kHz, with workers that only echo. The start is left out."""
+        command = [*replay_of(self._repeated(ECHO_FRAMES)), "--workers", 2]
+        with self._run(command, ["--echo", "--camera-hz", CAMERA_HZ]) as run:
+            taken = samples(run, 0.25)
+        first, last = at(taken, 2000), taken[-1]
+        return {
+            "camera_frames_per_s": _rate(taken, 2000),
+            "camera_dropped_frames": last.dropped - first.dropped,
+            "camera_source_T": self._cost(taken, "source", 2000),
+        }
 
     def scaling(self) -> Figures:
         """Two workers against one."""
@@ -138,9 +156,15 @@ class Bench:
         return {"largest_process_mb": peak_mb} | _growth(self._echoes, STAGES[:2], "")
 
     def long_memory(self) -> Figures:
-        """Growth from 2,000 to 20,000 frames with real workers. It takes minutes."""
-        with self._run([*replay_of(self._repeated(21_000)), "--workers", 2], ["--looped"]) as run:
+        """Growth from 2,000 to 20,000 frames with real workers, on small simulated frames."""
+        settings = [f"--set={setting}" for setting in CHEAP]
+        with self._run(["run", SMALL, "--frames", 21_000, "--workers", 2, *settings], []) as run:
             return _growth(samples(run, 1.0), STAGES, "real_")
+
+    @functools.cached_property
+    def _recording(self) -> Path:
+        paper = SMALL.with_name("paper.toml")
+        return self._given or simulate(self._place / "paper", LATENCY_FRAMES, paper)
 
     @functools.cached_property
     def _two_workers(self) -> list[Sample]:
@@ -149,7 +173,7 @@ class Bench:
 
     @functools.cached_property
     def _echoes(self) -> list[Sample]:
-        command = [*replay_of(self._repeated(22_000)), "--workers", 2]
+        command = [*replay_of(self._repeated(ECHO_FRAMES)), "--workers", 2]
         with self._run(command, stand_ins=["--echo"]) as run:
             return samples(run, 0.25)
 
@@ -169,12 +193,15 @@ class Bench:
     def _repeated(self, frames: int) -> Path:
         """A recording of at least this many frames, made of links."""
         folder = self._place / f"repeated{frames}"
+        if folder.exists():
+            return folder
         folder.mkdir()
+        length = fits.getval(self._recording / "science.fits", "NAXIS3")
         for path in self._recording.resolve().iterdir():
             if path.name not in ("science.fits", "wfs.fits"):
                 (folder / path.name).symlink_to(path)
                 continue
-            for number in range(-(-frames // self._length)):
+            for number in range(-(-frames // length)):
                 (folder / f"{path.stem}_{number:06d}.fits").symlink_to(path)
         return folder
 
@@ -200,7 +227,7 @@ def _growth(taken: list[Sample], roles: tuple[str, ...], prefix: str) -> Figures
 
 
 def main() -> None:
-    usual = ["start", "cpu", "serial", "scaling", "latency", "memory"]
+    usual = ["start", "cpu", "serial", "camera", "scaling", "latency", "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recording", type=Path, nargs="?")
     parser.add_argument("--rows", nargs="+", choices=[*usual, "long_memory"], default=usual)
@@ -208,10 +235,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with scratch_folder() as place:
-        paper = SMALL.with_name("paper.toml")
-        bench = Bench(
-            arguments.recording or simulate(place / "paper", LATENCY_FRAMES, paper), place
-        )
+        bench = Bench(arguments.recording, place)
         figures = {"T_us": 1e6 * bench.transform_s}
         for row in arguments.rows:
             figures |= getattr(bench, row)()

@@ -10,6 +10,7 @@ import dataclasses
 import os
 import signal
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ class StandIn(Processor):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._settings = setup.config.detection
-        self._echoes: dict[tuple[object, ...], Contribution] = {}
+        self._echoes: dict[tuple[object, ...], deque[Contribution]] = {}
         self._first_model: BenchModel | None = None
 
     def learn(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> BenchModel:
@@ -70,17 +71,18 @@ class StandIn(Processor):
 
     def _echo(self, frame: Frame, bench: BenchModel) -> Contribution:
         """An earlier frame's real contribution, with the parts that this frame's would have."""
-        jobs = dataclasses.astuple(jobs_for(frame.id, bench.frames_used, self._settings))[:-1]
-        key = jobs if any(jobs) else (frame.id % _ECHO_POOL,)
+        jobs = jobs_for(frame.id, bench.frames_used, self._settings)
+        extras = jobs.bootstrap, jobs.injection, jobs.evidence, jobs.probe, jobs.example
+        key = extras if any(extras) else (frame.id % _ECHO_POOL,)
         self._first_model = self._first_model or bench
-        if key not in self._echoes or self._echoes[key].maps is None:
+        if key not in self._echoes or self._echoes[key][0].maps is None:
             model = dataclasses.replace(self._first_model, frames_used=bench.frames_used)
-            self._echoes[key] = super().process([frame], model)[0]
-        echo = self._echoes[key]
-        if echo.maps is not None:  # Or the repeats would add up to a sky full of companions.
-            maps = dataclasses.replace(echo.maps, statistic=-echo.maps.statistic)
-            self._echoes[key] = dataclasses.replace(echo, maps=maps)
-        return _as_new(echo, frame.id)
+            (echo,) = super().process([frame], model)
+            # Every other one is negated, or the repeats would add up to a sky full of companions.
+            maps = echo.maps and dataclasses.replace(echo.maps, statistic=-echo.maps.statistic)
+            self._echoes[key] = deque([echo, dataclasses.replace(echo, maps=maps)])
+        self._echoes[key].rotate()
+        return _as_new(self._echoes[key][0], frame.id)
 
 
 def _as_new(answer: Contribution, frame_id: int) -> Contribution:
@@ -97,7 +99,8 @@ def as_camera(recording: FrameSource, rate_hz: float) -> FrameSource:
         due_s = time.monotonic()
         for frame in recorded(start):
             due_s += 8.0 if frame and frame.id == 2 * LEARNING_FRAMES else 1 / rate_hz
-            time.sleep(max(0.0, due_s - time.monotonic()))
+            if (wait_s := due_s - time.monotonic()) > 0:
+                time.sleep(wait_s)
             yield frame
 
     recording.live = True

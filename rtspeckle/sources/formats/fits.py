@@ -59,7 +59,7 @@ _STILL_IMAGE_PROGRAMS = re.compile(r"siril|pixinsight|maxim|astro pixel processo
 
 @dataclass(frozen=True, slots=True)
 class _Scaling:
-    """value = zero + scale x stored, and NaN where stored is `blank`."""
+    """value = zero + scale x stored, and NaN where stored is `blank`. It may overwrite `stored`."""
 
     stored: np.dtype[Any]
     zero: float
@@ -72,7 +72,8 @@ class _Scaling:
                 return stored
             size, kind = stored.dtype.itemsize, stored.dtype.kind
             if (kind, self.zero) in (("i", 2 ** (8 * size - 1)), ("u", -128)):
-                flipped = stored.view(f"u{size}") ^ 2 ** (8 * size - 1)
+                flipped = stored.view(f"u{size}")
+                flipped ^= 2 ** (8 * size - 1)
                 return flipped if kind == "i" else flipped.view("i1")
         values = stored.astype(np.float64) * self.scale + self.zero
         if self.blank is not None:

@@ -28,7 +28,7 @@ class Entry:
 
 @dataclass(eq=False)
 class Batch:
-    """The frames of one task, and how they have fared."""
+    """The frames of one run, and how they have fared."""
 
     entries: list[Entry]
     failures: int = 0
@@ -90,11 +90,16 @@ class Backlog:
         """Frames that wait for a worker."""
         return len(self.fresh) + len(self.reserved) + sum(len(each.entries) for each in self.again)
 
+    @property
+    def fitting_frames(self) -> int:
+        """How many frames the buffer holds."""
+        return int(self._budget_bytes / self._frame_bytes)
+
     def live_run_of(self, frame_id: int) -> range:
         """The ids that belong together in a live stream. Two runs must fit in its queue."""
         length = self.run_frames
         if self.drops:
-            fitting = int(self._budget_bytes / 4 / self._frame_bytes)  # Others are with workers.
+            fitting = self.fitting_frames // 4  # Others are with workers.
             length = max(1, min(length, self._settings.queue_frames // 2, fitting))
         first = frame_id - frame_id % length
         return range(first, first + length)
@@ -127,7 +132,12 @@ class Backlog:
             self.again.popleft()  # Its answer came after all.
         return self.again[0] if self.again else None
 
-    def peek(self, count: int = 1) -> list[Entry]:
+    def first_waiting(self) -> int | None:
+        """The id of the next frame that has never been handed out."""
+        queue = self.reserved or self.fresh
+        return queue[0].frame.id if queue else None
+
+    def peek(self, count: int) -> list[Entry]:
         """The next frames that have never been handed out."""
         return list(itertools.islice(itertools.chain(self.reserved, self.fresh), count))
 

@@ -5,12 +5,12 @@ import math
 import time
 from collections import deque
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
-from rtspeckle.stream.source.backlog import Backlog, Batch, Entry
+from rtspeckle.stream.source.backlog import Backlog, Batch
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
 from rtspeckle.stream.wire.status import WorkerHealth
 
@@ -30,6 +30,9 @@ _LEARNING_WAIT_S = 5.0  # A slow live stream is then learned from the frames tha
 # Beyond what the workers hold: frames that await the accumulator's word, and how far a replay may
 # run ahead of a slow frame. They bound the accumulator's queue and its held answers.
 _UNANSWERED, _AHEAD = 64, 256
+# A message costs the source and the accumulator as much as three frames in it. Tasks therefore take
+# several runs where the workers would otherwise ask for more than so many a second.
+_TASKS_PER_S, _MOST_TASK_FRAMES = 100, 32
 
 log = logging.getLogger(__name__)
 
@@ -71,13 +74,20 @@ class _Worker:
     name: str
     ticket: int = 0
     """Of the task in hand; 0 when the worker is free."""
-    work: Batch | _Learning | None = None
+    batches: list[Batch] = field(default_factory=list)
+    learning: _Learning | None = None
     since_s: float = 0.0
     epoch: int | None = None
     frames: int = 0
     mean_s: float | None = None
     """For one frame."""
     task_frames: int = 1
+
+    def note_done(self, now_s: float) -> None:
+        if self.frames:  # The first task's time is mostly start-up.
+            spent_s, kept = (now_s - self.since_s) / self.task_frames, 0.95**self.task_frames
+            self.mean_s = kept * (self.mean_s or spent_s) + (1 - kept) * spent_s
+        self.frames += self.task_frames
 
 
 class Dispatcher(Generic[Key]):
@@ -88,6 +98,8 @@ class Dispatcher(Generic[Key]):
         self.exhausted = False
         """Whether the source has no more frames."""
         self.learning_frames = 0
+        self.task_frames = 1
+        """Up to so many frames that wait go into one task, in whole runs."""
         self.warnings: list[str] = []
         self._settings = settings
         self._session = ""
@@ -105,7 +117,7 @@ class Dispatcher(Generic[Key]):
         self.learning_frames = start.learning_frames
         self._epochs, self._learning = Epochs(), None
         for worker in self._workers.values():
-            worker.work = worker.epoch = None
+            worker.batches, worker.learning, worker.epoch = [], None, None
 
     def apply_orders(self, orders: Orders) -> None:
         """Take in the accumulator's orders."""
@@ -129,18 +141,14 @@ class Dispatcher(Generic[Key]):
             self._workers[key] = _Worker(request.name)
             self._free.append(key)
         elif worker.ticket and worker.ticket == request.done:
-            if isinstance(worker.work, Batch):
-                worker.work.holders -= 1
-                if worker.frames:  # The first task's time is mostly start-up.
-                    spent_s, kept = (
-                        (now_s - worker.since_s) / worker.task_frames,
-                        0.95**worker.task_frames,
-                    )
-                    worker.mean_s = kept * (worker.mean_s or spent_s) + (1 - kept) * spent_s
-                worker.frames += worker.task_frames
-            if worker.work is not None:
-                worker.work.due_s = now_s + _ANSWER_WAIT_S
-            worker.ticket, worker.work = 0, None
+            if worker.batches:
+                worker.note_done(now_s)
+            for batch in worker.batches:
+                batch.holders -= 1
+                batch.due_s = now_s + _ANSWER_WAIT_S
+            if worker.learning is not None:
+                worker.learning.due_s = now_s + _ANSWER_WAIT_S
+            worker.ticket, worker.batches, worker.learning = 0, [], None
             self._free.append(key)
 
     def lose(self, key: Key) -> None:
@@ -151,11 +159,12 @@ class Dispatcher(Generic[Key]):
         log.info("worker %s left after %d frames", worker.name, worker.frames)
         if not worker.ticket:
             self._free.remove(key)
-        elif isinstance(worker.work, Batch):
-            worker.work.holders -= 1
-            self.backlog.retry(worker.work, blame=True)
-        elif worker.work is not None:
-            self._fail_learning(worker.work)
+        for batch in worker.batches:
+            batch.holders -= 1
+            # Runs go out again one by one, and only then is it known which is to blame.
+            self.backlog.retry(batch, blame=len(worker.batches) == 1)
+        if worker.learning is not None:
+            self._fail_learning(worker.learning)
 
     def check(self, now_s: float) -> None:
         """Send again what is overdue. Call it only while the accumulator is heard from."""
@@ -169,14 +178,17 @@ class Dispatcher(Generic[Key]):
             overdue_s = _overdue_s(frame_s, worker.task_frames)
             if busy_s > timeout_s(self._settings, worker.task_frames, is_usual=False):
                 self.lose(key)
-            elif busy_s > overdue_s and isinstance(worker.work, Batch) and not worker.work.doubled:
-                worker.work.doubled = True  # Only once, lest it hang every worker.
-                self.backlog.retry(worker.work, blame=False)
+            elif busy_s > overdue_s:
+                for batch in (batch for batch in worker.batches if not batch.doubled):
+                    batch.doubled = True  # Only once, lest it hang every worker.
+                    self.backlog.retry(batch, blame=False)
+        self.task_frames = self._fitting_task_frames()
 
     @property
     def wanted_frames(self) -> int:
         """How far to read ahead of the workers: enough for the next task, whichever it is."""
-        return max([self.learning_frames, *(2 * each.run_frames for each in self._epochs.notices)])
+        lengths = [self.task_frames, *(each.run_frames for each in self._epochs.notices)]
+        return max(self.learning_frames, 2 * max(lengths))
 
     def tasks(self, now_s: float) -> Iterator[tuple[Key, Task]]:
         """A task for each free worker, as far as there is work."""
@@ -191,7 +203,7 @@ class Dispatcher(Generic[Key]):
         frame_s = self._frame_s()
 
         def state(worker: _Worker) -> str:
-            if isinstance(worker.work, _Learning):
+            if worker.learning is not None:
                 return "learning"
             if not worker.ticket:
                 return "idle"
@@ -204,9 +216,9 @@ class Dispatcher(Generic[Key]):
     def _next_task(self, worker: _Worker) -> Task | None:
         backlog, notices = self.backlog, self._epochs.notices
         batch = backlog.next_again()
-        if not (notices and (entries := batch.entries if batch else backlog.peek())):
+        first = batch.first if batch else backlog.first_waiting()
+        if first is None or not notices:
             return None
-        first = entries[0].frame.id
         epoch = notices[-1] if backlog.live else self._epochs.of(first)
         if epoch is None:
             return None
@@ -216,19 +228,43 @@ class Dispatcher(Generic[Key]):
             backlog.take_back(batch)
             return self._next_task(worker)
         if batch is not None:
-            return self._process(worker, epoch, backlog.again.popleft())
-        run = backlog.live_run_of(first) if backlog.live else epoch.run_of(first)
-        if self._is_too_far_ahead(entries[0], len(run)) or not self._is_whole(run):
-            return None
-        return self._process(worker, epoch, backlog.take(run.stop))
+            return self._process(worker, epoch, [backlog.again.popleft()])
+        batches = self._take_runs(epoch)
+        return self._process(worker, epoch, batches) if batches else None
 
-    def _is_too_far_ahead(self, entry: Entry, run_frames: int) -> bool:
+    def _take_runs(self, epoch: EpochNotice) -> list[Batch]:
+        """One run if there is one, and more as far as they fit in a task."""
+        backlog, room, batches = self.backlog, self.task_frames, list[Batch]()
+        if not backlog.live:  # Every worker must get a share of the frames that have a model.
+            published = self._epochs.notices[-1].end - self._watermark
+            room = min(room, published // (2 * len(self._workers)))
+        most_out, end = self._window(epoch)
+        while (first := backlog.first_waiting()) is not None and first < end:
+            run = backlog.live_run_of(first) if backlog.live else epoch.run_of(first)
+            is_full = len(backlog.out) >= most_out or (batches and len(run) > room)
+            if is_full or not self._is_whole(run):
+                break
+            batches.append(backlog.take(run.stop))
+            room -= len(run)
+        return batches
+
+    def _window(self, epoch: EpochNotice) -> tuple[float, float]:
+        """The most runs that may be out, and the id below which a run must begin."""
         backlog, workers = self.backlog, len(self._workers)
-        fitting = self._settings.buffer_mb * 1e6 / 2 // max(entry.size_bytes, 1)
-        if len(backlog.out) >= 2 * workers + min(_UNANSWERED, fitting) // run_frames:
-            return True
-        ahead = max(_AHEAD, workers * max(16, 3 * run_frames))
-        return not backlog.live and (self._paused or entry.frame.id >= self._watermark + ahead)
+        run_frames = len(backlog.live_run_of(0)) if backlog.live else epoch.run_frames
+        task_frames = max(self.task_frames, run_frames)
+        unanswered = min(_UNANSWERED, backlog.fitting_frames // 2)
+        most_out = (2 * workers * task_frames + unanswered) // run_frames
+        if backlog.live:
+            return most_out, math.inf
+        ahead = max(_AHEAD, workers * max(16, 3 * task_frames))
+        return most_out, 0 if self._paused else min(epoch.end, self._watermark + ahead)
+
+    def _fitting_task_frames(self) -> int:
+        """By the workers' speed, and so that two tasks for each take half the buffer."""
+        rate_hz = sum(1 / each.mean_s for each in self._workers.values() if each.mean_s)
+        fitting = self.backlog.fitting_frames // (4 * max(len(self._workers), 1))
+        return max(1, min(int(rate_hz / _TASKS_PER_S), _MOST_TASK_FRAMES, fitting))
 
     def _is_whole(self, run: range) -> bool:
         """Whether the run has all the frames that it is going to get."""
@@ -240,14 +276,22 @@ class Dispatcher(Generic[Key]):
         waits_s = now_s - entries[0].arrived_s, now_s - entries[-1].arrived_s
         return waits_s[0] > _RUN_WAIT_S or waits_s[1] > _RUN_GAP_S
 
-    def _process(self, worker: _Worker, epoch: EpochNotice, batch: Batch) -> Task:
-        worker.work, worker.task_frames = batch, len(batch.entries)
-        batch.holders += 1
+    def _process(self, worker: _Worker, epoch: EpochNotice, batches: list[Batch]) -> Task:
+        entries = [entry for batch in batches for entry in batch.entries]
+        worker.batches, worker.task_frames = batches, len(entries)
+        for batch in batches:
+            batch.holders += 1
         model = None if worker.epoch == epoch.index else self._epochs.models[epoch.index]
         worker.epoch = epoch.index
-        frames = [entry.frame for entry in batch.entries]
-        arrived_s = [entry.arrived_s for entry in batch.entries]
-        return Task(self._session, self._ticket + 1, epoch.index, frames, arrived_s, model=model)
+        return Task(
+            self._session,
+            self._ticket + 1,
+            epoch.index,
+            [entry.frame for entry in entries],
+            [entry.arrived_s for entry in entries],
+            model=model,
+            runs=[len(batch.entries) for batch in batches],
+        )
 
     def _learn(self, worker: _Worker, epoch: EpochNotice) -> Task | None:
         if self._learning is None or self._learning.epoch != epoch.index:
@@ -263,7 +307,7 @@ class Dispatcher(Generic[Key]):
         )
         if len(frames) < len(entries):
             self.warnings = [HALF_LEARNED]
-        worker.work, worker.task_frames, self._learning.taken = self._learning, 1, True
+        worker.learning, worker.task_frames, self._learning.taken = self._learning, 1, True
         ticket, shape = self._ticket + 1, epoch.frame_shape
         return Task(self._session, ticket, epoch.index, frames, learn=True, frame_shape=shape)
 

@@ -17,6 +17,8 @@ from rtspeckle.stream.wire.messages import Invitation, Orders, Progress, Ready, 
 from rtspeckle.stream.wire.sockets import Link, Listener, Peer
 
 _ORDERS_FRESH_S = 1.0
+_GATHER_S = 0.003
+"""A fast camera's frames gather for so long, since handing them out singly costs much more."""
 
 
 class Feeder(Protocol):
@@ -63,7 +65,7 @@ class SocketFeeder:
         self._allowed: list[str] = []
         self._told: list[Event] = []
         self._news = False
-        self._orders_s = 0.0
+        self._orders_s = self._stepped_s = 0.0
         self.addresses: list[str] = []
         self.public_key: str | None = None
         with ExitStack() as stack:
@@ -103,6 +105,9 @@ class SocketFeeder:
     def step(self, timeout_s: float) -> bool:
         """Take in frames and hand them out, then wait for news."""
         self._news = False
+        if self._intake.present.backlog.drops and self._dispatcher.task_frames > 1:
+            time.sleep(max(0.0, self._stepped_s + _GATHER_S - time.monotonic()))
+            self._stepped_s = time.monotonic()
         self._hand_out()
         self._intake.read_ahead(self._dispatcher.wanted_frames)  # Once the workers are served.
         self._listener.poll(0.0 if self._hand_out() else timeout_s)

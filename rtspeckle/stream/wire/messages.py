@@ -182,7 +182,7 @@ class Ready:
 
 @dataclass(frozen=True)
 class Task:
-    """A run to process or, with `learn`, the frames from which to learn an epoch's model."""
+    """Runs to process or, with `learn`, the frames from which to learn an epoch's model."""
 
     session: str
     ticket: int
@@ -193,6 +193,8 @@ class Task:
     model: Any = None
     """None if it is that of the worker's last task."""
     frame_shape: tuple[int, ...] = ()
+    runs: list[int] = field(default_factory=list)
+    """The lengths of the runs into which the frames fall. Each is processed on its own."""
 
 
 @dataclass(frozen=True)
@@ -266,9 +268,10 @@ KINDS: dict[str, type] = {
 
 
 def encode(message: Any) -> list[Any]:
-    """The parts of a message. They share its arrays."""
+    """The parts of a message. They may share its arrays."""
     kind = type(message).__name__.lower()
-    header, arrays = codec.pack({"protocol": PROTOCOL_VERSION, "kind": kind, **to_plain(message)})
+    tree = {"protocol": PROTOCOL_VERSION, "kind": kind, **to_plain(message)}
+    header, arrays = codec.pack(tree, stacked=isinstance(message, Task | Answer))
     size = len(header) + sum(array.nbytes for array in arrays)
     limit = MAX_REQUEST_BYTES if isinstance(message, Answer | Learned) else MAX_MESSAGE_BYTES
     if size > limit:

@@ -164,8 +164,9 @@ class Link:
             ) from error
 
     def send(self, message: Any) -> bool:
-        """Queue a copy of a message. False if the queue is full."""
-        return _send(self.socket, messages.encode(message), copy=True)
+        """Queue a copy of a message; an answer's arrays are lent. False if the queue is full."""
+        is_lent = isinstance(message, messages.Answer)
+        return _send(self.socket, messages.encode(message), copy=not is_lent)
 
     def receive(self, timeout_s: float = 0.0) -> Iterator[Any]:
         """What has arrived, after waiting at most this long for it. A refusal raises InputError."""

@@ -1,5 +1,6 @@
-"""The worker process: it asks for a run of frames, sends their contributions, and asks again."""
+"""The worker process: it asks for runs of frames, sends their contributions, and asks again."""
 
+import itertools
 import logging
 import math
 import signal
@@ -175,7 +176,11 @@ class _Worker:
         else:
             if task.model is not None:
                 self._model = from_plain(BenchModel, task.model)
-            contributions = contribute(self._processor, task.frames, self._model)
+            contributions = [
+                each
+                for first, end in itertools.pairwise([0, *itertools.accumulate(task.runs)])
+                for each in contribute(self._processor, task.frames[first:end], self._model)
+            ]
             answer = Answer(task.session, task.arrived_s, contributions)
             self._warm |= any(each.record.outcome == "used" for each in contributions)
         self._ticket = task.ticket

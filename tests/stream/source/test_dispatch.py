@@ -293,14 +293,56 @@ def test_a_live_run_that_comes_back_while_the_bench_is_relearned_is_learned_from
     assert source.ids("b") == {"b": [0, 1, 2, 3]}
 
 
+def quick_source(live, frame_s, **arguments):
+    """Two workers that have shown their speed, over the first eight frames."""
+    source = Source(live, frames=8, **arguments)
+    while source.ask("a", "b"):
+        source.now_s += frame_s * source.backlog.run_frames
+    source.orders(answered=range(8), watermark=8)
+    source.dispatcher.check(source.now_s)
+    return source
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize(("frame_s", "runs"), [(0.02, [2]), (0.0026, [2, 2, 2])])
+def test_a_task_takes_several_whole_runs_only_from_quick_workers(live, frame_s, runs):
+    source = quick_source(live, frame_s, epochs=in_runs(2))
+    source.offer(sum(runs) + 3)
+    first, second = source.ask().values()
+    assert (first.runs, second.runs) == (runs, [2])
+    assert [frame.id for frame in first.frames + second.frames] == list(range(8, 10 + sum(runs)))
+
+
+def test_a_task_ends_with_its_epoch():
+    epochs = [EpochNotice(0, 0, 11, True, "first"), EpochNotice(1, 11, 999, True, "second")]
+    source = quick_source(False, 1e-4, epochs=epochs)
+    source.offer(6)
+    assert source.ids() == {"a": [8, 9, 10], "b": [11, 12, 13]}
+
+
+def test_a_frame_that_ends_workers_costs_the_other_runs_of_its_task_nothing():
+    source = quick_source(False, 1e-4, max_attempts=1)
+    source.offer(4)
+    assert source.ids() == {"a": [8, 9, 10, 11]}
+    for worker in "ab":
+        source.dispatcher.lose(worker)
+    done = []
+    while ids := source.ids("a").get("a"):
+        if 10 in ids:
+            source.dispatcher.lose("a")
+        else:
+            done.append(ids)
+    assert (done, source.losses()) == ([[8], [9], [11]], [(10, "rejected", POISON)])
+
+
 EVENTS = st.sampled_from(
     ["frames", "a", "b", "kill a", "mute b", "orders", "save", "restart", "wait"]
 )
 
 
 @settings(max_examples=150)
-@given(st.lists(EVENTS, max_size=60), st.sampled_from([1, 3, 8]))
-def test_whatever_happens_to_a_live_run_every_frame_is_settled(events, run_frames):
+@given(st.lists(EVENTS, max_size=60), st.sampled_from([1, 3, 8]), st.sampled_from([1, 7]))
+def test_whatever_happens_to_a_live_run_every_frame_is_settled(events, run_frames, task_frames):
     source = Source(
         live=True, epochs=in_runs(run_frames), queue_frames=16, buffer_mb=1, max_attempts=2
     )
@@ -311,7 +353,7 @@ def test_whatever_happens_to_a_live_run_every_frame_is_settled(events, run_frame
 
     def happen(event):
         nonlocal settled, saved
-        worker = event.split()[-1]
+        worker, source.dispatcher.task_frames = event.split()[-1], task_frames
         if event == "frames":
             source.offer(11, age_s=1.0)
         elif event in ("a", "b", "mute b"):

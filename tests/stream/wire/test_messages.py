@@ -61,6 +61,18 @@ def test_pixels_travel_as_parts_of_their_own_without_a_copy():
     np.testing.assert_array_equal(frame.science, science)
 
 
+def test_the_images_of_one_kind_travel_as_one_part():
+    rng = np.random.default_rng(0)
+    frames = [Frame(n, rng.random((30, 40)), rng.random((30, 40), np.float32)) for n in range(3)]
+    frames.append(Frame(3, rng.random((40, 30)).T, rng.random((40, 30), np.float32)))
+    parts = encode(Task("session", 7, 2, frames))
+    assert [part.shape for part in parts[1:]] == [(4, 30, 40), (3, 30, 40), (40, 30)]
+    for sent, received in zip(frames, decode(on_the_wire(parts)).frames, strict=True):
+        np.testing.assert_array_equal(received.science, sent.science, strict=True)
+        np.testing.assert_array_equal(received.wfs, sent.wfs, strict=True)
+        assert received.science.flags.c_contiguous
+
+
 def test_text_that_is_not_unicode_survives():
     order = Control("next", "caf\udce9 \x1b[31m")
     assert decode(encode(order)) == order
@@ -91,12 +103,17 @@ def test_junk_in_any_field_is_a_value_error_or_a_message(kind, data):
         ["<f4", ["a", 2**40], b"1234"],
         ["<f4", [1], 3],
         ["<f3", [1], b"123"],
+        ["<f4", [1], [0, 2]],
+        ["<f4", [3], [0, 0]],
+        ["<f4", [-1], [0, 0]],
+        ["<f4", [1], [0, None]],
+        ["|O8", [1], [0, 0]],
         "nothing",
     ],
 )
 def test_an_array_that_lies_about_itself_is_refused(description):
     with pytest.raises(ValueError):
-        codec.unpack(msgpack.packb(msgpack.ExtType(1, msgpack.packb(description))))
+        codec.unpack(msgpack.packb(msgpack.ExtType(1, msgpack.packb(description))), [bytes(8)])
 
 
 def test_another_protocol_is_named_and_its_refusal_still_understood():
