@@ -73,7 +73,14 @@ def find_transient(
         needed = max(THRESHOLD_SIGMA, SIDE_LOBES * float(np.max(weak / unit / noise)))
         sigma *= is_still & (sigma > needed) & (np.abs(weak) < FAINT_SHARE * strong)
         if sigma.any():
-            at = np.unravel_index(np.argmax(sigma), sigma.shape)
-            place = int(grid.x[at]), int(grid.y[at])
-            found.append(Transient(*place, int(frames[split - 1]), change[at] > 0, sigma[at]))
-    return max(found, key=lambda each: each.sigma, default=None)
+            # A source's side lobes raise its ring's noise, most at the right moment and place.
+            at = np.unravel_index(np.argmax(np.abs(change) * (sigma > 0)), sigma.shape)
+            found.append((abs(change[at]), at, sigma[at]))
+    if not found:
+        return None
+    _, at, sigma = max(found)
+    sums_at, weights_at = running[:, at[0], at[1]], weights[:, at[0], at[1]]
+    share = weights_at[:-1] / weights_at[-1]
+    steps = (share * sums_at[-1] - sums_at[:-1]) / np.sqrt(share * (1 - share))
+    last = int(np.argmax(np.abs(steps)))
+    return Transient(int(grid.x[at]), int(grid.y[at]), int(frames[last]), steps[last] > 0, sigma)

@@ -288,7 +288,8 @@ class _Watch:
         if self.is_stalled:
             self.is_stalled = False
             self._stalls += last is not None
-            self._note("stall", f"stalled {self._stalls} times" if self._stalls else None)
+            times = "once" if self._stalls == 1 else f"{self._stalls} times"
+            self._note("stall", f"stalled {times}" if self._stalls else None)
         return exposure
 
     def forget_losses(self) -> None:

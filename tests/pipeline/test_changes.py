@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import re
 
 import numpy as np
 import pytest
@@ -224,7 +223,7 @@ def test_frames_are_used_again_after_a_new_gain_or_region(analysed, change, kind
 def test_a_slew_to_a_star_of_the_same_flux_shows_in_its_companions(analysed):
     (binary, _), (single, _) = analysed.simulate(40, 2, [8, -5, 2e-3]), analysed.simulate(40, 3)
     accumulation, _ = analysed([*binary, *single])
-    assert re.search(r"\(\+8, -5\) pixels vanishes after about 4\d ", accumulation.result().doubt)
+    assert "(+8, -5) pixels vanishes after about 40 used frames" in accumulation.result().doubt
 
 
 def test_a_bad_stretch_does_not_discredit_the_frames_before_it(analysed):
