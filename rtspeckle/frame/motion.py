@@ -1,4 +1,4 @@
-"""The motion of the phase within an exposure, predicted from the frames before and after it."""
+"""What neighbouring frames tell: a start for a fit, and the phase's motion within an exposure."""
 
 import itertools
 from collections.abc import Sequence
@@ -27,6 +27,47 @@ OWN_SHARE = 0.3
 """The share of the motion's variance with which a lone frame's fit starts."""
 
 
+def follows(bench: Bench, work: Workspace, earlier: Solution, later: Observation) -> bool:
+    """Whether a frame comes straight after a fitted one, and its prediction is like that one's."""
+    centres = [earlier.observation.prior.centre, later.prior.centre]
+    return (
+        later.prepared.frame.id == earlier.observation.prepared.frame.id + 1
+        and likeness(bench, work, centres)[0] >= MIN_LIKENESS
+    )
+
+
+def started_from(
+    bench: Bench, work: Workspace, earlier: Solution, later: Observation
+) -> Observation:
+    """With the fine scales of the frame before as its start. Its prior stays as it is.
+
+    That saves a third of the steps, and they end in a better minimum.
+    """
+    gains = np.reshape(bench.learned.sky.persistence, (2, -1))
+    phase, log_amplitude = map(work.modes.filtered, _departures(bench, earlier), gains)
+    start = replace(later.prior.wavefront, phase=later.prior.centre + phase)
+    return replace(later, start=replace(start, log_amplitude=log_amplitude))
+
+
+def persistence(bench: Bench, work: Workspace, earlier: Solution, later: Solution) -> Array:
+    """`SkyModel.persistence`, as two consecutive fits show it."""
+    pairs = zip(_departures(bench, earlier), _departures(bench, later), strict=True)
+    return np.array(
+        [
+            _correlations(bench, work, pair, band)[0]
+            for pair in pairs
+            for band in range(len(work.modes.bands))
+        ]
+    ).clip(0)
+
+
+def _departures(bench: Bench, solution: Solution) -> tuple[Array, Array]:
+    """Of the fitted phase and log amplitude from their predictions."""
+    wavefront = solution.fit.wavefront
+    phase = bench.split_tilt(wavefront.phase - solution.observation.prior.centre)[1]
+    return phase, 0 * phase if wavefront.log_amplitude is None else wavefront.log_amplitude
+
+
 def neighbourhoods(
     bench: Bench, work: Workspace, frozen: Sequence[Solution]
 ) -> list[Neighbourhood]:
@@ -48,12 +89,13 @@ def neighbourhoods(
 
 def likeness(bench: Bench, work: Workspace, phases: Sequence[Array], band: int = 1) -> list[float]:
     """The correlation of each phase with the next, in one of `CosineModes.bands`."""
-    static, modes = bench.learned.static_phase_rad, work.modes
-    parts = [
-        modes.to_grid(modes.to_modes(bench.split_tilt(phase - static)[1]) * modes.bands[band])
-        * bench.star.aperture
-        for phase in phases
-    ]
+    static = bench.learned.static_phase_rad
+    return _correlations(bench, work, [bench.split_tilt(p - static)[1] for p in phases], band)
+
+
+def _correlations(bench: Bench, work: Workspace, maps: Sequence[Array], band: int) -> list[float]:
+    modes, aperture = work.modes, bench.star.aperture
+    parts = [modes.to_grid(modes.to_modes(each) * modes.bands[band]) * aperture for each in maps]
     return [
         float(2 * np.vdot(a, b) / (np.vdot(a, a) + np.vdot(b, b) + 1e-12))
         for a, b in itertools.pairwise(parts)
@@ -65,7 +107,7 @@ def with_motion(bench: Bench, work: Workspace, frozen: Neighbourhood) -> Observa
     sky, observation = bench.learned.sky, frozen.own.observation
     if sky.motion_gains and (frozen.before or frozen.after):
         patterns, gains = _changes(bench, work, frozen), np.array(sky.motion_gains)
-        motion = Motion(patterns, gains, GAIN_SPREAD, sky.free_motion_rad2)
+        motion = Motion(patterns, gains, GAIN_SPREAD, sky.free_motion_rad2, from_neighbours=True)
     else:
         free_rad2 = FREE_SHARE * sky.motion_rad2 if sky.motion_gains else sky.free_motion_rad2
         size = np.sqrt(OWN_SHARE * free_rad2 / FREE_SHARE)
@@ -73,7 +115,7 @@ def with_motion(bench: Bench, work: Workspace, frozen: Neighbourhood) -> Observa
         angle = observation.prepared.frame.id * np.pi * (np.sqrt(5) - 1) / 2
         amounts = size * np.array([np.cos(angle), np.sin(angle)])
         motion = Motion(_slopes(bench, frozen.own.fit.phase), amounts, size + 1e-6, free_rad2)
-    return replace(observation, prior=replace(observation.prior, motion=motion))
+    return replace(observation, prior=replace(observation.prior, motion=motion), start=None)
 
 
 def _changes(bench: Bench, work: Workspace, frozen: Neighbourhood) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from rtspeckle.detection import bootstrap
 from rtspeckle.detection.sums import Maps
 from rtspeckle.detection.throughput import Recovery, choose_sites, measure_recovery
-from rtspeckle.frame.motion import with_motion
+from rtspeckle.frame.motion import started_from, with_motion
 from rtspeckle.frame.planting import shifted_copies
 from rtspeckle.frame.records import Neighbourhood, Observation, Solution
 from rtspeckle.frame.score import statistic_of
@@ -71,14 +71,11 @@ def recover(
     sources = [Companion(*site) for site in sites]
     planted, start = _planted(plain, sources), None
     if frozen:  # A real companion is in the neighbours too, and so in the predicted motion.
-        own, earlier, later = (
-            each and _repeat(work, each, _planted(each, sources))
-            for each in (frozen.own, frozen.before, frozen.after)
-        )
-        assert own is not None
-        prior, start = with_motion(bench, work, Neighbourhood(own, earlier, later)).prior, own.fit
+        around = _planted_around(bench, work, frozen, sources)
+        prior, start = with_motion(bench, work, around).prior, around.own.fit
         planted = replace(planted, prior=prior)
-    change = statistic_of(bench, work, planted, _repeat(work, plain, planted, start).fit) - before
+    refit = attempt(bench, work, planted, start, steps=plain.fit.steps).fit
+    change = statistic_of(bench, work, planted, refit) - before
     return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
 
 
@@ -104,10 +101,19 @@ def _planted(solution: Solution, sources: list[Companion]) -> Observation:
     return replace(observation, exposure=exposure.with_electrons(electrons))
 
 
-def _repeat(
-    work: Workspace, solution: Solution, observation: Observation, start: Fit | None = None
-) -> Solution:
-    """A fit of the observation in as many steps as the solution's took."""
-    exposure, scene, prior = observation.exposure, observation.scene, observation.prior
-    fit = work.fitter.fit(exposure, scene, prior, start, limit=solution.fit.evaluations)
-    return replace(solution, observation=observation, fit=fit)
+def _planted_around(
+    bench: Bench, work: Workspace, frozen: Neighbourhood, sources: list[Companion]
+) -> Neighbourhood:
+    """The same fits, step for step, with these companions in each frame."""
+    refits: list[Solution | None] = []
+    for each in frozen.before, frozen.own, frozen.after:
+        if each is None:
+            refits.append(None)
+            continue
+        observation = _planted(each, sources)
+        if refits and refits[-1] and observation.start:
+            observation = started_from(bench, work, refits[-1], observation)
+        refits.append(attempt(bench, work, observation, steps=each.fit.steps))
+    before, own, after = refits
+    assert own is not None
+    return Neighbourhood(own, before, after)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtspeckle.frame.motion import persistence
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.sensitivity import Equations
 from rtspeckle.frame.workspace import Workspace
@@ -37,6 +38,7 @@ class SkyEvidence:
     """For the logarithms of `SkyModel.scintillation_share` and `fresnel_m`."""
     dispersion_px: tuple[float, ...] = ()
     motion: MotionEvidence | None = None
+    persistence: tuple[float, ...] = ()
 
 
 def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool) -> SkyEvidence:
@@ -46,10 +48,14 @@ def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool
         motion = motion_evidence(bench, solution)
     elif probed and frozen and frozen.before and frozen.after:
         motion = motion_evidence(bench, converged(work, solution.observation, solution.fit))
+    kept = ()
+    if bench.learned.sky.motion_gains and frozen and frozen.before:
+        kept = tuple(persistence(bench, work, frozen.before, frozen.own).tolist())
     return SkyEvidence(
         _scintillation_equations(bench, work, solution),
         () if dispersion_px is None else tuple(dispersion_px.ravel().tolist()),
         motion,
+        kept,
     )
 
 

@@ -84,6 +84,9 @@ class SkyModel:
     """The prior variance of the motion that neighbouring frames do not tell."""
     motion_rad2: float = 0.0
     """The variance of `Wavefront.motion` without its tilt, as fitted."""
+    persistence: tuple[float, ...] = ()
+    """The share of a fit's departure from its prediction that the next frame keeps: for each band
+    of the phase, and then for each of the log amplitude."""
     dispersion_px: tuple[float, ...] = ()
     """`Wavefront.dispersion_px`, row by row."""
     first_goodness: float = 0.0

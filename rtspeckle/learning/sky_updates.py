@@ -36,6 +36,8 @@ def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvi
         # The dispersion turns and grows, so the later frames say more.
         latest = rows_px[-max(len(rows_px) // 3, 6) :]
         sky = replace(sky, dispersion_px=tuple(np.median(latest, axis=0).tolist()))
+    if sky.motion_gains and (kept := [each.persistence for each in frames if each.persistence]):
+        sky = replace(sky, persistence=tuple(np.median(kept, axis=0).tolist()))
     return with_sky(instrument, learned, sky)
 
 

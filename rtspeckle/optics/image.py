@@ -35,8 +35,9 @@ class ImageModel:
     It holds work arrays and nothing else, and belongs to one caller.
     """
 
-    def __init__(self, sampling: Sampling, band: Band) -> None:
-        self.sampling = sampling
+    def __init__(self, sampling: Sampling, band: Band, zoom: float = 1.0) -> None:
+        """`zoom` is the sampling's pixels along one of those in `Wavefront.dispersion_px`."""
+        self.sampling, self.band, self.zoom = sampling, band, zoom
         nodes, weights = band.quadrature(sampling.wavelengths)
         self._band = [_Wavelength(sampling, *line) for line in zip(nodes, weights, strict=True)]
         size, fine = sampling.pupil_size, sampling.window_px * sampling.oversampling
@@ -49,7 +50,9 @@ class ImageModel:
         self._amplitude, self._after, self._before, self._by_motion = np.empty(
             (4, size, size), np.float32
         )
-        self._tilts = (band.dispersion(nodes).T * 2 * np.pi / sampling.period_px).astype(np.float32)
+        self._tilts = (band.dispersion(nodes).T * 2 * np.pi * zoom / sampling.period_px).astype(
+            np.float32
+        )
         self._intensity, self._by_intensity = np.empty((2, fine, fine), np.float32)
         self._image = np.empty((sampling.window_px,) * 2, np.float32)
         self._fine = np.empty_like(self._intensity) if sampling.oversampling > 1 else self._image

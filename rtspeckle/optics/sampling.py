@@ -53,7 +53,8 @@ def choose_sampling(
     wanted = max(halo, search_px / resolution_px + 0.75 * d_over_r0 + 2)
     window_px = 8 * int(np.ceil(min(wanted * resolution_px, frame_reach_px + 2) / 4))
     radius = window_px / 2 / resolution_px
-    diameter = 2 * max(ALIAS_ROOM * radius, radius + 5, 1.1 * halo) / band.shortest
+    # The blue edge repeats sooner, but a band's halo is smooth, and bears more of that.
+    diameter = 2 * max(ALIAS_ROOM * radius, radius + 5, 1.1 * halo) / band.shortest**0.4
     pupil_size = 8 * max(4, round((diameter * SCALE_ROOM + 3) / 8 + 0.25))
     return Sampling(
         window_px=window_px,
@@ -67,7 +68,7 @@ def choose_sampling(
 def count_wavelengths(band: Band, radius: float) -> int:
     """The Gauss nodes that integrate the speckles' radial streaks out to `radius` lambda/D."""
     streak = radius * band.width
-    return 1 if streak < 0.05 else int(np.ceil(1.3 + 1.3 * streak))
+    return 1 if streak < 0.05 else int(np.ceil(1.2 + 1.2 * streak))
 
 
 def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: float) -> Sampling:

@@ -51,18 +51,27 @@ class PixelResponse:
     """The image's highest frequency."""
     box: float
     blur_variance: float
+    tolerance: float = TOLERANCE
+    gradient_tolerance: float = GRADIENT_TOLERANCE
 
-    def stencil(self, source: Companion, tolerance: float = TOLERANCE) -> Stencil:
+    def stencil(self, source: Companion, for_gradient: bool = False) -> Stencil:
         """What turns the intensity of a source on the axis into this source's pixels."""
         step = self.oversampling
         shift_x, shift_y = (step * shift - (step - 1) / 2 for shift in (source.dx_px, source.dy_px))
         gain = source.flux_ratio * step**2
+        tolerance = self.gradient_tolerance if for_gradient else self.tolerance
         return design_stencil(
-            self.cutoff, shift_x, shift_y, gain, self.box, self.blur_variance, tolerance
+            self.cutoff,
+            shift_x,
+            shift_y,
+            gain,
+            self.box,
+            self.blur_variance,
+            tolerance,
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scene:
     """The aperture, the camera's response and the sources."""
 
@@ -97,7 +106,7 @@ class Scene:
 
     @functools.cached_property
     def adjoint_stencils(self) -> list[Stencil]:
-        return [self.response.stencil(each, GRADIENT_TOLERANCE).adjoint() for each in self._sources]
+        return [self.response.stencil(each, for_gradient=True).adjoint() for each in self._sources]
 
     @property
     def _sources(self) -> tuple[Companion, ...]:

@@ -68,6 +68,12 @@ class CosineModes:
         )
         """Filters about `BAND_CENTRES`, which add up to 1."""
 
+    def filtered(self, grid: Array, gains: Array) -> Array:
+        """A new array, with each of the `bands` times its gain."""
+        return self.to_grid(
+            self.to_modes(grid) * np.tensordot(gains.astype(np.float32), self.bands, 1)
+        )
+
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
         out = np.empty_like(modes) if out is None else out
         np.matmul(modes.reshape(self._part_rows.shape), self._analysis, out=self._scratch_rows)

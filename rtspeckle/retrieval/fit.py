@@ -1,6 +1,8 @@
 """The maximum a posteriori wavefront of one frame, with its flux and background."""
 
-from dataclasses import dataclass
+import functools
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +12,16 @@ from rtspeckle.optics.kernels import float32, kernel
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import CosineModes
 from rtspeckle.retrieval.blocks import Information, Unknowns
+from rtspeckle.retrieval.descent import Descent, Stage
+from rtspeckle.retrieval.draft import Drafts
 from rtspeckle.retrieval.lbfgs import Minimiser
-from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
+from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
+
+FULL_STEPS = 3
+"""The evaluations with which a fit ends on the full model."""
+DRAFT_PATIENCE = (3.0, 1.3)
+"""Factors of the rule for stopping: on the draft with few wavelengths, and on that with all."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,12 @@ class Fit:
     star: Array
     """All the light as one star, without the background: the statistic's template."""
     cost: float = 0.0
-    evaluations: int = 0
+    steps: tuple[int, ...] = ()
+    """The evaluations in each of its stages."""
+
+    @property
+    def evaluations(self) -> int:
+        return sum(self.steps)
 
     @property
     def phase(self) -> Array:
@@ -40,8 +54,8 @@ class Fitter:
     def __init__(self, model: ImageModel) -> None:
         self.model = model
         self.modes = CosineModes(model.sampling.pupil_size)
-        self._minimisers: dict[int, Minimiser] = {}
-        self._by_image = np.empty((model.sampling.window_px,) * 2, np.float32)
+        self._minimiser = functools.cache(Minimiser)
+        self._drafts = functools.cache(functools.partial(Drafts, model.sampling, model.band))
 
     def fit(
         self,
@@ -59,41 +73,69 @@ class Fitter:
         Stops after `limit` evaluations, or when the statistic has settled to `settled_sigma`: a
         cost C above the minimum, spread over N modes, leaves it sqrt(2 C / N) sigma off.
         """
-        model = self.model
+        stage = Stage(self.model, scene, exposure, limit, settled_sigma, soft)
+        return self._descend(exposure, scene, prior, start, [stage])
+
+    def fit_in_stages(
+        self,
+        exposure: Exposure,
+        scene: Scene,
+        prior: Prior,
+        start: Wavefront | Fit | None = None,
+        *,
+        resolution_px: float | None,
+        limit: int,
+        settled_sigma: float,
+        steps: tuple[int, ...] = (),
+        rough: bool = False,
+    ) -> Fit:
+        """As `fit`, with all but the last steps on cheaper models.
+
+        `steps` repeats those of another fit, in place of the rule for stopping. A `rough` fit ends
+        on the cheapest model, and is only good as another's start. Without lambda/D in
+        `resolution_px` no cheaper model is used.
+        """
+        stages = [Stage(self.model, scene, exposure, limit, settled_sigma)]
+        drafts = None if resolution_px is None else self._drafts(resolution_px)
+        if drafts and (sampled := drafts.exposure(exposure)) is not None:
+            patiences = DRAFT_PATIENCE[-len(drafts.models) :]
+            cheap = [
+                Stage(model, drafts.scene(scene), sampled, limit, settled_sigma * patience)
+                for model, patience in zip(drafts.models, patiences, strict=True)
+            ]
+            cheap = cheap[-1:] if isinstance(start, Fit) else cheap
+            last = replace(stages[0], limit=FULL_STEPS)
+            stages = [replace(cheap[0], settled_sigma=settled_sigma)] if rough else [*cheap, last]
+        for index, count in enumerate(steps):
+            stages[index] = replace(stages[index], limit=count, settled_sigma=0.0)
+        return self._descend(exposure, scene, prior, start, stages)
+
+    def _descend(
+        self,
+        exposure: Exposure,
+        scene: Scene,
+        prior: Prior,
+        start: Wavefront | Fit | None,
+        stages: list[Stage],
+    ) -> Fit:
         if isinstance(start, Fit):
             wavefront, flux, background = start.wavefront, start.flux, start.background
         else:
-            wavefront = start or prior.wavefront
-            flux, background = guess_levels(exposure, model.evaluate(wavefront, scene).image)
-        unknowns = Unknowns(
-            prior.blocks(self.information(exposure, scene, prior, flux, background))
-        )
-        scales = np.sqrt(flux), _background_spread(exposure.electrons, exposure.variance)
-        point = np.zeros(unknowns.size + 2, np.float32)
+            wavefront, first = start or prior.wavefront, stages[0]
+            image = first.model.evaluate(wavefront, first.scene).image
+            flux, background = guess_levels(first.exposure, image)
+            background *= first.model.zoom**2
+        information = self.information(exposure, scene, prior, flux, background)
+        unknowns = Unknowns(prior.blocks(information))
+        spreads = math.sqrt(flux), _background_spread(exposure.electrons, exposure.variance)
+        descent = Descent(self._minimiser(unknowns.size + 2), unknowns, (flux, background), spreads)
         if start is not None:
-            unknowns.locate(wavefront, point)
-        pixels = exposure.electrons, exposure.variance, exposure.weight
-        evaluation = None
-
-        def levels(at: Array) -> tuple[float, float]:
-            return flux + scales[0] * float(at[-2]), background + scales[1] * float(at[-1])
-
-        def cost(at: Array, gradient: Array) -> float:
-            nonlocal evaluation, wavefront
-            wavefront = unknowns.wavefront(at)
-            evaluation = model.evaluate(wavefront, scene)
-            value, *slopes = poisson_cost(
-                evaluation.image, *levels(at), *pixels, soft, self._by_image
-            )
-            gradient[-2], gradient[-1] = slopes[0] * scales[0], slopes[1] * scales[1]
-            return value + unknowns.pull(at, evaluation.adjoint(self._by_image), gradient)
-
-        if len(point) not in self._minimisers:
-            self._minimisers[len(point)] = Minimiser(len(point))
-        settled = unknowns.measured * settled_sigma**2 / 2
-        value, evaluations = self._minimisers[len(point)].run(cost, point, limit, settled)
-        assert evaluation is not None
-        return fit_of(wavefront, evaluation, *levels(point), value, evaluations)
+            unknowns.locate(wavefront, descent.point)
+        for stage in stages:
+            cost, wavefront, evaluation = descent.run(stage)
+        if stages[-1].model is not self.model:
+            evaluation = self.model.evaluate(wavefront, scene)
+        return fit_of(wavefront, evaluation, *descent.levels(descent.point), cost, descent.steps)
 
     def information(
         self, exposure: Exposure, scene: Scene, prior: Prior, flux: float, background: float
@@ -108,7 +150,7 @@ def fit_of(
     flux: float,
     background: float,
     cost: float = 0.0,
-    evaluations: int = 0,
+    steps: tuple[int, ...] = (),
 ) -> Fit:
     """The fit that these values make, from the wavefront's evaluation."""
     expected = evaluation.image * np.float32(flux) + np.float32(background)
@@ -116,7 +158,7 @@ def fit_of(
         star = evaluation.point_image() * np.float32(flux)
     else:
         star = expected - np.float32(background)
-    return Fit(wavefront, flux, background, expected, star, cost, evaluations)
+    return Fit(wavefront, flux, background, expected, star, cost, steps)
 
 
 def guess_levels(exposure: Exposure, image: Array) -> tuple[float, float]:

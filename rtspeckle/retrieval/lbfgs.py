@@ -24,19 +24,23 @@ class Minimiser:
         self._changes = np.zeros((MEMORY, size), np.float32)
         self._curvatures = np.zeros((2, MEMORY))
         self._vectors = np.zeros((4, size), np.float32)
+        self._stored = 0
 
-    def run(self, cost: Cost, point: Array, limit: int, settled: float) -> tuple[float, int]:
+    def run(
+        self, cost: Cost, point: Array, limit: int, settled: float, resume: bool = False
+    ) -> tuple[float, int]:
         """Move `point` downhill, and return its cost and the number of evaluations.
 
         Stops after `limit` evaluations, or when the last few steps together gained less than
-        `settled`. The last evaluation is always at the final point.
+        `settled`. The last evaluation is always at the final point. With `resume`, the curvature
+        that the last run met is kept, for a cost that is much like that one's.
         """
         gradient, trial_gradient, trial, direction = self._vectors
         costs = [cost(point, gradient)]
-        evaluations, stored = 1, 0
+        evaluations, self._stored = 1, self._stored * resume
         while evaluations < limit:
             slope = _direction(
-                gradient, self._steps, self._changes, self._curvatures, stored, direction
+                gradient, self._steps, self._changes, self._curvatures, self._stored, direction
             )
             length = 1.0
             for _ in range(6):
@@ -49,11 +53,11 @@ class Minimiser:
                 length *= min(to_minimum, 0.5) if to_minimum > 0.1 else 0.1
             else:
                 return cost(point, gradient), evaluations + 1
-            slot = stored % MEMORY
+            slot = self._stored % MEMORY
             step, change = self._steps[slot], self._changes[slot]
             curvatures = _remember(point, trial, gradient, trial_gradient, step, change)
             self._curvatures[:, slot] = curvatures
-            stored = stored + 1 if curvatures[0] > 1e-6 * curvatures[1] else 0
+            self._stored = self._stored + 1 if curvatures[0] > 1e-6 * curvatures[1] else 0
             costs.append(value)
             if len(costs) > SETTLING_STEPS and costs[-1 - SETTLING_STEPS] - value < settled:
                 break

@@ -1,0 +1,107 @@
+"""Cheap stand-ins for the image model, on which a fit takes most of its steps.
+
+They have short stencils, and no more samples than the speckles need; the first also has fewer
+wavelengths. A fit ends on the full model, so their errors only cost steps.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.band import Band
+from rtspeckle.optics.image import ImageModel
+from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.scene import Companion, PixelResponse, Scene
+from rtspeckle.retrieval.likelihood import Exposure
+
+SAMPLES_PER_RESOLUTION = 2.05
+WAVELENGTH_SHARE = 0.5
+"""With fewer, the steps in the outer halo go astray."""
+TOLERANCES = 1e-3, 3e-2
+"""Of the stencils, and of their adjoints."""
+MIN_VALID = 0.8
+"""Of the samples in the middle of the window. With more holes, the pixels cannot be resampled."""
+LEAKAGE = 0.05
+"""Resampling carries noise from bright speckles into dark ones: about this share of their light."""
+
+
+class Drafts:
+    """The models, cheapest first, and what turns a frame's pixels into their samples."""
+
+    def __init__(self, sampling: Sampling, band: Band, resolution_px: float) -> None:
+        size = sampling.window_px
+        wanted = SAMPLES_PER_RESOLUTION / resolution_px
+        samples = min(8 * math.ceil(size * wanted / 8 - 0.25), size)
+        self.zoom = samples / size
+        """Samples along a pixel."""
+        lines = sampling.wavelengths
+        own = replace(
+            sampling,
+            window_px=samples,
+            period_px=sampling.period_px * self.zoom,
+            oversampling=max(math.ceil(wanted - 0.1), 1),
+        )
+        counts = sorted({min(max(math.ceil(WAVELENGTH_SHARE * lines), 2), lines), lines})
+        self.models = [ImageModel(replace(own, wavelengths=n), band, self.zoom) for n in counts]
+        coarse, fine = (fft.dct(np.eye(n), norm="ortho", axis=0)[:samples] for n in (samples, size))
+        self._resampling = (coarse.T @ fine / math.sqrt(self.zoom)).astype(np.float32)
+        places = (np.arange(samples) + 0.5) / self.zoom - 0.5
+        self._nearest = np.floor(places).astype(int), np.ceil(places).astype(int).clip(0, size - 1)
+        self.scene = functools.lru_cache(maxsize=2)(self._scene_of)
+
+    def exposure(self, exposure: Exposure) -> Exposure | None:
+        """The frame on its samples; None if too many of the pixels are masked."""
+        if self.zoom == 1:
+            return exposure
+        # Masked pixels take the background's level, so that their edges do not ring.
+        some = exposure.electrons[::9, ::9][exposure.valid[::9, ::9] > 0]
+        background = np.partition(some, len(some) // 4)[len(some) // 4] if len(some) else 0
+        filled = np.where(exposure.valid > 0, exposure.electrons, np.float32(background))
+        electrons = self._resampling @ filled @ self._resampling.T
+        variance, valid = np.empty((2, *electrons.shape), np.float32)
+        pixels = exposure.variance, exposure.valid
+        _sample_noise(*pixels, electrons, *self._nearest, self.zoom**-2, variance, valid)
+        third = len(valid) // 3
+        if valid[third:-third, third:-third].mean() < MIN_VALID:
+            return None
+        return Exposure(electrons, variance, valid)
+
+    def _scene_of(self, scene: Scene) -> Scene:
+        full, step = scene.response, self.models[0].sampling.oversampling
+        scale = self.zoom * step / full.oversampling
+        response = PixelResponse(
+            step, full.cutoff / scale, full.box * scale, full.blur_variance * scale**2, *TOLERANCES
+        )
+        companions = [
+            Companion(each.dx_px * self.zoom, each.dy_px * self.zoom, each.flux_ratio)
+            for each in scene.companions
+        ]
+        return Scene(scene.aperture, response, tuple(companions))
+
+
+@kernel
+def _sample_noise(
+    pixel_variance: Array,
+    pixel_valid: Array,
+    electrons: Array,
+    below: Array,
+    above: Array,
+    area: float,
+    variance: Array,
+    valid: Array,
+) -> None:
+    """Overwrite `variance` and `valid`. Each sample lies between the pixels `below` and `above`."""
+    last = len(electrons) - 1
+    for y in range(last + 1):
+        top, bottom = pixel_valid[below[y]], pixel_valid[above[y]]
+        for x in range(last + 1):
+            left, right = below[x], above[x]
+            valid[y, x] = top[left] * top[right] * bottom[left] * bottom[right]
+            around = electrons[max(y - 1, 0), x] + electrons[min(y + 1, last), x]
+            around += electrons[y, max(x - 1, 0)] + electrons[y, min(x + 1, last)]
+            variance[y, x] = pixel_variance[below[y], left] * area + LEAKAGE / 4 * max(around, 0)
