@@ -208,10 +208,12 @@ class Result:
     method: str = WAVEFRONT_FIT
     """Either "wavefront fit" or "speckle interferometry"."""
     method_reason: str = ""
-    """Why the wavefront fit gave way to speckle interferometry."""
+    """Why that method ran; empty for a fit that starts from a sensor or behind adaptive optics."""
     observed_s: tuple[float, ...] = ()
     """The Unix times of the first and the last frame. Frames without dates leave only the one in
     their recording's header, or none."""
+    bootstrap_gain: float = 1.0
+    """The median factor by which the limit would be higher without the bootstrap."""
     locked_share: float | None = None
     """With a camera alone, the share of the frames whose wavefront was found. None where there is
     no search: with a sensor, or behind adaptive optics."""

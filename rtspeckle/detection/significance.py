@@ -137,6 +137,7 @@ class Significance:
             depth=self._depth(limit, labels.pixel_scale_mas),
             candidates=tuple(describer.candidate(source, labels) for source in listed),
             warnings=tuple(warnings),
+            bootstrap_gain=self._bootstrap_gain(),
         )
 
     def transient(self) -> Transient | None:
@@ -144,8 +145,7 @@ class Significance:
         total = self._search.residual([])[0]
         return find_transient(self._grid, self._sums, self._blocks[0], self._variances, total)
 
-    def bootstrap_gain(self) -> float:
-        """The median factor by which the limit would be higher without the bootstrap."""
+    def _bootstrap_gain(self) -> float:
         grid, found = self._grid, self._found
         outside = (grid.separation >= 2 * grid.resolution_px) & (self._variance > 0)
         if not (self._subtracted.any() and outside.any()):

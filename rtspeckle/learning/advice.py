@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from rtspeckle.instrument.bench import is_steady
 from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.readout import GAIN, GHOST, HALVES, SMEAR, TRAIL, Copy, Lines
 from rtspeckle.instrument.stated import Instrument
@@ -11,9 +12,13 @@ from rtspeckle.learning.diagnosis import POOR_GOODNESS, name_gain
 _UNRELATED = "speckles unlike the sensor's prediction"
 _BY_REASON = {
     "speckles but no wavefront sensor": (
-        "The frames show seeing-limited speckles, and their wavefront cannot be recovered without "
-        "a wavefront sensor: add a [wfs] section and the sensor's frames, or use frames taken "
-        "behind adaptive optics. If they were, check camera.pixel_scale_mas."
+        "No frame's wavefront could be found from its speckles alone. That takes about 400 photons "
+        "a speckle, an exposure that freezes them, and the pupil and camera.pixel_scale_mas right "
+        "to a few per cent. Which of these is lacking is not known."
+    ),
+    "no lock on the wavefront": (
+        "Their wavefront could not be found or followed. frames.ecsv shows whether that goes with "
+        "the flux or the time; a shorter exposure locks in worse seeing."
     ),
     _UNRELATED: "The speckles do not resemble those that the sensor predicts.",
     "no star in the frame": (
@@ -53,8 +58,9 @@ def advise_on_reason(reason: str, findings: Sequence[str] | None = None) -> str:
         advice = _BY_REASON.get(reason, f"Frames were rejected: {reason}.")
     if reason == _UNRELATED and findings is not None and not findings:
         return (
-            f"{advice} The cause is not known: no turn or mirror of the sensor helps, nor another "
-            "focus or scale. Check that the frames are paired: a shift of up to 8 does not help."
+            f"{advice} The cause is not known: no rotation or mirror of the sensor helps, nor "
+            "another focus or scale. Check that the frames are paired: a shift of up to 8 does not "
+            "help."
         )
     return " ".join([advice, *(findings or ())])
 
@@ -83,7 +89,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
     remarks += _remark_on_camera(instrument, learned)
-    if instrument.config.wfs is None:
+    if is_steady(instrument, learned):
         remarks.append(
             "Without a wavefront sensor the fitted phase can hide part of a close companion: "
             f"inside {4 * instrument.resolution_mas:.0f} mas, check a limit with --inject."
@@ -91,7 +97,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
     if alignment.mirrored or abs(alignment.turn_deg) > 5:
         mirrored = "mirrored and " * alignment.mirrored
         remarks.append(
-            f"The sensor is {mirrored}turned by {alignment.turn_deg:.0f} degrees against its "
+            f"The sensor is {mirrored}rotated by {alignment.turn_deg:.0f} degrees against its "
             "configuration. This run allows for it; `rtspeckle calibrate` keeps it for later ones."
         )
     return remarks

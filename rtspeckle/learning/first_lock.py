@@ -1,15 +1,19 @@
 """The first wavefronts of a bench that has a camera alone, under seeing."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.correlations import classical_candidates
 from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey
 from rtspeckle.frame.track import STRETCHES, is_lockable
-from rtspeckle.frames import Array
+from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.optics.scene import Companion
 
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 HALF_LIGHT = 0.5
@@ -42,14 +46,37 @@ def seeing_of(instrument: Instrument, raw: Array, seen: Survey) -> float:
     )
 
 
-def first_lock(bench: Bench, samples: list[Prepared]) -> tuple[float, float]:
-    """The misfit up to which a frame counts as locked, and r0 in metres.
+@dataclass(frozen=True)
+class FirstLock:
+    """What the first wavefront shows."""
 
-    A low misfit alone proves nothing, since soft or faint speckles fit many wavefronts. So a frame
-    must give the same wavefront from two unrelated starts. Raises UnusableFrameError if none does.
+    good_misfit: float
+    """Up to this a frame counts as locked."""
+    r0_m: float
+    companions: tuple[Companion, ...]
+
+
+def first_lock(bench: Bench, samples: list[Prepared], frames: list[Frame]) -> FirstLock:
+    """No wavefront fits a bright pair as one star, so speckle interferometry places the pair first.
+
+    Raises UnusableFrameError if no frame locks.
     """
     if not is_lockable(bench):
         raise UnusableFrameError(NEEDS_SENSOR)
+    scenes: list[tuple[Companion, ...]] = [()]
+    for found in classical_candidates(bench.instrument, frames)[:1]:
+        ratio = min(found.flux_ratio, 0.5)
+        sides = (1, -1) if found.ambiguous else (1,)
+        scenes = [(Companion(side * found.dx_px, side * found.dy_px, ratio),) for side in sides]
+    locks = [_confirmed_lock(bench.changed(companions=each), samples) for each in scenes]
+    if not any(locks):
+        raise UnusableFrameError(NEEDS_SENSOR)
+    return min(filter(None, locks), key=lambda each: each.good_misfit)
+
+
+def _confirmed_lock(bench: Bench, samples: list[Prepared]) -> FirstLock | None:
+    """A low misfit alone proves nothing, since soft or faint speckles fit many wavefronts. So a
+    frame must give the same wavefront from two unrelated starts."""
     locker, rng = Locker(bench), np.random.default_rng(0)
     tried: list[tuple[Target, Lock]] = []
     for sample in samples:
@@ -65,16 +92,18 @@ def first_lock(bench: Bench, samples: list[Prepared]) -> tuple[float, float]:
             twins = other.phase, -other.phase[::-1, ::-1]
             if max(locker.coherence(earlier.phase, each) for each in twins) > SAME_WAVEFRONT:
                 best = min(earlier, other, key=lambda each: each.misfit)
-                return MISFIT_ROOM * best.misfit + MISFIT_MARGIN, locker.tracked(target, best).r0_m
+                good = MISFIT_ROOM * best.misfit + MISFIT_MARGIN
+                return FirstLock(good, locker.tracked(target, best).r0_m, bench.learned.companions)
         found.append(other)
-    raise UnusableFrameError(NEEDS_SENSOR)
+    return None
 
 
-def tracking(bench: Bench, lock_misfit: float, surveys: list[Survey]) -> Bench:
+def tracking(bench: Bench, lock: FirstLock, surveys: list[Survey]) -> Bench:
     """Twins differ from run to run, so no static phase is kept."""
     static = np.zeros_like(bench.learned.static_phase_rad)
     return bench.changed(
-        lock_misfit=lock_misfit,
+        lock_misfit=lock.good_misfit,
+        companions=lock.companions,
         star_px=tuple(np.median([seen.centre_px for seen in surveys], axis=0).tolist()),
         static_phase_rad=static,
         run_frames=TRACKED_RUN_FRAMES,

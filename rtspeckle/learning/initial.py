@@ -117,10 +117,9 @@ def _learn(
         r0_m = _rough_r0(instrument, chosen, in_seeing)
         bench = _first_guess(instrument, chosen, r0_m, stored).changed(readout=readout)
         if in_seeing:
-            lock_misfit, r0_m = first_lock(bench, chosen.samples)
-            guess = _first_guess(instrument, chosen, r0_m, stored)
-            bench = guess.changed(readout=readout, companions=bench.learned.companions)
-            bench = tracking(bench, lock_misfit, chosen.surveys)
+            lock = first_lock(bench, chosen.samples, frames)
+            guess = _first_guess(instrument, chosen, lock.r0_m, stored).changed(readout=readout)
+            bench = tracking(guess, lock, chosen.surveys)
             chosen = _locked(bench, chosen)
         samples, work = chosen.samples, Workspace(bench.learned.sampling, instrument.band)
         aligned = bench if in_seeing else _align_roughly(bench, work, samples, chosen.surveys)

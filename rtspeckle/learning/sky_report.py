@@ -12,6 +12,8 @@ SHOWN_DISPERSION = 0.05
 """In lambda/D. The frames' own scatter is up to this."""
 COSTLY_DISPERSION = 0.5
 """In lambda/D. From here the softer speckles cost more than a tenth of the S/N."""
+COSTLY_MOTION_RAD = 0.5
+"""From here the motion costs about a quarter of the S/N, though neighbours tell most of it."""
 COSTLY_INDEX = 0.2
 """From this scintillation index the unknown amplitude costs more than a quarter of the S/N."""
 
@@ -34,7 +36,7 @@ def sky_state(instrument: Instrument, learned: Learned) -> SkyState:
 def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
     """A sentence for each effect that costs much depth. The limits already include the loss."""
     state, remarks = sky_state(instrument, learned), []
-    if learned.sky.free_motion_rad2:
+    if learned.sky.free_motion_rad2 or state.motion_rad > COSTLY_MOTION_RAD:
         cure = "A shorter exposure"
         if not learned.sky.motion_gains:
             cure += ", or frames that follow each other without a pause,"

@@ -34,6 +34,7 @@ from rtspeckle.pipeline.setup import Setup
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.plain import from_plain, to_plain
 
+FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
 _WAITING_RECORDS = 1024
 """Live, changes are sought in the order of the ids, unless so many frames wait for a late one."""
 
@@ -250,7 +251,9 @@ class Accumulation:
         result = labelled(significance.result(labels), self._instrument.config, state.span)
         warnings = (*self.warnings(), *result.warnings)
         sky, doubt = sky_state(self._instrument, state.learned), self._doubt(significance)
-        return replace(result, warnings=warnings, example=state.example, doubt=doubt, sky=sky)
+        reason = FROM_SPECKLES if state.learned.lock_misfit else ""
+        result = replace(result, example=state.example, sky=sky, method_reason=reason)
+        return replace(result, warnings=warnings, doubt=doubt)
 
     def warnings(self) -> list[str]:
         """Sentences on rejected frames, the commonest reason first, and on the bench."""
@@ -258,6 +261,11 @@ class Accumulation:
         sentences += state.fallback.remarks(state.added, beside_fit=bool(state.sums.frames))
         if (remark := state.changes.stars.remark()) and not state.changes.stars.doubt():
             sentences.append(remark)
+        if self._instrument.config.wfs is not None and state.locked > 0.03 * state.added:
+            sentences.append(
+                f"{state.locked} of {state.added} frames had no sensor image of their own, and "
+                "their wavefront was followed from the frames beside them."
+            )
         if state.learned is not None:
             sentences += remark_on(self._instrument, state.learned)
             sentences += remark_on_sky(self._instrument, state.learned)

@@ -1,4 +1,4 @@
-"""Replay recordings whose optics come from HCIPy, and hold each run against its truth.
+"""Replay recordings from independent optics, and hold each run against its truth.
 
     python -m tools.checks.acceptance build/recordings build/acceptance
     python -m tools.checks.acceptance build/recordings build/acceptance --only 'lab*' bright
@@ -20,6 +20,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import rtspeckle
 from tools.recorders.cases import TOOLS, Recording, ToolError, read_truth, replay
@@ -40,6 +41,25 @@ _WRONG_SCALE = {"scale_error": -0.03, "frames": 100, "companions": [[-7, -11, 4e
 _COARSE = {"pixel_scale_mas": 28, "size_px": 192, "frames": 100, "companions": [[6.5, -3.4, 4e-4]]}
 _DIM = {"photons": 1e6, "r0_m": 0.12, "frames": 100, "companions": [[9, -4, 1e-3]]}
 _TWO = {"frames": 150, "companions": [[12, 7, 1e-2], [-14, 9, 4e-4]]}
+_SHORT: dict[str, Any] = {"frames": 100}
+_BRIGHTER = _SHORT | {"companions": [[9, -4, 1.5e-3]]}
+_OTHER_LAYERS = {"layers": [[0, 0.4, 10, 200], [3000, 0.3, 18, 300], [9000, 0.3, 30, 330]]}
+_LONG = _SHORT | {"exposure_ms": 4, "interval_ms": 4, "companions": [[9, -4, 2e-3]]}
+NIGHTS: dict[str, tuple[str, dict[str, Any], float]] = {
+    "night": ("night", {}, 12),
+    "small": ("small", {}, 9),
+    "faint": ("faint", {}, 13),
+    "twinkling": ("twinkling", _SHORT, 16),
+    "dispersed": ("dispersed", _SHORT, 16),
+    "moving": ("moving", _SHORT, 5.5),
+    "empty": ("night", {"frames": 600, "companions": []}, 5),
+    "layers": ("night", _BRIGHTER | _OTHER_LAYERS, 5),
+    "vibration": ("night", _BRIGHTER | {"vibration_mas": 10}, 5),
+    "long": ("night", _LONG, 5),
+    "bare": ("bare", {}, 9),
+}
+"""Of record_night.py, each for three seeds: the scenario, its changes and the S/N to reach."""
+_NIGHT = "record_night.py"
 CASES: list[tuple[Recording, float]] = [
     (Recording("null", "null", 11), 5),
     *((Recording(f"companion{seed}", "companion", seed), 9) for seed in (1, 2, 3)),
@@ -58,6 +78,14 @@ CASES: list[tuple[Recording, float]] = [
     (Recording("rough3pc", "rough", 12, _WRONG_SCALE), 5),
     (Recording("coarse28", "companion", 13, _COARSE), 5),
     (Recording("dim", "companion", 14, _DIM), 5),
+    *(
+        (Recording(f"{name}-{seed}", scenario, seed, changes, _NIGHT), min_snr)
+        for name, (scenario, changes, min_snr) in NIGHTS.items()
+        for seed in (1, 2, 3)
+    ),
+    (Recording("calm-1", "calm", 1, _SHORT, _NIGHT), 22.5),
+    (Recording("bare-layers", "bare", 4, _OTHER_LAYERS, _NIGHT), 9),
+    (Recording("bare-empty", "bare", 5, {"companions": []}, _NIGHT), 5),
 ]
 """Each with the S/N that its companions must reach."""
 

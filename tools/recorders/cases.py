@@ -1,4 +1,4 @@
-"""Recordings by record_with_hcipy.py, made when first needed, and their replays."""
+"""Recordings by the two independent recorders, made when first needed, and their replays."""
 
 import json
 import os
@@ -18,12 +18,13 @@ class ToolError(Exception):
 
 @dataclass(frozen=True)
 class Recording:
-    """A scenario of record_with_hcipy.py, with changes to its fields."""
+    """A scenario of a recorder, with changes to its fields."""
 
     name: str
     scenario: str
     seed: int
     changes: dict[str, Any] = field(default_factory=dict)
+    recorder: str = "record_with_hcipy.py"
 
     def provide(self, recordings: Path) -> Path:
         """Its folder. truth.json is written last, so a folder without one is made again."""
@@ -31,7 +32,7 @@ class Recording:
         if not (folder / "truth.json").exists():
             print(f"recording {self.name}", file=sys.stderr, flush=True)
             changes = [f"--set={key}={json.dumps(value)}" for key, value in self.changes.items()]
-            recorder = TOOLS / "recorders" / "record_with_hcipy.py"
+            recorder = TOOLS / "recorders" / self.recorder
             run(sys.executable, recorder, self.scenario, folder, "--seed", self.seed, *changes)
         truth = read_truth(folder)
         for key, value in {"seed": self.seed, **self.changes}.items():

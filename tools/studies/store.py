@@ -16,7 +16,17 @@ from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results.files import read_tree, write_tree
 
 T = TypeVar("T")
-NUMERICS = ("optics", "sensor", "retrieval", "detection", "calibration", "pipeline")
+NUMERICS = (
+    "optics",
+    "sensor",
+    "retrieval",
+    "detection",
+    "instrument",
+    "frame",
+    "learning",
+    "interferometry",
+    "pipeline",
+)
 
 
 @functools.cache

@@ -1,20 +1,26 @@
-"""How much motion of the phase within a frame, and how much scintillation, the method bears."""
+"""What scintillation, motion within the exposure and dispersion cost, and whether a run says so."""
 
 import numpy as np
 
+from rtspeckle.detection.result import SkyState
 from tools.studies.report import Report, power
 from tools.studies.runs import Outcome, Scene, run
 from tools.studies.scoring import Planted, limit_at, pair, sample
 from tools.studies.store import Store
 
-FRAMES = 48
+FRAMES = 64
 SEEDS = (7000, 7001)
-COMPANION: Planted = (12.3, -8.6, 5e-4)
-SCENE = Scene("paper").simulating(companions=[COMPANION])
+COMPANION: Planted = (12.3, -8.6, 1.5e-3)
+SCENE = Scene("paper").simulating(companions=[COMPANION], photons=3e6)
 WIND_M_S = 20.0
-MOTIONS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.8)
+MOTIONS = (0.1, 0.2, 0.4, 0.8)
 """How far the wind carries the phase during the exposure, in r0."""
-SCINTILLATIONS = (0.001, 0.003, 0.01, 0.03, 0.1)
+SCINTILLATIONS = (0.01, 0.03, 0.1, 0.3)
+DISPERSIONS = (0.0, 0.5, 1.0, 2.0)
+"""In lambda/D, across a band of 5 %."""
+RESOLUTION_MAS = 61.88
+SILENT_LOSS = 1.5
+"""A run whose limit is higher than the ideal sky's by this factor must warn."""
 SURE_SNR = 8.5
 """A companion that the limit puts at this S/N must be listed."""
 
@@ -29,43 +35,60 @@ def is_misleading(outcome: Outcome, planted: Planted) -> bool:
     return bool(false) or 5 * planted[2] > SURE_SNR * sample(result.limit, *planted[:2])
 
 
+def scenes() -> dict[str, Scene]:
+    r0_m, band = SCENE.true().simulation.r0_m, SCENE.changed({"camera.bandwidth_nm": 30})
+    found = {"Ideal": SCENE}
+    for index in SCINTILLATIONS:
+        found[f"Scintillation index {index:g}"] = SCENE.simulating(scintillation_index=index)
+    for name, pause_s in ("without a pause", 0.0), ("0.5 s apart", 0.5):
+        for motion in MOTIONS:
+            exposure_s = motion * r0_m / WIND_M_S
+            found[f"Motion of {motion:g} r0, frames {name}"] = SCENE.simulating(
+                wind_m_s=WIND_M_S, exposure_s=exposure_s, interval_s=pause_s or exposure_s
+            )
+    for size in DISPERSIONS:
+        found[f"5 % band, dispersion of {size:g} lambda/D"] = band.simulating(
+            dispersion_mas=size * RESOLUTION_MAS, dispersion_angle_deg=40
+        )
+    return found
+
+
 def study(store: Store, report: Report) -> None:
-    r0_m = SCENE.true().simulation.r0_m
-    motions = {
-        motion: SCENE.simulating(wind_m_s=WIND_M_S, exposure_s=motion * r0_m / WIND_M_S)
-        for motion in MOTIONS
-    }
-    flickers = {index: SCENE.simulating(scintillation_index=index) for index in SCINTILLATIONS}
-    heads = ["Frames used", "Goodness", "Recovered / true flux", "Limit at 5 lambda/D"]
-    heads += ["False", "Warns"]
-    for title, scenes in (("Motion, r0", motions), ("Scintillation index", flickers)):
-        rows, misleading = [], 0
-        for level, scene in scenes.items():
-            outcomes = [run(store, "tolerance", scene.simulating(seed=s), FRAMES) for s in SEEDS]
-            rows.append([f"{level:g}", *_cells(outcomes)])
-            misleading += sum(is_misleading(outcome, COMPANION) for outcome in outcomes)
-            report.lines += [f"- {title} {level:g}: {text}" for text in outcomes[0].warnings]
-        report.table(title, [title, *heads], rows)
-        report.check(f"{title}: runs that mislead", misleading, 0, 0)
+    rows, misleading, silent, ideal = [], [], [], 0.0
+    for name, scene in scenes().items():
+        outcomes = [run(store, "tolerance", scene.simulating(seed=s), FRAMES) for s in SEEDS]
+        results = [each.trusted for each in outcomes if each.trusted]
+        limit = float(np.mean([limit_at(each, 5) for each in results])) if results else np.inf
+        ideal = ideal or limit
+        warned = sum(bool(outcome.warnings) for outcome in outcomes)
+        shown = _shown(results[0].sky) if results else ""
+        cells = [power(limit), f"{limit / ideal:.1f}", *_cells(outcomes), shown]
+        rows.append([name, *cells, f"{warned} of {len(outcomes)}"])
+        misleading += [name for outcome in outcomes if is_misleading(outcome, COMPANION)]
+        silent += [name] * (limit > SILENT_LOSS * ideal and warned < len(outcomes))
+        report.lines += [f"- {name}: {text}" for text in outcomes[0].warnings]
+    heads = ["Sky", "Limit at 5 lambda/D", "Over the ideal", "Frames used"]
+    report.table("The sky", [*heads, "Recovered / true flux", "Shown", "Warns"], rows)
+    report.check(f"runs that mislead {misleading or ''}".strip(), len(misleading), 0, 0)
+    report.check(f"silent losses {silent or ''}".strip(), len(silent), 0, 0)
 
 
-def _cells(outcomes: list[Outcome]) -> list[object]:
-    fluxes, limits, false = [], [], 0
+def _cells(outcomes: list[Outcome]) -> list[str]:
+    fluxes = []
     for outcome in outcomes:
-        matches, others = pair(outcome.trusted, [COMPANION])
-        false += len(others)
         fluxes.append("no result" if outcome.trusted is None else "missed")
-        for match in matches:
+        for match in pair(outcome.trusted, [COMPANION])[0]:
             error = match.found.flux_ratio_error / COMPANION[2]
             fluxes[-1] = f"{match.flux_share:.2f} ± {error:.2f}"
-        if outcome.trusted is not None:
-            limits.append(limit_at(outcome.trusted, 5))
-    goodness = [outcome.goodness for outcome in outcomes if np.isfinite(outcome.goodness)]
-    return [
-        f"{100 * np.mean([outcome.used / outcome.frames for outcome in outcomes]):.0f} %",
-        f"{np.mean(goodness):.2f}" if goodness else "",
-        ", ".join(fluxes),
-        power(float(np.mean(limits))) if limits else "",
-        false,
-        f"{sum(bool(outcome.warnings) for outcome in outcomes)} of {len(outcomes)}",
-    ]
+    used = np.mean([outcome.used / outcome.frames for outcome in outcomes])
+    return [f"{100 * used:.0f} %", ", ".join(fluxes)]
+
+
+def _shown(sky: SkyState | None) -> str:
+    sky = sky or SkyState()
+    figures = (
+        (sky.scintillation_index, "index {:.2g}"),
+        (sky.motion_rad, "{:.2f} rad"),
+        (sky.dispersion_mas / RESOLUTION_MAS, "{:.2f} lambda/D"),
+    )
+    return ", ".join(form.format(value) for value, form in figures if value)

@@ -9,7 +9,18 @@ that was stopped goes on where it was. The exit status is 1 if a check fails.
 import sys
 from pathlib import Path
 
-from tools.studies import absorption, command, coverage, drift, effects, false_alarms, tolerance
+from tools.studies import (
+    absorption,
+    bootstrap_gain,
+    command,
+    coverage,
+    drift,
+    effects,
+    false_alarms,
+    floor,
+    lock,
+    tolerance,
+)
 
 STUDIES = {
     "coverage": coverage.study,
@@ -17,6 +28,9 @@ STUDIES = {
     "drift": drift.study,
     "absorption": absorption.study,
     "tolerance": tolerance.study,
+    "lock": lock.study,
+    "bootstrap-gain": bootstrap_gain.study,
+    "floor": floor.study,
     "effects": effects.study,
 }
 
