@@ -18,6 +18,8 @@ from rtspeckle.optics.scene import Companion
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 HALF_LIGHT = 0.5
 """The radius that holds half of a short exposure's light, in lambda / r0."""
+EQUAL_RATIO = 0.45
+"""A pair so nearly equal locks with its fainter star on either side."""
 SURE_MISFIT = 0.07
 """A frame with no more than this is worth confirming at once."""
 CONFIRMATIONS = 4
@@ -66,7 +68,7 @@ def first_lock(bench: Bench, samples: list[Prepared], frames: list[Frame]) -> Fi
     scenes: list[tuple[Companion, ...]] = [()]
     for found in classical_candidates(bench.instrument, frames)[:1]:
         ratio = min(found.flux_ratio, 0.5)
-        sides = (1, -1) if found.ambiguous else (1,)
+        sides = (1, -1) if found.ambiguous and ratio < EQUAL_RATIO else (1,)
         scenes = [(Companion(side * found.dx_px, side * found.dy_px, ratio),) for side in sides]
     locks = [_confirmed_lock(bench.changed(companions=each), samples) for each in scenes]
     if not any(locks):
