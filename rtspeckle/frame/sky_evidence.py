@@ -17,7 +17,7 @@ from rtspeckle.retrieval.fit import Fit
 AMPLITUDE_INFORMATION = 0.5
 """Of the full information on an amplitude's ripple; the unknown phase takes the rest."""
 FREE_GAIN_SPREAD = 0.2
-LONG_FIT_EVALUATIONS, SHORT_FIT_EVALUATIONS = 30, 5
+LONG_FIT_EVALUATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,12 @@ class SkyEvidence:
 
 
 def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool) -> SkyEvidence:
-    """The motion's gains cost another fit, so only a `probed` frame gives them. So does a
-    dispersion that is not in the model."""
+    """The motion's gains cost another fit, so only a `probed` frame gives them."""
     dispersion_px, motion, frozen = solution.fit.wavefront.dispersion_px, None, solution.frozen
     if not bench.learned.sky.motion_gains:
         motion = motion_evidence(bench, solution)
     elif probed and frozen and frozen.before and frozen.after:
         motion = motion_evidence(bench, converged(work, solution.observation, solution.fit))
-    if probed and dispersion_px is None and work.sampling.wavelengths > 1 and not bench.steady:
-        dispersion_px = _free_dispersion(bench, work, solution)
     kept = ()
     if bench.learned.sky.motion_gains and frozen and frozen.before:
         kept = tuple(persistence(bench, work, frozen.before, frozen.own).tolist())
@@ -60,14 +57,6 @@ def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool
         motion,
         kept,
     )
-
-
-def _free_dispersion(bench: Bench, work: Workspace, solution: Solution) -> Array | None:
-    observation = solution.observation
-    prior = replace(observation.prior, dispersion=bench.dispersion_about((0.0,) * 4))
-    exposure, scene = observation.exposure, observation.scene
-    fit = work.fitter.fit(exposure, scene, prior, solution.fit, limit=SHORT_FIT_EVALUATIONS)
-    return fit.wavefront.dispersion_px
 
 
 def converged(work: Workspace, observation: Observation, start: Fit) -> Solution:

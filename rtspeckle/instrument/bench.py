@@ -82,15 +82,12 @@ class Bench:
         if sky.scintillation_share:
             scintillation = Scintillation(sky.scintillation_share, sky.fresnel_m / self.spacing_m)
         if sky.dispersion_px:
-            dispersion = self.dispersion_about(sky.dispersion_px)
+            spread_px = DISPERSION_SPREAD * (self.resolution_px + abs(sky.blue_to_red_px))
+            # Air's refraction is curved by about the band's width.
+            spreads = spread_px, spread_px * self.instrument.band.width
+            dispersion = Dispersion(np.reshape(sky.dispersion_px, (2, 2)), spreads)
         r0, known_below = r0_m / self.spacing_m, self.spacing_m / known_m
         return Prior(centre, r0, known_below, scintillation, None, dispersion)
-
-    def dispersion_about(self, centre_px: tuple[float, ...]) -> Dispersion:
-        spread_px = DISPERSION_SPREAD * (self.resolution_px + abs(complex(*centre_px[:2])))
-        # Air's refraction is curved by about the band's width.
-        spreads = spread_px, spread_px * self.instrument.band.width
-        return Dispersion(np.reshape(centre_px, (2, 2)), spreads)
 
     def scene(self, angle_deg: float) -> Scene:
         """With the known companions where this sky angle puts them."""

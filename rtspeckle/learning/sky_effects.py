@@ -16,7 +16,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import SkyModel
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import predicted_cost, predicted_levels
-from rtspeckle.learning.sky_updates import follow_motion, is_dispersed, with_sky
+from rtspeckle.learning.sky_updates import follow_motion, with_sky
 from rtspeckle.optics.sampling import dispersed
 from rtspeckle.optics.turbulence import BAND_CENTRES
 from rtspeckle.retrieval.prior import Dispersion
@@ -79,9 +79,6 @@ def scan_dispersion(bench: Bench, observations: list[Observation]) -> Bench:
 
 def choose_effects(refinement: Refinement, usable: list[Prepared]) -> Refinement:
     """The refinement with the effects that its frames show. `usable` holds their neighbours too."""
-    sky = refinement.bench.learned.sky
-    if sky.dispersion_px and not is_dispersed(refinement.bench.instrument, sky):
-        refinement = _tried(refinement, replace(sky, dispersion_px=()), TRIAL_EVALUATIONS // 4)
     refinement = _with_scintillation(refinement)
     refinement = _with_neighbours(refinement, usable)
     still, refinement = refinement, _with_free_motion(refinement)

@@ -19,8 +19,6 @@ MOTION_RUN_FRAMES = 16
 """The two frames at a run's ends have one neighbour each, and so a slightly poorer motion."""
 LEAST_FREE_RAD2 = 3e-4
 """A free motion whose prior has shrunk to this no longer changes the image, and is left out."""
-LEAST_DISPERSION = 0.01
-"""In lambda/D. A fitted dispersion takes up some of a companion's pedestal, so less is left out."""
 OUTGROWN = 1.3
 """Chi-square has risen by this factor since the effects were chosen: another one may have begun."""
 
@@ -34,18 +32,13 @@ def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvi
         step = sum(equations[1:], equations[0]).solve(values, SCINTILLATION_SPREAD) - values
         share, fresnel_m = np.exp(values + step / max(*np.abs(step / LARGEST_STEP), 1)).tolist()
         sky = replace(sky, scintillation_share=min(share, 2.0), fresnel_m=fresnel_m)
-    if rows_px := [each.dispersion_px for each in frames if each.dispersion_px]:
+    if sky.dispersion_px and (rows_px := [e.dispersion_px for e in frames if e.dispersion_px]):
         # The dispersion turns and grows, so the later frames say more.
         latest = rows_px[-max(len(rows_px) // 3, 6) :]
-        seen = replace(sky, dispersion_px=tuple(np.median(latest, axis=0).tolist()))
-        sky = seen if sky.dispersion_px or is_dispersed(instrument, seen) else sky
+        sky = replace(sky, dispersion_px=tuple(np.median(latest, axis=0).tolist()))
     if sky.motion_gains and (kept := [each.persistence for each in frames if each.persistence]):
         sky = replace(sky, persistence=tuple(np.median(kept, axis=0).tolist()))
     return with_sky(instrument, learned, sky)
-
-
-def is_dispersed(instrument: Instrument, sky: SkyModel) -> bool:
-    return abs(sky.blue_to_red_px) > LEAST_DISPERSION * instrument.resolution_px
 
 
 def follow_motion(sky: SkyModel, frames: Sequence[MotionEvidence]) -> SkyModel:
