@@ -5,8 +5,12 @@ import numpy as np
 from rtspeckle.detection.grid import OffsetGrid, by_symmetry, value_at
 from rtspeckle.detection.halo import Pedestal
 from rtspeckle.detection.patterns import Patterns
-from rtspeckle.detection.throughput import UNSENSED_ERROR, Throughput, sharp_beam
+from rtspeckle.detection.throughput import Throughput, sharp_beam
 from rtspeckle.frames import Array
+
+HIDDEN, MOST_HIDDEN = 0.75, 0.6
+"""In a steady image the static phase and the illumination take up this share of a companion at
+lambda/D, falling with the square of its separation: 19 % at 2 lambda/D, and 33 % at 1.5."""
 
 
 class Response:
@@ -53,8 +57,14 @@ class Response:
         measured = self.throughput
         ratio = measured.sharp_error / measured.sharp
         error = unmodelled_share * np.interp(separation_px, measured.separation_px, ratio)
-        close = min(2.5 * self.grid.resolution_px / separation_px, 1) ** 2
-        return float(np.hypot(error, 0 if measured.sensed else UNSENSED_ERROR * close))
+        return float(np.hypot(error, self.hidden(separation_px)))
+
+    def hidden(self, separation_px: Array | float) -> Array:
+        """The share of a companion that the learned bench may hold, unseen by any injection."""
+        separation = np.maximum(separation_px, 1e-3) / self.grid.resolution_px
+        return np.asarray(
+            np.minimum(HIDDEN / separation**2, MOST_HIDDEN) * (not self.throughput.sensed)
+        )
 
     def shares(self) -> Array:
         """Each part at a companion's own place, as a share of the variance: (part, y, x)."""

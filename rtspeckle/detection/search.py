@@ -29,6 +29,8 @@ KEPT_SNR = 2.5
 """A source stays in the image model down to this S/N, without Student's penalty."""
 SIDE_LOBES = 0.05
 """The rms of what a companion's speckles leave near it, as a share of its unmodelled peak."""
+HIDDEN_LOBES = 0.1
+"""The same of the part that the bench has taken up, as a share of that part's flux."""
 FRAME_LOBES = 0.28
 """The same in one frame, as a share of its peak there."""
 SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.76, 0.62
@@ -87,6 +89,8 @@ class Search:
         self._grid, self._sums, self._floor = response.grid, sums, floor
         self._frames, self.threshold_snr = frames, threshold_snr
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
+        measured = response.throughput
+        self._sharp_share = np.interp(self._grid.separation, measured.separation_px, measured.sharp)
 
     def run(self, known: list[Source]) -> Findings:
         """Starts from the companions of the image model.
@@ -219,9 +223,12 @@ class Search:
         for source in sources:
             distance = np.hypot(grid.x - source.dx_px, grid.y - source.dy_px) / grid.resolution_px
             unmodelled = source.flux_ratio - source.modelled_ratio
-            height = unmodelled * self.sample(source, source.image)[0]
+            height = SIDE_LOBES * unmodelled * self.sample(source, source.image)[0]
+            if hidden := float(self._response.hidden(np.hypot(source.dx_px, source.dy_px))):
+                ratio = HIDDEN_LOBES * hidden * source.flux_ratio
+                height = np.hypot(height, ratio * self._sharp_share * self.root_variance)
             noise = noise.scaled(1 - self._own_share(source, noise) * (distance <= 1.2))
-            known += (SIDE_LOBES * height) ** 2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
+            known += height**2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
         return replace(noise, static=noise.static + known, sharp=noise.sharp + known)
 
     def _own_share(self, source: Source, noise: Noise) -> float:

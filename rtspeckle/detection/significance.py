@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtspeckle.detection import remarks
-from rtspeckle.detection.angles import UNTURNED, Misturned, find_misturned
+from rtspeckle.detection.angles import LIMIT_MARGIN, UNTURNED, Misturned, find_misturned
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.candidates import Describer, Labels
 from rtspeckle.detection.grid import OffsetGrid, value_at
@@ -113,7 +113,7 @@ class Significance:
         blind = (self._variance <= 0) | (grid.separation < 0.5 * grid.resolution_px)
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
-        limit = np.where(blind, np.inf, 5 * error)
+        limit = self._allowing_for_doubts(np.where(blind, np.inf, 5 * error))
         warnings = list(remarks.on_findings(search, found, grid, labels.pixel_scale_mas))
         if self._misturned is not None:
             limit = self._misturned.limit(grid, limit, self._shares[0], self._response.beam_px)
@@ -144,6 +144,16 @@ class Significance:
         """A source that is there for a part of the run only, if there is one."""
         total = self._search.residual([])[0]
         return find_transient(self._grid, self._sums, self._blocks[0], self._variances, total)
+
+    def _allowing_for_doubts(self, limit: Array) -> Array:
+        """Raised above what the bench may hide, and above sources that only the fit shows."""
+        grid = self._grid
+        for source in self._found.sources:
+            if not self._search.passes(source, self._found.noise):
+                separation = np.hypot(source.dx_px, source.dy_px)
+                ring = np.abs(grid.separation - separation) <= 0.75 * grid.resolution_px
+                limit = np.where(ring, np.maximum(limit, LIMIT_MARGIN * source.flux_ratio), limit)
+        return limit / (1 - self._response.hidden(grid.separation))
 
     def _bootstrap_gain(self) -> float:
         grid, found = self._grid, self._found

@@ -20,34 +20,35 @@ def score(bench: Bench, work: Workspace, solution: Solution) -> Maps:
     angle_deg = solution.observation.prepared.frame.angle_deg
     weights = weights_of(exposure, fit.expected)
     residual = (exposure.electrons - fit.expected) * weights
-    statistic, variance = _statistic(bench, work, angle_deg).score_and_variance(
+    statistic, variance = correlator(bench, work, angle_deg).score_and_variance(
         fit.star, residual, weights
     )
     trim = len(statistic) // 2 - bench.grid.reach_px
     on_detector = statistic[trim:-trim, trim:-trim].copy() if trim else None
-    variance = np.maximum(_to_sky(bench, variance, angle_deg), 0)
+    variance = np.maximum(to_sky(bench, variance, angle_deg), 0)
     modelled = []
     for known in bench.learned.companions:
         amount = known.flux_ratio * float(value_at(variance, known.dx_px, known.dy_px))
         if amount > 0:
             modelled.append([amount, amount * known.dx_px, amount * known.dy_px])
-    return Maps(_to_sky(bench, statistic, angle_deg), variance, modelled, angle_deg, on_detector)
+    return Maps(to_sky(bench, statistic, angle_deg), variance, modelled, angle_deg, on_detector)
 
 
 def statistic_of(bench: Bench, work: Workspace, observation: Observation, fit: Fit) -> Array:
     """S alone."""
     exposure, angle_deg = observation.exposure, observation.prepared.frame.angle_deg
     residual = (exposure.electrons - fit.expected) * weights_of(exposure, fit.expected)
-    return _to_sky(bench, _statistic(bench, work, angle_deg).score(fit.star, residual), angle_deg)
+    return to_sky(bench, correlator(bench, work, angle_deg).score(fit.star, residual), angle_deg)
 
 
-def _statistic(bench: Bench, work: Workspace, angle_deg: float) -> Statistic:
-    # The corners of a turned map come from further out.
+def correlator(bench: Bench, work: Workspace, angle_deg: float) -> Statistic:
+    """The statistic for a frame at this angle. A rotated map's corners come from further out."""
     reach = bench.grid.reach_px
     return work.statistic(int(np.ceil(np.sqrt(2) * reach)) if angle_deg else reach)
 
 
-def _to_sky(bench: Bench, on_detector: Array, angle_deg: float) -> Array:
+def to_sky(bench: Bench, on_detector: Array, angle_deg: float) -> Array:
+    """A wide map at sky angle 0, from one of the `correlator`."""
     if not angle_deg:
         return on_detector
     return warp(on_detector, rotation(angle_deg), np.zeros(2), 2 * bench.grid.reach_px + 1)

@@ -12,6 +12,8 @@ from rtspeckle.retrieval.likelihood import Exposure
 
 BRIGHT_COMPANION = 0.03
 """From this flux ratio, the part of a companion's halo that the window lacks would show."""
+RIM_PX = 3
+"""With fewer pixels masked at the window's edge, the stencil leaves false sources of 3e-7."""
 MIN_VARIANCE_E2 = 0.25
 """Without some floor a noiseless camera would give a dark pixel an infinite weight."""
 
@@ -42,7 +44,7 @@ def cut_with_banding(
     window = bench.learned.sampling.window_px
     # At the rim the pixels' stencil, and a bright companion's halo, would need light that the
     # model has not computed.
-    rim = 2 + round(2 * np.sqrt(max(bench.learned.optics.blur_variance_px2, 0)))
+    rim = RIM_PX + round(2 * np.sqrt(max(bench.learned.optics.blur_variance_px2, 0)))
     offsets = [(c.dx_px, c.dy_px) for c in companions if c.flux_ratio > BRIGHT_COMPANION]
     first = origin_px + rim + np.ceil(np.max([(0, 0), *offsets], axis=0)).astype(int)
     end = origin_px + window - rim + np.floor(np.min([(0, 0), *offsets], axis=0)).astype(int)

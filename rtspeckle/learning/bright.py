@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtspeckle.frame.records import Solution
+from rtspeckle.frame.score import correlator, to_sky
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.optics.scene import Companion
@@ -17,14 +18,13 @@ THROUGHPUT = 1 / 3
 
 
 def add_bright_companion(
-    bench: Bench, work: Workspace, solutions: list[Solution], goodness: float, angle_deg: float
+    bench: Bench, work: Workspace, solutions: list[Solution], goodness: float
 ) -> Bench | None:
     """The bench with the statistic's highest peak as a companion, if that is beyond doubt."""
     learned = bench.learned
     if len(learned.companions) >= MAX_COMPANIONS:
         return None
     grid = bench.grid
-    statistic = work.statistic(grid.reach_px)
     sums = np.zeros((2, len(grid.wide_axis), len(grid.wide_axis)))
     for solution in solutions:
         observation, fit = solution.observation, solution.fit
@@ -32,11 +32,14 @@ def add_bright_companion(
         residual = (observation.exposure.electrons - fit.expected) * weights
         # The optics have been corrected since the fit.
         star = work.optics.evaluate(fit.wavefront, bench.star).point_image()
-        sums += statistic.score_and_variance(star * np.float32(fit.flux), residual, weights)
-    sharp, variance = grid.split(sums[0])[0], THROUGHPUT * grid.crop(sums[1]) + 1e-30
+        angle_deg = observation.prepared.frame.angle_deg
+        statistic = correlator(bench, work, angle_deg)
+        maps = statistic.score_and_variance(star * np.float32(fit.flux), residual, weights)
+        sums += [to_sky(bench, each, angle_deg) for each in maps]
+    sharp, variance = grid.split(sums[0])[0], THROUGHPUT * grid.crop(sums[1]).clip(0) + 1e-30
     snr = sharp / np.sqrt(variance)
     allowed = grid.separation > 1.1 * grid.resolution_px
-    for known in (companion.turned(angle_deg) for companion in learned.companions):
+    for known in learned.companions:
         allowed &= np.hypot(grid.x - known.dx_px, grid.y - known.dy_px) > 1.5 * grid.resolution_px
     ring_power = grid.ring_mean(snr**2, allowed, grid.resolution_px + 0.1 * grid.rings_px)[0]
     rank = np.where(allowed & (snr > BRIGHT_SNR), snr / np.sqrt(grid.spread(ring_power) + 1e-30), 0)
@@ -46,4 +49,4 @@ def add_bright_companion(
     found = Companion(
         float(grid.x[at]), float(grid.y[at]), min(float(sharp[at] / variance[at]), 0.3)
     )
-    return bench.changed(companions=(*learned.companions, found.turned(-angle_deg)))
+    return bench.changed(companions=(*learned.companions, found))

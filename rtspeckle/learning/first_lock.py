@@ -13,13 +13,12 @@ from rtspeckle.frame.track import STRETCHES, is_lockable
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.learning.rough import EQUAL_RATIO
 from rtspeckle.optics.scene import Companion
 
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 HALF_LIGHT = 0.5
 """The radius that holds half of a short exposure's light, in lambda / r0."""
-EQUAL_RATIO = 0.45
-"""A pair so nearly equal locks with its fainter star on either side."""
 SURE_MISFIT = 0.07
 """A frame with no more than this is worth confirming at once."""
 CONFIRMATIONS = 4

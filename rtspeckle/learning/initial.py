@@ -268,7 +268,6 @@ def _align_roughly(
 def _refine(refinement: Refinement) -> None:
     """Rounds until the optics settle, with a search for bright companions whenever they have."""
     sensed = not refinement.bench.steady
-    angle_deg = refinement.samples[len(refinement.samples) // 2].frame.angle_deg
     # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
     enough = (2e-3 if sensed else 2e-4) / float(np.sum(refinement.bench.weights**2))
     refinement.fit_frames(20, afresh=True)
@@ -280,7 +279,7 @@ def _refine(refinement: Refinement) -> None:
             bench, work = refinement.bench, refinement.work
             # The camera first, or its streaks would be taken for companions.
             found = learn_readout(bench, refinement.fitted) or add_bright_companion(
-                bench, work, refinement.fitted, goodness, angle_deg
+                bench, work, refinement.fitted, goodness
             )
             if found:
                 refinement.bench, settled = found, False

@@ -26,6 +26,8 @@ ORIENTATION_STEP_DEG = 3.0
 VANE_RANGE_DEG = 15.0
 OBVIOUS_COMPANION = 0.2
 """A second peak of the correlation this high, beside the first, is taken for a companion."""
+EQUAL_RATIO = 0.46
+"""From this share of the light, a few frames cannot tell which star of a pair is the brighter."""
 ROUGH_PHASE_RAD = 0.05
 """What one frame's speckles tell of a smooth phase, while the sensor's error is not yet fitted."""
 
@@ -44,7 +46,7 @@ def find_star(bench: Bench, work: Workspace, samples: list[Prepared]) -> tuple[B
 
     Puts an obvious companion in the model too, since no frame would fit without it.
     """
-    learned, window = bench.learned, bench.learned.sampling.window_px
+    learned = bench.learned
     maps = np.array(
         [correlate(bench, work, observe(bench, sample), np.s_[:, :]) for sample in samples]
     )
@@ -54,23 +56,38 @@ def find_star(bench: Bench, work: Workspace, samples: list[Prepared]) -> tuple[B
     if height < 0.6 * match:  # The camera shakes against the sensor, so the mean peak is smeared.
         shift_px = np.median([shift for shift, _ in peaks], axis=0)
     star_px, companions = np.array(learned.star_px) + shift_px, learned.companions
+    angles_deg = [sample.frame.angle_deg for sample in samples]
     if height >= 0.6 * match and not companions:
-        y, x = np.indices((window, window)) - window // 2
-        away = np.hypot(x - shift_px[0], y - shift_px[1]) > 2.2 * bench.resolution_px
-        mean = maps.mean(axis=0)
-        crests = away & (mean == ndimage.maximum_filter(mean, 3))
-        other_px, other = find_peak(np.where(ndimage.binary_dilation(crests), mean, 0))
-        rest = away & (np.hypot(x - other_px[0], y - other_px[1]) > 2.2 * bench.resolution_px)
-        if other > max(OBVIOUS_COMPANION * height, 2.5 * mean[rest].max()):
-            offset_px = other_px - shift_px
+        found = _second_peak(bench, maps, shift_px, angles_deg)
+        if found and found.flux_ratio > EQUAL_RATIO and len(set(angles_deg)) == 1:
+            other = found.turned(angles_deg[0])
+            other_px = star_px + np.array([other.dx_px, other.dy_px])
             middle_px = np.array(learned.frame_shape[::-1]) // 2
-            nearer = np.hypot(*(star_px + offset_px - middle_px)) < np.hypot(*(star_px - middle_px))
-            if other > 0.9 * height and nearer:  # Of two equals, the one that was aimed at.
-                star_px, offset_px, height, other = star_px + offset_px, -offset_px, other, height
-            angle_deg = samples[len(samples) // 2].frame.angle_deg
-            found = Companion(offset_px[0], offset_px[1], other / (other + height))
-            companions = (found.turned(-angle_deg),)
+            # Of two equals, the star is the one that was aimed at.
+            if np.hypot(*(other_px - middle_px)) < np.hypot(*(star_px - middle_px)):
+                star_px, found = (
+                    other_px,
+                    Companion(-found.dx_px, -found.dy_px, 1 - found.flux_ratio),
+                )
+        companions = (found,) if found else ()
     return bench.changed(star_px=tuple(star_px.tolist()), companions=companions), match
+
+
+def _second_peak(
+    bench: Bench, maps: Array, star_px: Array, angles_deg: list[float]
+) -> Companion | None:
+    """The obvious companion in the frames' correlations, whose star lies at `star_px`."""
+    size = maps.shape[-1] - 1
+    pairs = zip(maps, angles_deg, strict=True)
+    mean = np.mean([warp(each, rotation(angle), star_px + 0.5, size) for each, angle in pairs], 0)
+    y, x = np.indices(mean.shape) - size // 2
+    away = np.hypot(x, y) > 2.2 * bench.resolution_px
+    crests = away & (mean == ndimage.maximum_filter(mean, 3))
+    (dx, dy), other = find_peak(np.where(ndimage.binary_dilation(crests), mean, 0))
+    rest, height = away & (np.hypot(x - dx, y - dy) > 2.2 * bench.resolution_px), mean[~away].max()
+    if other <= max(OBVIOUS_COMPANION * height, 2.5 * mean[rest].max(initial=0)):
+        return None
+    return Companion(float(dx), float(dy), float(other / (other + height)))
 
 
 def chance_match(bench: Bench, work: Workspace, samples: list[Prepared]) -> float:

@@ -18,7 +18,7 @@ from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
 
-FULL_STEPS = 3
+FULL_STEPS = 4
 """The evaluations with which a fit ends on the full model."""
 DRAFT_PATIENCE = (3.0, 1.3)
 """Factors of the rule for stopping: on the draft with few wavelengths, and on that with all."""

@@ -138,3 +138,40 @@ def test_noise_that_neighbouring_blocks_share_is_counted_in_a_short_run():
     # The scatter of single frames would give 1.08.
     wanted = np.sqrt(1 + 4 * 450**2 / (KEPT * VARIANCE))
     assert np.mean([deeper_without(seed) for seed in range(5)]) == pytest.approx(wanted, rel=0.025)
+
+
+@pytest.mark.parametrize(("along", "name"), [((1, 0), "row"), ((0, 1), "column")])
+def test_peaks_along_an_axis_are_an_artefact_and_a_lone_one_there_is_a_companion(along, name):
+    def at(distance, ratio):
+        return peak(distance * along[0], distance * along[1], ratio)
+
+    row = sum(at(distance, 1e-3) for distance in (-24, -16, -9, 10, 19, 26))
+    result, clean = result_of(5, lambda index: row), result_of(5)
+    assert not result.candidates
+    assert f"star's {name}" in result.warnings[0]
+    place = 30 + 19 * along[1], 30 + 19 * along[0]
+    assert result.limit[place] > 1e-3 > 2 * clean.limit[place]
+    (found,) = result_of(5, lambda index: at(19, 1e-3)).candidates
+    assert (found.dx_px, found.dy_px) == pytest.approx(19 * np.array(along), abs=0.5)
+
+
+def test_a_streak_is_no_candidate():
+    streak = sum(peak(8 + step, 22 - 0.6 * step, 4e-4) for step in range(16))
+    result = result_of(6, lambda index: streak)
+    assert not result.candidates
+    assert any("streak" in warning for warning in result.warnings)
+
+
+def test_a_broad_quadrupole_costs_a_companion_little():
+    lobes = (
+        2500
+        * np.cos(2 * np.arctan2(Y, X))
+        * np.exp(-((np.hypot(X, Y) / 14) ** 2))
+        * (1 - np.exp(-((np.hypot(X, Y) / 5) ** 2)))
+    )
+    (plain,), (found,) = (
+        result_of(7, lambda index, bias=bias: bias + peak(11, -7, 1.5e-3)).candidates
+        for bias in (0, lobes)
+    )
+    assert found.snr > 0.85 * plain.snr
+    assert found.flux_ratio == pytest.approx(1.5e-3, abs=3 * found.flux_ratio_error)

@@ -165,6 +165,33 @@ def test_the_adjoint_is_the_gradient(resolution_px, oversampling, count):
     assert (costs[0] - costs[1]) / 2 == pytest.approx(np.sum(gradient * step), rel=2e-3)
 
 
+@pytest.mark.parametrize("name", ["phase", "log_amplitude", "motion", "dispersion_px"])
+def test_the_adjoint_is_the_gradient_under_a_real_sky(name):
+    model = model_of(3.2, 32, band=0.1, count=3)
+    parts = {"phase": some_phase(), "log_amplitude": some_phase(1) / 9, "motion": some_phase(2) / 7}
+    parts["dispersion_px"] = np.array([[1.3, -0.7], [0.2, 0.3]])
+    weights = np.random.default_rng(1).standard_normal((32, 32), np.float32)
+    gradient = getattr(model.evaluate(**parts).adjoint(weights), name).copy()
+    step = gradient * np.float32(0.02 / np.abs(gradient).max())
+    costs = [
+        np.sum(model.image(**parts | {name: parts[name] + sign * step}) * weights, dtype=float)
+        for sign in (1, -1)
+    ]
+    assert (costs[0] - costs[1]) / 2 == pytest.approx(np.sum(gradient * step), rel=3e-3)
+
+
+def test_motion_is_the_mean_of_two_moments_and_dispersion_moves_each_wavelength():
+    model, phase, motion = model_of(3.4, band=0.06, count=5), some_phase(), some_phase(1) / 6
+    redness = (np.arange(24) - 11.5) / 24
+    wanted = [
+        plain_pixels(model, phase + sign * motion, 1 + 0.06 * each, 2.5 * each, -1.5 * each)
+        for each in redness
+        for sign in (1, -1)
+    ]
+    image = model.image(phase, motion=motion, dispersion_px=np.array([[2.5, -1.5], [0, 0]]))
+    assert misfit(image, np.mean(wanted, axis=0)) < 1e-3
+
+
 def test_an_evaluation_never_answers_with_another_ones_arrays():
     model, weights = model_of(3.1), np.ones((48, 48), np.float32)
     first, second = model.evaluate(some_phase(0)), model.evaluate(some_phase(1))
@@ -217,11 +244,11 @@ def test_warp_is_exact_for_a_quadratic():
 
 
 @pytest.mark.parametrize("resolution_px", [2.5, 2.8, 3.0, 3.7, 6.0])
-def test_the_pixel_stencil_imitates_no_source_above_a_few_millionths(resolution_px):
+def test_the_pixel_stencil_imitates_no_source_above_two_ten_millionths(resolution_px):
     stencil = design_stencil(1 / resolution_px, box=1.0)
     frequency = np.linspace(-1, 1, 801) / resolution_px
     lags = stencil.start_x + np.arange(stencil.taps.shape[1])
     error = np.exp(2j * np.pi * np.outer(frequency, lags)) @ stencil.taps[1] - np.sinc(frequency)
     power = (1 - np.abs(frequency) * resolution_px) ** 1.5
     sources = np.exp(-2j * np.pi * np.outer(np.arange(-20, 21), frequency)) @ (error * power)
-    assert np.abs(sources).max() / power.sum() < 6e-6
+    assert np.abs(sources).max() / power.sum() < 2e-7

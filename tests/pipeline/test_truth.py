@@ -12,37 +12,12 @@ from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
 from rtspeckle.plain import to_plain
+from tests.pipeline.runs import COMPANION, analyse, assert_finds
 
-COMPANION = "simulation.companions=[[9.4, -6.3, 2e-3]]"
 VANES = ("telescope.obscuration=0.25", "telescope.spiders=3", "telescope.spider_width_m=0.05")
 
 
-@pytest.fixture
-def analyse(small_config):
-    def run(*overrides, frames=40, change=lambda frame: frame):
-        config = small_config(*overrides)
-        bench = Bench(config)
-        setup = load_setup(config, bench.wfs_reference)
-        accumulation = Accumulation(setup)
-        stream = (change(bench.frame(index)) for index in range(frames))
-        records = [each.record for each in accumulate(Processor(setup), accumulation, stream)]
-        return accumulation, records
-
-    return run
-
-
-def assert_finds(accumulation, *companions):
-    found = accumulation.result().candidates
-    assert len(found) == len(companions)
-    for candidate, (dx, dy, ratio) in zip(found, companions, strict=True):
-        assert (
-            np.hypot(candidate.dx_px - dx, candidate.dy_px - dy) < 4 * candidate.position_error_px
-        )
-        assert candidate.flux_ratio == pytest.approx(ratio, abs=3.5 * candidate.flux_ratio_error)
-        assert candidate.snr > 7
-
-
-def test_empty_sky_is_standard_normal_and_the_bootstrap_finds_the_bias(analyse):
+def test_empty_sky_is_standard_normal_and_the_bootstrap_finds_the_bias():
     accumulation, records = analyse(
         "detection.bootstrap_share=1", "simulation.photons=1e5", frames=250
     )
@@ -72,13 +47,13 @@ def test_empty_sky_is_standard_normal_and_the_bootstrap_finds_the_bias(analyse):
     ],
     ids=["odd frames", "band", "coarse pixels", "EMCCD", "bad pixels"],
 )
-def test_a_companion_comes_out_right(analyse, bench):
+def test_a_companion_comes_out_right(bench):
     accumulation, records = analyse(COMPANION, *bench)
     assert sum(record.outcome == "used" for record in records) >= 39
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
 
 
-def test_a_rough_bench_is_learned_from_its_frames(analyse):
+def test_a_rough_bench_is_learned_from_its_frames():
     accumulation, records = analyse(
         COMPANION,
         *VANES,
@@ -100,7 +75,7 @@ def test_a_rough_bench_is_learned_from_its_frames(analyse):
     assert learned.alignment.gain == pytest.approx(1 / 1.06, abs=0.03)
 
 
-def test_a_star_that_drifts_is_followed(analyse):
+def test_a_star_that_drifts_is_followed():
     def drift(frame):
         return replace(frame, science=np.roll(frame.science, frame.id // 8, axis=1))
 
@@ -110,14 +85,14 @@ def test_a_star_that_drifts_is_followed(analyse):
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
 
 
-def test_a_bright_companion_is_modelled_and_a_faint_one_beside_it_found(analyse):
+def test_a_bright_companion_is_modelled_and_a_faint_one_beside_it_found():
     accumulation, _ = analyse(
         "simulation.companions=[[-8.6, 7.2, 0.4], [-14.5, -1.4, 3e-3]]", frames=60
     )
     assert_finds(accumulation, (-8.6, 7.2, 0.4), (-14.5, -1.4, 3e-3))
 
 
-def test_a_companion_turns_with_the_sky_and_a_ghost_does_not(analyse):
+def test_a_companion_turns_with_the_sky_and_a_ghost_does_not():
     accumulation, _ = analyse(COMPANION, "simulation.sky_turn_deg_per_frame=1.3")
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
     assert accumulation.result().candidates[0].turns_with_sky is True
@@ -125,11 +100,34 @@ def test_a_companion_turns_with_the_sky_and_a_ghost_does_not(analyse):
     assert accumulation.result().candidates[0].turns_with_sky is False
 
 
-def test_a_planted_companion_comes_back(analyse):
+@pytest.mark.parametrize("ratio", [0.1, 0.5])
+def test_a_bright_companion_is_learned_while_the_sky_rotates(ratio):
+    rotating = "simulation.sky_angle_deg=20", "simulation.sky_turn_deg_per_frame=2.5"
+    accumulation, _ = analyse(f"simulation.companions=[[14, 5, {ratio}]]", *rotating, frames=20)
+    assert not accumulation.warnings()
+    assert_finds(accumulation, (14, 5, ratio))
+
+
+@pytest.mark.parametrize(
+    ("factor", "says"), [(-1, "source.angles_sign"), (np.pi / 180, "in degrees")]
+)
+def test_wrong_angles_are_named_and_the_limit_excludes_nothing_real(factor, says):
+    accumulation, _ = analyse(
+        "simulation.companions=[[16, 5, 2e-3]]",
+        "simulation.sky_turn_deg_per_frame=1.5",
+        change=lambda frame: replace(frame, angle_deg=factor * frame.angle_deg),
+    )
+    result = accumulation.result()
+    assert says in result.warnings[0]
+    assert not result.candidates
+    assert np.interp(16.8, result.contrast.separation_px, result.contrast.limit) > 2e-3
+
+
+def test_a_planted_companion_comes_back():
     assert_finds(analyse("detection.inject=[[-12.5, 3.2, 1.5e-3]]")[0], (-12.5, 3.2, 1.5e-3))
 
 
-def test_blank_clouded_and_mispaired_frames_are_rejected_with_their_reasons(analyse):
+def test_blank_clouded_and_mispaired_frames_are_rejected_with_their_reasons():
     held = {}
 
     def spoil(frame):
@@ -150,22 +148,18 @@ def test_blank_clouded_and_mispaired_frames_are_rejected_with_their_reasons(anal
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
 
 
-def test_frames_that_never_fit_give_advice_and_no_map(analyse, small_config):
+def test_frames_that_never_fit_give_advice_and_no_map(small_config):
     other = Bench(small_config("simulation.seed=99"))
     accumulation, _ = analyse(frames=16, change=lambda f: replace(f, wfs=other.frame(f.id).wfs))
     assert accumulation.result() is None
     assert "frames are paired" in accumulation.warnings()[0]
 
 
-def test_speckles_without_a_sensor_are_refused_by_name(small_config):
-    config = small_config("simulation.r0_m=0.1")
-    frames = [replace(Bench(config).frame(index), wfs=None) for index in range(3)]
-    processor = Processor(load_setup(config.model_copy(update={"wfs": None})))
-    model = processor.learn(frames)
-    assert model.learned is None
-    assert "wavefront sensor" in model.advice
+def test_frames_smaller_than_a_few_speckles_are_refused(small_config):
+    bench = Bench(small_config())
+    processor = Processor(load_setup(bench.config, bench.wfs_reference))
     with pytest.raises(InputError, match="smaller than 16"):
-        processor.learn([replace(frames[0], science=frames[0].science[:8])])
+        processor.learn([replace(bench.frame(0), science=bench.frame(0).science[:8])])
 
 
 def test_a_fresh_worker_and_a_restored_accumulation_go_on_to_the_bit(small_config):
@@ -181,7 +175,7 @@ def test_a_fresh_worker_and_a_restored_accumulation_go_on_to_the_bit(small_confi
     np.testing.assert_equal(to_plain(broken.result()), to_plain(whole.result()))
 
 
-def test_a_candidate_that_needs_its_pedestal_is_called_marginal(analyse, small_config):
+def test_a_candidate_that_needs_its_pedestal_is_called_marginal(small_config):
     wide = ("simulation.r0_m=0.12", "simulation.companions=[[14.2, -9.3, 6e-4]]")
     accumulation, _ = analyse(*wide)
     (found,) = accumulation.result().candidates

@@ -59,6 +59,27 @@ def test_the_fit_recovers_phase_flux_and_background(fitter, seed):
     assert fit.evaluations < 100
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fit_in_stages_ends_as_well_as_a_plain_one_and_can_be_repeated(fitter, seed):
+    exposure, truth, prior = scene(fitter, seed)
+    plain = fitter.fit(exposure, STAR, prior, limit=99, settled_sigma=0.2)
+    rule = {"resolution_px": 3.1, "limit": 99, "settled_sigma": 0.2}
+    staged = fitter.fit_in_stages(exposure, STAR, prior, **rule)
+    assert len(staged.steps) == 2
+    assert staged.cost < plain.cost + 0.02 * WINDOW**2
+    assert phase_error(fitter, staged.phase, truth) < 1.15 * phase_error(fitter, plain.phase, truth)
+    again = fitter.fit_in_stages(exposure, STAR, prior, steps=staged.steps, **rule)
+    np.testing.assert_array_equal(again.expected, staged.expected)
+
+
+def test_a_mosaic_s_pixels_are_not_resampled(fitter):
+    exposure, _, prior = scene(fitter, 0)
+    mosaic = exposure.without(np.indices((WINDOW, WINDOW)).sum(axis=0) % 2 == 1)
+    fit = fitter.fit_in_stages(mosaic, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2)
+    assert len(fit.steps) == 1
+    assert goodness_of_fit(mosaic, fit.expected, core_of(WINDOW, 20)) < 1
+
+
 def test_gerchberg_saxton_improves_on_its_start(fitter):
     exposure, truth, prior = scene(fitter, 3)
     phase = gerchberg_saxton(

@@ -1,5 +1,6 @@
 """The studies' yardsticks, against answers that are known."""
 
+import functools
 import importlib
 import itertools
 from types import SimpleNamespace
@@ -9,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tools.studies import coverage, effects, overfitting
+from rtspeckle.optics import scene
+from tools.studies import coverage, effects, floor, overfitting
 from tools.studies.phase_error import rms_below, rms_difference
 from tools.studies.runs import Scene
 from tools.studies.scoring import pair, sample
@@ -83,13 +85,20 @@ def test_phase_error_is_split_by_the_ripple_s_frequency():
 
 
 def test_the_fit_takes_a_part_of_a_planted_companion():
-    scene = Scene("small", overfitting.SCENE.settings)
-    shares = overfitting.recover(scene, [(10, 2.0)], frames=4).shares
+    small = Scene("small", overfitting.SCENE.settings)
+    shares = overfitting.recover(small, [(10, 2.0)], frames=4).shares
     assert 0.55 < shares.mean() < 0.9
 
 
+def test_the_floor_is_low_and_a_short_stencil_would_show(monkeypatch):
+    assert floor.measure(3.0, frames=2, d_over_r0=5).ratio < floor.HIGHEST_FLOOR
+    coarse = functools.partial(scene.PixelResponse, tolerance=1e-4)
+    monkeypatch.setattr(scene, "PixelResponse", coarse)
+    assert floor.measure(3.0, frames=2, d_over_r0=5).ratio > 10 * floor.HIGHEST_FLOOR
+
+
 def test_each_effect_is_a_valid_and_distinct_bench(tmp_path):
-    inputs = [str(scene.inputs()) for scene in effects.scenes(tmp_path).values()]
+    inputs = [str(each.inputs()) for each in effects.scenes(tmp_path).values()]
     assert len(set(inputs)) == len(inputs) > 20
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.statistic import Statistic
+from rtspeckle.frame.window import RIM_PX
 from rtspeckle.frames import Array
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.image import ImageModel
@@ -30,8 +31,6 @@ INNER, OUTER = 3.0, 14.0
 HIGHEST_FLOOR = 2e-7
 SHARP_SHARE = 0.45
 """Of a companion's statistic at a known phase, what the filter leaves in its sharp peak."""
-RIM_PX = 2
-"""As in a run, where the window's outermost pixels are masked."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""What ordinary cameras add, along either axis, and settings that are stated wrongly."""
+
+import functools
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.pipeline.runs import COMPANION, analyse, assert_finds
+
+OFFSET_ADU = 100
+FAINT = "simulation.photons=2e5", "simulation.companions=[[9.4, -6.3, 8e-3]]"
+
+
+def spoiled(add, axis):
+    """`add(light, rng)` gives the ADU that the camera adds, with its rows along `axis`."""
+
+    def change(frame):
+        light = (frame.science - float(OFFSET_ADU)).swapaxes(0, axis)
+        more = np.broadcast_to(add(light, np.random.default_rng(frame.id)), light.shape)
+        adu = np.rint(frame.science + more.swapaxes(0, axis))
+        return replace(frame, science=adu.astype(np.uint16))
+
+    return change
+
+
+def banding(light, rng):
+    return 3 * rng.standard_normal((len(light), 1))
+
+
+def smear(light, rng):
+    return 1e-3 * light.sum(axis=0)
+
+
+def fixed_lines(light, rng):
+    return 3 * np.random.default_rng(0).standard_normal(len(light))
+
+
+@functools.cache
+def clean_snr(*settings):
+    accumulation, _ = analyse(*settings)
+    assert not accumulation.result().warnings
+    return accumulation.result().candidates[0].snr
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(
+    ("add", "settings", "ratio", "says"),
+    [
+        (banding, FAINT, 8e-3, r"banding of [56]"),
+        (smear, (COMPANION,), 2e-3, r"smear of (9\.\de-04|1\.[01]e-03)"),
+        (fixed_lines, FAINT, 8e-3, "a dark would hold"),
+    ],
+)
+def test_a_read_out_fault_is_named_and_taken_out(add, settings, ratio, says, axis):
+    accumulation, _ = analyse(*settings, change=spoiled(add, axis))
+    assert re.search(says, " ".join(accumulation.warnings()))
+    assert_finds(accumulation, (9.4, -6.3, ratio))
+    assert accumulation.result().candidates[0].snr > 0.8 * clean_snr(*settings)
+
+
+@pytest.mark.parametrize(
+    ("stated", "says"),
+    [
+        ("camera.gain_e_per_adu=8", r"gain_e_per_adu = (1\.[89]|2(\.[01]|\. ))"),
+        ("camera.offset_adu=112", r"offset is (99\.[5-9]|100\.[0-5])"),
+    ],
+)
+def test_a_wrong_setting_is_measured_and_allowed_for(stated, says):
+    accumulation, _ = analyse(*FAINT, stated=[stated])
+    assert re.search(says, " ".join(accumulation.warnings()))
+    assert_finds(accumulation, (9.4, -6.3, 8e-3))
+
+
+def test_a_late_sensor_is_named_with_its_shift():
+    held = {}
+
+    def late(frame):
+        held[frame.id] = frame.wfs
+        return replace(frame, wfs=held[max(frame.id - 2, 0)])
+
+    accumulation, _ = analyse(frames=16, change=late)
+    assert accumulation.result() is None
+    assert "counter_offset = 2" in accumulation.warnings()[0]
