@@ -99,6 +99,7 @@ def make_summary(
         "method": result.method if result else None,
         "method_reason": result.method_reason if result else "",
         "locked_share": result.locked_share if result else None,
+        "bootstrap_gain": _finite(result.bootstrap_gain) if result else None,
         "sky": _finite(dataclasses.asdict(result.sky)) if result and result.sky else None,
         "limit": limit,
         "candidates": candidates,

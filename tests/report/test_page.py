@@ -141,10 +141,12 @@ def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made
         sky=SkyState(0.11, 0.0, 12.0, 70.0),
         observed_s=(1.7e9, 1.7e9 + 60),
         locked_share=0.004,
+        bootstrap_gain=1.27,
     )
     config = small_config("detection.inject=[[12, 7, 1.5e-4]]", "camera.bandwidth_nm=40")
     folder = folders.write(tmp_path / "run", config, result, reason="see `<b>calibrate`")
     summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["locked_share"], summary["bootstrap_gain"]) == (0.004, 1.27)
     event = {"frame": 1200, "time_s": 1.7e9, "kind": "cloud", "text": "<i>A cloud came."}
     summary |= {"events": [event], "star": {"x_px": 40.25, "y_px": 51}, "saturated_share": 0.02}
     (folder / "summary.json").write_text(json.dumps(summary))
@@ -153,6 +155,7 @@ def test_the_page_gives_magnitudes_the_air_and_the_events_and_marks_what_is_made
         "Simulated frames. With 1 injected companion. One candidate (injected)",
         *("2023.8698", "9.55 ± 0.09", "600/40 nm", "North was not stated", "locked0.4 %"),
         "position angle 300° from the detector's +y.",
+        "the limit would be 1.27 times as high",
         *("index0.11", "exposurenot seen", "12 mas towards 70°"),
         *("1,20022:13:20<i>A cloud came.", "(40.2, 51.0) px", "frames2 %", "see <b>calibrate"),
     ):

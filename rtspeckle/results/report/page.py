@@ -200,12 +200,13 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
     simulated = config.simulation.companions if source.kind == "simulated" else ()
     times = map(time.gmtime, result.observed_s if result else ())
     observed = " to ".join(time.strftime("%Y-%m-%d %H:%M:%S", each) for each in times)
-    unpaired = run.summary.get("unpaired")
+    unpaired, gain = run.summary.get("unpaired"), result.bootstrap_gain if result else 1.0
     return [
         ("Science frames", _file_names(source.science.files) or source.kind),
         ("Sensor frames", _file_names(source.wfs.files) if source.wfs else ""),
         ("Observed", observed and f"{observed} UTC"),
         ("Method", _method(run)),
+        ("Bootstrap", f"without it the limit would be {gain:.2f} times as high" * (gain != 1)),
         ("Simulated companions", _companions(simulated)),
         ("Injected companions", _companions(config.detection.inject)),
         ("Unpaired frames", f"{unpaired:,}" if unpaired else ""),
