@@ -173,7 +173,9 @@ class Search:
         rest = self.residual(found.sources)[0] / self.root_variance
         if source.sharp_height <= 0:
             return None
-        region = streak_through(grid, rest, np.sqrt(found.noise.sharp), dx, dy, source.sharp_height)
+        # A streak raises the static noise about it, and must not hide in that.
+        spread = (found.noise.sharp * found.noise.sharp_random) ** 0.25
+        region = streak_through(grid, rest, spread, dx, dy, source.sharp_height)
         if region is None:
             return None
         heights = rest + source.flux_ratio * source.image[0] / self.root_variance

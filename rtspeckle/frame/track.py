@@ -18,8 +18,8 @@ from rtspeckle.instrument.bench import Bench
 
 STRETCHES = 4
 """Of a search, for a frame that could not be followed from its neighbour."""
-BRIDGE_MISFIT = 0.11
-"""What counts as a lock on a bench with a sensor, which has had no occasion to learn that."""
+USUAL_MISFIT = 0.11
+"""What counts as a lock, unless the first frames show that a right wavefront leaves more."""
 MAX_D_OVER_R0 = 32.0
 """No search has locked beyond this."""
 MIN_SPECKLE_PHOTONS = 400.0
@@ -97,7 +97,7 @@ def _lock_run(
 ) -> dict[int, Lock]:
     """Follow the wavefront forwards, search where that fails, and then follow it backwards."""
     learned, locks = bench.learned, dict[int, Lock]()
-    good = learned.lock_misfit or BRIDGE_MISFIT
+    good = learned.lock_misfit or USUAL_MISFIT
 
     def sensors(index: int) -> Array:
         return locker.coarse(

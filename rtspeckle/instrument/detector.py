@@ -15,6 +15,8 @@ HOT_ELECTRONS = 100.0
 """A lone pixel with more dark current than this in a frame is too unsteady to correct."""
 LIVE_RESPONSE = (0.3, 3.0)
 """A pixel whose flat lies outside this range, relative to the median, is dead."""
+MOST_ELECTRONS = np.float32(1e12)
+"""No pixel holds more, and the squares of much more would overflow."""
 UNMEASURED = Levels()
 
 
@@ -148,7 +150,7 @@ def _convert(
         levels, scales = level[top + y, left:], scale[top + y, left:]
         for x in range(columns):
             value = adu[y, x]
-            good = (value < saturation) & (value > -np.inf) & (scales[x] > 0)
             corrected = (value - levels[x]) * scales[x]
+            good = (value < saturation) & (abs(corrected) < MOST_ELECTRONS) & (scales[x] > 0)
             electrons[y, x] = corrected if good else np.float32(0)
             valid[y, x] = good

@@ -9,6 +9,8 @@ from rtspeckle.instrument.readout import Levels
 
 MIN_DISTINCT = 4
 """So many different values are needed before their common step is believed."""
+LARGEST_RANGE = 2.0**32
+"""No converter spans more."""
 LATTICE_TOLERANCE = 0.02
 """In steps: how far scaled values, stored as floats, may lie from whole ones."""
 PILE_PIXELS = 3
@@ -35,6 +37,8 @@ def step_of(frame: Array) -> float:
     whole = bool(np.all(values == np.rint(values)) and np.all(np.abs(values) < 2**53))
     if len(values) < MIN_DISTINCT:
         return float(frame.dtype.kind in "iu")
+    if values[-1] - values[0] > LARGEST_RANGE:
+        return 0.0
     if whole:
         # The highest may be a clipped one.
         return float(np.gcd.reduce(np.diff(values[:-1]).astype(np.int64)))

@@ -41,6 +41,7 @@ _BY_REASON = {
     ),
 }
 _LINES = ("column", "row")
+SPOILED_GOODNESS = 2.0
 NOTABLE_OFFSET = 0.3
 """Lines' offsets are mentioned from this share of a pixel's noise,"""
 NOTABLE_GAIN = 0.002
@@ -73,6 +74,11 @@ def advise_on_poor_fit(goodness: float, findings: Sequence[str]) -> str:
     return f"The frames fit the model poorly (chi-square {goodness:.1f} a pixel, not 1). {cause}"
 
 
+def is_misled(learned: Learned) -> bool:
+    """Whether a named fault spoils the fit, so that what was learned beside it is its doing."""
+    return bool(learned.findings) and learned.conditions.goodness > SPOILED_GOODNESS
+
+
 def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
     """Sentences on what was learned that the user should know or put in the configuration."""
     remarks, alignment, goodness = (
@@ -88,7 +94,8 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel), for a "
             "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
-    remarks += _remark_on_camera(instrument, learned)
+    if not is_misled(learned):
+        remarks += _remark_on_camera(instrument, learned)
     if is_steady(instrument, learned):
         remarks.append(
             "Without a wavefront sensor the fitted phase can hide part of a close companion: "

@@ -89,7 +89,8 @@ def _noise(
     stated_floor = max(fit.background, 0) + float(np.median(exposure.variance))
     faint, camera = faint_variance(exposure, fit.star), bench.instrument.config.camera
     core = float(np.mean(fit.star[bench.core]))
-    helps = abs(math.log(left / IDEAL_GOODNESS)) < abs(math.log(goodness / IDEAL_GOODNESS))
+    excess = goodness / IDEAL_GOODNESS
+    helps = abs(math.log(excess / max(law.slope, 1e-9))) < abs(math.log(excess))
     # The gain shows only where photon noise exceeds the floor.
     measurable = law.slope * core > max(law.floor_e2, stated_floor * min(law.slope, 1))
     if helps and measurable and not 1 / WRONG_GAIN < law.slope < WRONG_GAIN:

@@ -1,5 +1,6 @@
 """The first wavefronts of a bench that has a camera alone, under seeing."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from rtspeckle.frame.correlations import classical_candidates
 from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey
-from rtspeckle.frame.track import STRETCHES, is_lockable
+from rtspeckle.frame.track import STRETCHES, USUAL_MISFIT, is_lockable
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.stated import Instrument
@@ -93,8 +94,11 @@ def _confirmed_lock(bench: Bench, samples: list[Prepared]) -> FirstLock | None:
             twins = other.phase, -other.phase[::-1, ::-1]
             if max(locker.coherence(earlier.phase, each) for each in twins) > SAME_WAVEFRONT:
                 best = min(earlier, other, key=lambda each: each.misfit)
-                good = MISFIT_ROOM * best.misfit + MISFIT_MARGIN
-                return FirstLock(good, locker.tracked(target, best).r0_m, bench.learned.companions)
+                good = max(MISFIT_ROOM * best.misfit + MISFIT_MARGIN, USUAL_MISFIT)
+                # One frame's seeing is uncertain, and grids for too good a one would lose others.
+                r0_m, halo_r0_m = locker.tracked(target, best).r0_m, bench.learned.conditions.r0_m
+                r0_m = min(r0_m, math.sqrt(r0_m * halo_r0_m))
+                return FirstLock(good, r0_m, bench.learned.companions)
         found.append(other)
     return None
 

@@ -169,8 +169,8 @@ def _choose_frames(instrument: Instrument, frames: list[Frame], count: int) -> _
     for earlier, later in itertools.pairwise(usable):
         groups += [] if shares_sensor(earlier[0], later[0]) else [[]]
         groups[-1].append(later)
-    longest = max(map(len, groups))
-    whole = [group for group in groups if len(group) >= longest - 1] if longest > 2 else groups
+    usual = np.median([len(group) for group in groups])
+    whole = [group for group in groups if len(group) >= usual - 1]
     middles = [group[(len(group) - 1) // 2] for group in whole]
     samples, surveys = zip(*_spread(middles, count), strict=True)
     return _Chosen(list(samples), list(surveys), [each for each, _ in usable])

@@ -33,7 +33,7 @@ def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
     mean = cube.mean(axis=0)
     around = ndimage.uniform_filter(np.abs(mean), 5) + camera.read_noise_e / camera.gain_e_per_adu
     for key, image, weights in (
-        ("dark", images.dark, 1 / (around + 0.1) ** 2),
+        ("dark", images.dark, (1 / (around + 0.1)) ** 2),
         ("flat", images.flat, 1 / (around + 0.1)),
     ):
         if image is not None and (flip := _better_flip(mean, image, weights)):

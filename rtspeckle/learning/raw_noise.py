@@ -17,6 +17,7 @@ FAR_OFF = 1.5
 AGREEMENT = 1.2
 """Photon noise is white, so two patterns must show the same of it within this factor. Interpolated
 or compressed frames fail this, and so do speckles that reach the patterns' frequencies."""
+FAINT_SPREADS = 5.0
 FRAMES, SIDE_PX = 6, 128
 _HIGHEST, _MIDDLE = np.array([1, -4, 6, -4, 1.0]), np.array([1, -2, 0, 2, -1.0])
 PATTERNS = [
@@ -35,7 +36,8 @@ def measure_camera(instrument: Instrument, frames: list[Array]) -> Levels:
     slopes: list[float] = []
     for along_y, along_x in PATTERNS:
         samples = [
-            checkerboards(light, light, weight, (along_y, along_x)) for light, weight in parts
+            _pooled(checkerboards(light, light, weight, (along_y, along_x)))
+            for light, weight in parts
         ]
         if (law := fit_noise_law(samples, levels.step_adu * stated)) is None:
             return levels
@@ -52,6 +54,16 @@ def measure_camera(instrument: Instrument, frames: list[Array]) -> Levels:
     if levels.step_adu > 1 and abs(math.log(factor / levels.step_adu)) < math.log(AGREEMENT):
         factor = levels.step_adu
     return replace(levels, gain_e_per_adu=stated / factor)
+
+
+def _pooled(sample: Array) -> Array:
+    """With one level of light for all faint pixels. Their differences are noise and banding, which
+    would pass for light that adds no variance."""
+    if sample.size:
+        lowest, low = np.percentile(sample[1], [2, 25])
+        faint = sample[1] <= low + FAINT_SPREADS * (low - lowest)
+        sample[1:, faint] = sample[1:, faint].mean(axis=1, keepdims=True)
+    return sample
 
 
 def _about_star(instrument: Instrument, raw: Array, levels: Levels) -> tuple[Array, Array]:

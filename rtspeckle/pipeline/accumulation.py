@@ -18,7 +18,7 @@ from rtspeckle.frame.gate import NO_LOCK
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.instrument.bench import is_steady, pedestal_of
 from rtspeckle.instrument.learned import BenchModel, Learned
-from rtspeckle.learning.advice import advise_on_reason, remark_on
+from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
 from rtspeckle.learning.bright import MAX_COMPANIONS
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.sky_report import remark_on_sky, sky_state
@@ -250,7 +250,8 @@ class Accumulation:
         )
         result = labelled(significance.result(labels), self._instrument.config, state.span)
         warnings = (*self.warnings(), *result.warnings)
-        sky, doubt = sky_state(self._instrument, state.learned), self._doubt(significance)
+        sky = None if is_misled(state.learned) else sky_state(self._instrument, state.learned)
+        doubt = self._doubt(significance)
         reason = FROM_SPECKLES if state.learned.lock_misfit else ""
         result = replace(result, example=state.example, sky=sky, method_reason=reason)
         return replace(result, warnings=warnings, doubt=doubt)
@@ -268,6 +269,7 @@ class Accumulation:
             )
         if state.learned is not None:
             sentences += remark_on(self._instrument, state.learned)
+        if state.learned is not None and not is_misled(state.learned):
             sentences += remark_on_sky(self._instrument, state.learned)
         return sentences
 

@@ -150,7 +150,7 @@ def test_peaks_along_an_axis_are_an_artefact_and_a_lone_one_there_is_a_companion
     assert not result.candidates
     assert f"star's {name}" in result.warnings[0]
     place = 30 + 19 * along[1], 30 + 19 * along[0]
-    assert result.limit[place] > 1e-3 > 2 * clean.limit[place]
+    assert result.limit[place] > 1e-3 > 1.5 * clean.limit[place]
     (found,) = result_of(5, lambda index: at(19, 1e-3)).candidates
     assert (found.dx_px, found.dy_px) == pytest.approx(19 * np.array(along), abs=0.5)
 

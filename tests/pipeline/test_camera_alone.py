@@ -27,8 +27,8 @@ def test_frames_lock_and_a_companion_comes_out_on_its_own_side(ratio):
 
 
 def test_frames_too_faint_to_lock_go_to_speckle_interferometry_with_the_reason():
-    faint = "simulation.photons=3e3", "simulation.companions=[]"
-    result = analyse(*SMALL, *faint, base="camera-alone", frames=16)[0].result()
+    faint = "simulation.photons=1.5e4", "simulation.r0_m=0.06", "simulation.companions=[]"
+    result = analyse(*faint, base="camera-alone", frames=16)[0].result()
     assert (result.method, result.candidates) == ("speckle interferometry", ())
     assert "photons a speckle" in result.method_reason
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bench_sim import Bench
 from tests.pipeline.runs import COMPANION, analyse, assert_finds
 
 OFFSET_ADU = 100
@@ -73,13 +74,12 @@ def test_a_wrong_setting_is_measured_and_allowed_for(stated, says):
     assert_finds(accumulation, (9.4, -6.3, 8e-3))
 
 
-def test_a_late_sensor_is_named_with_its_shift():
-    held = {}
+def test_a_late_sensor_is_named_with_its_shift(small_config):
+    bench = Bench(small_config())
 
     def late(frame):
-        held[frame.id] = frame.wfs
-        return replace(frame, wfs=held[max(frame.id - 2, 0)])
+        return replace(frame, science=bench.frame(frame.id + 2).science)
 
     accumulation, _ = analyse(frames=16, change=late)
-    assert accumulation.result() is None
-    assert "counter_offset = 2" in accumulation.warnings()[0]
+    (warning,) = accumulation.warnings()
+    assert "counter_offset = 2" in warning

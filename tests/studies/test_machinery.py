@@ -58,7 +58,7 @@ def test_hidden_settings_reach_the_simulator_alone():
 def test_the_report_says_when_other_code_made_its_figures(tmp_path, monkeypatch, capsys):
     studies = {"one": lambda store, _: store.keep("piece", None, int, lambda: 3)}
     for code, outdated in (("old", False), ("old", False), ("new", True)):
-        monkeypatch.setattr("studies.store.code_digest", lambda code=code: code)
+        monkeypatch.setattr("tools.studies.store.code_digest", lambda code=code: code)
         command.main("", studies, tmp_path, [])
         assert ("code has changed" in capsys.readouterr().out) == outdated
 
