@@ -14,6 +14,7 @@ from rtspeckle.detection.result import SkyState
 from rtspeckle.monitor import pictures
 from rtspeckle.monitor.console import screen
 from rtspeckle.monitor.lines import describe
+from rtspeckle.pipeline.events import Event
 from rtspeckle.stream.wire.status import Status, WorkerHealth
 from tests.monitor import samples
 
@@ -162,3 +163,10 @@ def test_the_air_the_method_and_what_is_made_up_are_shown():
         ):
             assert fact in text
         assert "motion" not in text
+
+
+def test_events_the_stars_place_and_saturation_are_shown():
+    events = (Event(1200, 1.7e9, "cloud", "[b]A cloud came."),)
+    text = draw(samples.status(events=events, star_px=(47.25, 51.0), saturated_share=0.25))
+    for fact in ("[b]A cloud came.", "(47.2, 51.0) px", "25 % saturated"):
+        assert fact in text

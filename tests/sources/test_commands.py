@@ -77,6 +77,7 @@ def test_init_writes_what_is_known_and_marks_the_rest(command, tmp_path):
     config = load_config(out)
     assert (config.camera.read_noise_e, config.camera.pixel_scale_mas) == (6.55, 25)
     assert config.camera.offset_adu == pytest.approx(300, abs=0.5)
+    assert config.source.kind == "recording"
     assert (config.sky.target, config.sky.ra_deg, config.sky.dec_deg) == (
         cards["OBJECT"],
         268.8875,

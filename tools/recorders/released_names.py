@@ -12,7 +12,6 @@ import typing
 from collections.abc import Iterator
 from typing import Any
 
-import pydantic
 import typer
 
 import rtspeckle
@@ -46,7 +45,7 @@ def _commands() -> Iterator[str]:
         yield from (f"rtspeckle {name} {flag}" for flag in flags if flag[0] == "-")
 
 
-def _keys(prefix: str, section: type[pydantic.BaseModel]) -> Iterator[str]:
+def _keys(prefix: str, section: Any) -> Iterator[str]:
     for name, field in section.model_fields.items():
         yield prefix + name
         for kind in (field.annotation, *typing.get_args(field.annotation)):

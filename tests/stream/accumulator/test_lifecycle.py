@@ -175,3 +175,17 @@ def test_the_next_target_changes_the_sky_alone(night, tmp_path):
     lifecycle.control(Control("next", "Vega", ["sky.north_angle_deg=12"]))
     sky = Config.model_validate(lifecycle.night.later[0].config).sky
     assert (sky.target, sky.ra_deg, sky.mirror, sky.north_angle_deg) == ("Vega", None, True, 12)
+
+
+def test_control_relearn_asks_for_a_model_and_lifts_the_doubt_about_the_star(night, tmp_path):
+    lifecycle = night.lifecycle(tmp_path, live=True)
+    answer(lifecycle, night.contributions)
+    stars = lifecycle.totals.changes.stars
+    stars.step(12, 1.0, stars.levels[0].photons / 2)
+    assert "may be another" in lifecycle.totals.accumulation.result().doubt
+    lifecycle.control(Control("relearn"))
+    (epoch,) = lifecycle.totals.take_epochs()
+    assert (epoch.first, epoch.learned) == (FRAMES, False)
+    assert not lifecycle.totals.accumulation.result().doubt
+    (event,) = lifecycle.summary()["events"]
+    assert (event["frame"], event["kind"]) == (FRAMES, "relearning")
