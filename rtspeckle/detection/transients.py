@@ -6,6 +6,7 @@ Such a source scatters between the blocks, which raises its own noise, so the se
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.sums import Sums
@@ -18,6 +19,8 @@ FAINT_SHARE = 0.35
 SIDE_LOBES = 0.1
 """Of a steady companion's S/N. Its side lobes vanish when it enters the image model."""
 INNER_RESOLUTIONS = 2.0
+FLANK_RESOLUTIONS = 1.5
+"""Within this of a steady companion, a change is one of its shape, as with a new focus."""
 _FEWEST_FRAMES, _SPLITS = 16, 12
 _MEDIAN_TO_SIGMA = 1.4826
 
@@ -72,6 +75,10 @@ def find_transient(
         sigma = np.abs(change) / noise
         needed = max(THRESHOLD_SIGMA, SIDE_LOBES * float(np.max(weak / unit / noise)))
         sigma *= is_still & (sigma > needed) & (np.abs(weak) < FAINT_SHARE * strong)
+        is_steady = (weak > THRESHOLD_SIGMA * unit * noise) & (weak > FAINT_SHARE * strong)
+        if sigma.any() and is_steady.any():
+            distance_px = ndimage.distance_transform_edt(~is_steady)
+            sigma *= distance_px > FLANK_RESOLUTIONS * grid.resolution_px
         if sigma.any():
             # A source's side lobes raise its ring's noise, most at the right moment and place.
             at = np.unravel_index(np.argmax(np.abs(change) * (sigma > 0)), sigma.shape)

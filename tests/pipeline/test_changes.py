@@ -10,6 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
 
+from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.sums import Block, Sums
+from rtspeckle.detection.transients import find_transient
 from rtspeckle.frame.contribution import FrameRecord
 from rtspeckle.frame.gate import POOR_FIT
 from rtspeckle.frame.survey import NO_STAR
@@ -224,6 +227,18 @@ def test_a_slew_to_a_star_of_the_same_flux_shows_in_its_companions(analysed):
     (binary, _), (single, _) = analysed.simulate(40, 2, [8, -5, 2e-3]), analysed.simulate(40, 3)
     accumulation, _ = analysed([*binary, *single])
     assert "(+8, -5) pixels vanishes after about 40 used frames" in accumulation.result().doubt
+
+
+@pytest.mark.parametrize(("at_px", "is_found"), [(2, False), (-8, True)])
+def test_a_change_on_a_steady_companions_flank_is_no_other_star(at_px, is_found):
+    grid = OffsetGrid(20, 2.6)
+    blocks = np.random.default_rng(0).normal(size=(32, 41, 41))
+    blocks[:, 20, 30] += 10
+    blocks[:16, 20 + at_px, 30] += 8
+    sums = Sums([Block(4, None, None)] * 32, frames=128, angle_cosines=128)
+    found = find_transient(grid, sums, blocks, np.ones_like(blocks), blocks.sum(axis=0))
+    place = found and (found.dx_px, found.dy_px, found.frames, found.appears)
+    assert place == ((10, at_px, 64, False) if is_found else None)
 
 
 def test_a_bad_stretch_does_not_discredit_the_frames_before_it(analysed):
