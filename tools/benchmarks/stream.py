@@ -180,7 +180,8 @@ class Bench:
     def _cost(self, taken: list[Sample], role: str, first_frame: int) -> float:
         first, last = at(taken, first_frame), taken[-1]
         spent_s = last.cpu_s[role] - first.cpu_s[role]
-        return spent_s / (last.frames - first.frames) / self.transform_s
+        frames = last.frames + last.dropped - first.frames - first.dropped
+        return spent_s / frames / self.transform_s
 
     @contextlib.contextmanager
     def _run(
