@@ -4,7 +4,7 @@ import numpy as np
 
 from rtspeckle.detection.result import Result
 from rtspeckle.frames import Array
-from tools.studies import bias
+from tools.studies import bias, floor
 from tools.studies.report import Report, power
 from tools.studies.runs import Scene, required, run
 from tools.studies.store import Store
@@ -27,7 +27,7 @@ def study(store: Store, report: Report) -> None:
         scene = Scene("paper", {"camera.bandwidth_nm": width_nm}).simulating(seed=seed)
         outcomes[name] = run(store, "contrast", scene, frames)
     outcomes["One wavelength, long run"] = bias.long_run(store).outcomes[-1]
-    rows = []
+    rows, least = [], max(floor.highest(store).values())
     with report.plot("paper-contrast", 1) as axes:
         for (name, outcome), colour in zip(outcomes.items(), ("C0", "C1", "C2", "k"), strict=True):
             result = required(outcome)
@@ -35,8 +35,11 @@ def study(store: Store, report: Report) -> None:
             axes.semilogy(separation_mas / 1000, ideal, ":", color=colour)
             axes.semilogy(separation_mas / 1000, achieved, color=colour, label=name)
             cells = [
-                " / ".join(
-                    power(np.interp(at, separation_mas, curve)) for curve in (ideal, achieved)
+                f"{power(np.interp(at, separation_mas, ideal))} / "
+                + (
+                    power(limit)
+                    if (limit := np.interp(at, separation_mas, achieved)) > least
+                    else "floor"
                 )
                 for at in SEPARATIONS_MAS
             ]
@@ -45,6 +48,7 @@ def study(store: Store, report: Report) -> None:
             report.check(f"{name}, % used", 100 * outcome.used / outcome.frames, 98, 100)
             report.check(f"{name}, candidates", len(result.candidates), 0, 0)
             report.lines += [f"- {name}: {warning}" for warning in outcome.warnings]
+        axes.axhspan(0, least, color="0.85", label="Below the static floor")
         axes.set(xlabel="Separation, arcseconds", ylabel="5 sigma flux ratio")
         axes.set(title="Extrapolated to 1e14 photons: ideal (dotted) and achieved")
         axes.grid(which="both", alpha=0.25)

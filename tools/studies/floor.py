@@ -66,7 +66,9 @@ def measure(resolution_px: float, frames: int = FRAMES, d_over_r0: float = D_OVE
         truth = FLUX_E * plain_pixels(sampling, scene.aperture * np.exp(1j * phase.astype(float)))
         star = np.float32(FLUX_E) * model.image(Wavefront(phase), scene)
         weights = valid / (np.maximum(star, 0) + 1)
-        sums += statistic.score_and_variance(star, np.float32((truth - star) * weights), weights)
+        sums += statistic.score_and_variance(
+            star, ((truth - star) * weights).astype(np.float32), weights
+        )
     ratios = grid.split(sums[0])[0] / np.maximum(grid.crop(sums[1]), 1e-300)
     return Floor(
         float(np.abs(ratios[grid.separation >= INNER * resolution_px]).max() / SHARP_SHARE)
