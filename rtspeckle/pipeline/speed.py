@@ -18,7 +18,8 @@ from rtspeckle.frame.evidence import gather_evidence
 from rtspeckle.frame.predict import predict
 from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
-from rtspeckle.frame.solve import solve
+from rtspeckle.frame.solve import solve_run
+from rtspeckle.frame.track import track
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
@@ -146,9 +147,9 @@ def _stage_functions() -> dict[str, list[Callable[..., Any]]]:
         "injection": [recover],
         "accumulation": [Accumulation.add],
         "statistic": [score],
-        "sensor": [Instrument.sense],
+        "sensor": [Instrument.sense, track],
         "detector and registration": [predict],
-        "fit": [solve],
+        "fit": [solve_run],
     }
 
 

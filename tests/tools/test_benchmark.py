@@ -1,6 +1,7 @@
 import dataclasses
 import importlib
 
+import numpy as np
 import pytest
 
 
@@ -9,14 +10,19 @@ def tool():
     return lambda name: importlib.import_module(f"tools.benchmarks.{name}")
 
 
-def test_the_transforms_that_are_compared_give_one_image(tool):
+def test_the_rivals_problem_is_the_mean_of_plain_transforms(tool):
     gradient = tool("gradient")
-    problem = gradient.Problem(48, 32, 70.3)
-    assert problem.pruned_fft().difference < 1e-5
-    assert problem.folded_transform_seconds() > 0
-    image = problem.model.forward(problem.phase)
+    problem = gradient.Problem(48, 32, 70.3, 3)
+    assert problem.periods.tolist() == [64, 72, 75]
+    images = []
+    for period in problem.periods:
+        ramp = np.exp(1j * np.pi * 47 * np.arange(32) / period)
+        field = problem.scene.aperture * np.exp(72j / period * problem.phase) * np.outer(ramp, ramp)
+        images.append(np.abs(np.fft.fft2(field, (period, period))[:48, :48] / period) ** 2)
+    ours = problem._image(problem.phase)
+    assert gradient.agreed("the image", np.mean(images, axis=0), ours) < 1e-5
     with pytest.raises(gradient.ToolError, match="differs"):
-        gradient.agreed("its mirror image", image[::-1], image)
+        gradient.agreed("its mirror image", ours[::-1], ours)
 
 
 def test_the_cost_of_a_frame_leaves_out_the_start(tool, monkeypatch, tmp_path):

@@ -17,8 +17,9 @@ LARGE_FRAMES = 100
 _LARGE = {"size_px": 512, "frames": LARGE_FRAMES}
 _FINE = {"pixel_scale_mas": 10.31325, "companions": [[18, -8, 1.5e-4], [-26, 34, 9e-5]]}
 COMPANION = Recording("companion1", "companion", 1)
-BAND10 = Recording("band10_1", "band10", 1)
+BAND10 = Recording("band10_240", "band10", 1, {"frames": 240})
 BAND33 = Recording("band33_1", "band33", 1)
+NIGHT = Recording("night360", "night", 1, {"frames": 360}, "record_night.py")
 WIDE = Recording("wide512", "companion", 1, _LARGE)
 FINE = Recording("fine512", "companion", 1, _LARGE | _FINE)
 LEAST_USED = 0.97
@@ -36,16 +37,18 @@ class Spent:
         return self.seconds / self.transform_s
 
 
-def frame_cost(recording: Path, repeats: int, frames: int | None = None) -> Spent:
-    """A replay of these frames, less one of just the learning frames, over the frames between.
+def frame_cost(
+    recording: Path, repeats: int, frames: int | None = None, first: int = LEARNING_FRAMES
+) -> Spent:
+    """A replay of these frames, less one of the `first` of them, over the frames between.
 
     That leaves out what a run pays once: imports, learning the bench, and the report.
     """
     frames = frames or read_truth(recording)["frames"]
-    short, long = (_replay_cost(recording, count, repeats) for count in (LEARNING_FRAMES, frames))
+    short, long = (_replay_cost(recording, count, repeats) for count in (first, frames))
     if long.seconds <= short.seconds:
         raise ToolError(f"the start-up of {recording.name} varies too much; try a quieter machine")
-    seconds = (long.seconds - short.seconds) / (frames - LEARNING_FRAMES)
+    seconds = (long.seconds - short.seconds) / (frames - first)
     return Spent(seconds, long.transform_s)
 
 

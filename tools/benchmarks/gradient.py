@@ -1,11 +1,10 @@
-"""rtspeckle's cost and gradient, and its transform, beside other ways to compute the same."""
+"""rtspeckle's cost and gradient, beside other ways to compute the same."""
 
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyfftw
 from scipy import fft
 
 from rtspeckle.frames import Array
@@ -14,14 +13,12 @@ from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.pupil import Pupil, sample_aperture
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Scene, Wavefront
-from rtspeckle.pipeline.timing import seconds_per_call
 from rtspeckle.retrieval.likelihood import poisson_cost
 from tools.recorders.cases import TOOLS, ToolError, run
 
 AGREEMENT = 1e-3
 """The largest relative rms difference between two computations that count as the same."""
-RIVALS = {"jax": ("JAX", 3), "jax_pruned": ("JAX with pruned FFTs", 3), "dlux": ("dLux", 10)}
-"""Each one's name, and how many times faster rtspeckle is meant to be."""
+RIVALS = {"jax": "JAX", "jax_pruned": "JAX with pruned FFTs", "dlux": "dLux"}
 RESOLUTION_PX = 3.0
 FLUX, BACKGROUND = 1e7, 2.0
 
@@ -34,18 +31,22 @@ class Rival:
 
 
 class Problem:
-    """A monochromatic, point-sampled speckle frame, and a phase that is 0.3 rad from its own.
+    """A point-sampled speckle frame, and a phase that is 0.3 rad from its own.
 
-    The period is a length that suits FFTs, which the matrix transform does not need.
+    Each wavelength's period is a length that suits FFTs, which the matrix transform does not need.
     """
 
-    def __init__(self, window_px: int, pupil_size: int, period_px: float) -> None:
-        self.period = fft.next_fast_len(max(int(period_px), window_px), real=True)
-        self.model = ImageModel(Sampling(window_px, pupil_size, self.period), Band.flat(0))
+    def __init__(self, window_px: int, pupil_size: int, period_px: float, wavelengths: int) -> None:
+        wanted = max(period_px, window_px)
+        lengths = {fft.next_fast_len(n, real=True) for n in range(window_px, 2 * int(wanted))}
+        self.periods = np.sort(sorted(lengths, key=lambda n: abs(n - wanted))[:wavelengths])
+        self.period = int(self.periods[wavelengths // 2])
+        band = Band(self.periods / self.period, np.ones(wavelengths))
+        self.model = ImageModel(Sampling(window_px, pupil_size, self.period, 1, wavelengths), band)
         diameter = min(self.period / RESOLUTION_PX, pupil_size - 2)
         aperture = sample_aperture(Pupil(0.2, 3, 0.02, 10.0), diameter, pupil_size)
         self.scene = Scene.of_star(
-            self.model.sampling, Band.flat(0), aperture, self.period / diameter, integrate=False
+            self.model.sampling, band, aperture, self.period / diameter, integrate=False
         )
         rng = np.random.default_rng(0)
         truth = 3.0 * _screen(pupil_size, rng)
@@ -74,6 +75,7 @@ class Problem:
                 asked,
                 aperture=self.scene.aperture,
                 period=self.period,
+                periods=self.periods,
                 phase=self.phase,
                 flux=FLUX,
                 background=BACKGROUND,
@@ -87,39 +89,6 @@ class Problem:
             difference = agreed(f"{name}'s gradient", answers[f"{name}.gradient"], gradient)
             found[name] = Rival(float(answers[f"{name}.seconds"]), difference)
         return found, str(answers["versions"])
-
-    def folded_transform_seconds(self) -> float:
-        """The two matrix products of `ImageModel.evaluate`, on the arrays that it left."""
-        model, line = self.model, self.model._band[0]
-        self._image(self.phase)
-
-        def transform() -> None:
-            np.matmul(model._folded_rows, line.inward, out=model._halfway_rows)
-            np.matmul(line.outward, model._halfway, out=line.image_rows)
-
-        return seconds_per_call(transform)
-
-    def pruned_fft(self) -> Rival:
-        """FFTW on the pupil's rows, and then on the window's columns."""
-        size, period, window = len(self.phase), self.period, self.model.sampling.window_px
-        stride = period + 8  # A power of two would map every row onto the same cache lines.
-        padded, halfway, field = (
-            pyfftw.empty_aligned((period, stride), np.complex64) for _ in range(3)
-        )
-        rows = pyfftw.FFTW(padded[:size, :period], halfway[:size, :period], (1,))
-        columns = pyfftw.FFTW(halfway[:, :window], field[:, :window], (0,))
-        ramp = np.exp(1j * np.pi * (window - 1) * np.arange(size) / period)
-        pupil = self.scene.aperture * np.exp(1j * self.phase) * np.outer(ramp, ramp) / period
-        padded[:], halfway[:] = 0, 0
-        padded[:size, :size] = pupil
-
-        def transform() -> None:
-            rows.execute()
-            columns.execute()
-
-        seconds = seconds_per_call(transform)
-        image = np.abs(field[:window, :window]) ** 2
-        return Rival(seconds, agreed("FFTW's image", image, self._image(self.phase)))
 
 
 def agreed(what: str, theirs: Array, ours: Array) -> float:

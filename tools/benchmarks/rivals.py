@@ -43,12 +43,26 @@ def by_fft(aperture: Any, period: int, window: int, pruned: bool) -> Imager:
     return image
 
 
-def by_dlux(aperture: Any, period: int, window: int) -> Imager:
+def in_band(aperture: Any, period: int, periods: list[int], window: int, pruned: bool) -> Imager:
+    """A wavelength is to the central one as its period is to `period`."""
+    lines = [(period / each, by_fft(aperture, each, window, pruned)) for each in periods]
+    return lambda phase: sum(image(ratio * phase) for ratio, image in lines) / len(lines)
+
+
+def by_dlux(aperture: Any, period: int, periods: list[int], window: int) -> Imager:
     size = len(aperture)
     scale_arcsec = WAVELENGTH_M * size / period * ARCSEC_PER_RAD  # The grid is 1 m wide.
-    layer = dLux.layers.Optic(jnp.asarray(aperture), phase=jnp.zeros((size, size)), normalise=True)
+    layer = dLux.layers.Optic(jnp.asarray(aperture), opd=jnp.zeros((size, size)), normalise=True)
     optics = dLux.AngularOpticalSystem(size, 1.0, [("pupil", layer)], window, scale_arcsec)
-    return lambda phase: optics.set("pupil.phase", phase).propagate_mono(WAVELENGTH_M)
+    wavelengths_m = jnp.asarray(periods) / period * WAVELENGTH_M
+
+    def image(phase: Any) -> Any:
+        delayed = optics.set("pupil.opd", phase * (WAVELENGTH_M / (2 * np.pi)))
+        if len(periods) == 1:
+            return delayed.propagate_mono(WAVELENGTH_M)
+        return delayed.propagate(wavelengths_m)
+
+    return image
 
 
 def poisson_cost(imager: Imager, phase: Any, flux: Any, background: Any, pixels: Any) -> Any:
@@ -78,10 +92,11 @@ def measure(imager: Imager, problem: Any) -> dict[str, Any]:
 
 def main() -> None:
     problem = dict(np.load(sys.argv[1]))
-    grids = problem["aperture"], int(problem["period"]), problem["pixels"].shape[-1]
+    periods, window = problem["periods"].tolist(), problem["pixels"].shape[-1]
+    grids = problem["aperture"], int(problem["period"]), periods, window
     imagers = {
-        "jax": by_fft(*grids, pruned=False),
-        "jax_pruned": by_fft(*grids, pruned=True),
+        "jax": in_band(*grids, pruned=False),
+        "jax_pruned": in_band(*grids, pruned=True),
         "dlux": by_dlux(*grids),
     }
     answers: dict[str, Any] = {"versions": f"JAX {version('jax')}, dLux {version('dLux')}"}

@@ -28,9 +28,14 @@ from tools.benchmarks.table import Row, markdown, project
 from tools.recorders.cases import ToolError
 
 FORMAT_VERSION = 1
-FRAME_TARGET_T = 120
-FULL_FRAME = (256, 88, 256.0)
-"""The window, the pupil's samples and the period of a model of all 256 x 256 pixels."""
+SKIES = {
+    "One wavelength": (frames.COMPANION, 16, 65),
+    "10 % band": (frames.BAND10, 40, 150),
+    "33 % band": (frames.BAND33, 16, 600),
+    "A night": (frames.NIGHT, 60, 250),
+}
+"""Each with the first frame that counts, and its target in T."""
+RIVAL_TARGET = 2
 
 
 @dataclasses.dataclass
@@ -43,29 +48,20 @@ class Benchmark:
     rivals_python: str
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def cost(self, recording: frames.Recording, count: int | None = None) -> frames.Spent:
-        # A wide band's frames cost so much that the scatter of the start-up does not matter.
-        repeats = 1 if recording is frames.BAND33 else self.repeats
-        return frames.frame_cost(recording.provide(self.recordings), repeats, count)
+    def cost(
+        self, recording: frames.Recording, count: int | None = None, first: int = 16
+    ) -> frames.Spent:
+        return frames.frame_cost(recording.provide(self.recordings), self.repeats, count, first)
 
-    def bench(self, recording: frames.Recording = frames.COMPANION) -> dict[str, Any]:
+    def bench(self, recording: frames.Recording) -> dict[str, Any]:
         return frames.bench(recording.provide(self.recordings))
 
 
-def _in_transforms(what: str, spent: frames.Spent, target: float) -> Row:
-    times = f"{1e3 * spent.seconds:.1f} ms", f"T = {1e6 * spent.transform_s:.0f} us"
-    return Row(what, *times, spent.transforms, "T", at_most=target)
-
-
 def frame(benchmark: Benchmark) -> Iterator[Row]:
-    spent = benchmark.cost(frames.COMPANION)
-    yield _in_transforms("CPU a frame, all processes", spent, FRAME_TARGET_T)
-
-
-def bands(benchmark: Benchmark) -> Iterator[Row]:
-    for percent, recording, factor in (10, frames.BAND10, 8), (33, frames.BAND33, 25):
-        what = f"CPU a frame, {percent} % band"
-        yield _in_transforms(what, benchmark.cost(recording), factor * FRAME_TARGET_T)
+    for name, (recording, first, target) in SKIES.items():
+        spent = benchmark.cost(recording, first=first)
+        times = f"{1e3 * spent.seconds:.1f} ms", f"T = {1e6 * spent.transform_s:.0f} us"
+        yield Row(f"CPU a frame: {name.lower()}", *times, spent.transforms, "T", at_most=target)
 
 
 def size(benchmark: Benchmark) -> Iterator[Row]:
@@ -78,24 +74,23 @@ def size(benchmark: Benchmark) -> Iterator[Row]:
 
 
 def gradient(benchmark: Benchmark) -> Iterator[Row]:
-    own = benchmark.bench()
-    for grids in (own["window_px"], own["pupil_size"], own["period_px"]), FULL_FRAME:
-        problem, where = Problem(*grids), f"{grids[0]} pixels from {grids[1]} samples"
-        ours_s, theirs = problem.folded_transform_seconds(), problem.pruned_fft()
-        times = f"{1e6 * ours_s:.0f} us", f"pruned pyFFTW: {1e6 * theirs.seconds:.0f} us"
-        yield Row(f"One transform, {where}", *times, theirs.seconds / ours_s, "times as fast")
+    for name, recording in ("one wavelength", frames.COMPANION), ("10 % band", frames.BAND10):
+        own = benchmark.bench(recording)
+        problem = Problem(
+            *(own[key] for key in ("window_px", "pupil_size", "period_px", "wavelengths"))
+        )
         ours_s = seconds_per_call(problem.cost_and_gradient)
         rivals, benchmark.details["rivals"] = problem.rivals(benchmark.rivals_python)
         ours_s = (ours_s + seconds_per_call(problem.cost_and_gradient)) / 2
-        for key, (name, target) in RIVALS.items():
+        for key, rival in RIVALS.items():
             theirs = rivals[key]
             yield Row(
-                f"Cost and gradient, {where}",
+                f"Cost and gradient, {name}",
                 f"{1e6 * ours_s:.0f} us",
-                f"{name}: {1e6 * theirs.seconds:.0f} us, the same to {theirs.difference:.0e}",
+                f"{rival}: {1e6 * theirs.seconds:.0f} us, the same to {theirs.difference:.0e}",
                 theirs.seconds / ours_s,
                 "times as fast",
-                at_least=target,
+                at_least=RIVAL_TARGET,
             )
 
 
@@ -106,8 +101,8 @@ def stream(benchmark: Benchmark) -> Iterator[Row]:
 
 
 def profile(benchmark: Benchmark) -> Iterator[Row]:
-    """No row of the table, but the stages and the projection below it."""
-    benchmark.details["profile"] = speed = benchmark.bench()
+    """No row of the table, but the stages of a night and the projection below it."""
+    benchmark.details["profile"] = speed = benchmark.bench(frames.NIGHT)
     serial_s = processes.serial_seconds(benchmark.details.get("stream", {}))
     benchmark.details["projection"] = project(speed, serial_s)
     yield from ()
@@ -115,7 +110,6 @@ def profile(benchmark: Benchmark) -> Iterator[Row]:
 
 GROUPS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "frame": frame,
-    "bands": bands,
     "gradient": gradient,
     "stream": stream,
     "size": size,

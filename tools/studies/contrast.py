@@ -34,14 +34,10 @@ def study(store: Store, report: Report) -> None:
             separation_mas, (ideal, achieved) = result.contrast.separation_mas, extrapolated(result)
             axes.semilogy(separation_mas / 1000, ideal, ":", color=colour)
             axes.semilogy(separation_mas / 1000, achieved, color=colour, label=name)
+            curves = (np.interp(SEPARATIONS_MAS, separation_mas, c) for c in (ideal, achieved))
             cells = [
-                f"{power(np.interp(at, separation_mas, ideal))} / "
-                + (
-                    power(limit)
-                    if (limit := np.interp(at, separation_mas, achieved)) > least
-                    else "floor"
-                )
-                for at in SEPARATIONS_MAS
+                f"{power(best)} / {power(limit) if limit > least else 'floor'}"
+                for best, limit in zip(*curves, strict=True)
             ]
             factor = f"{np.sqrt(PHOTONS / result.photons):.0f}"
             rows.append([name, f"{outcome.used} of {outcome.frames}", factor, *cells])
