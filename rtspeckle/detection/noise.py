@@ -16,6 +16,8 @@ PEDESTAL_WEIGHT = 0.6
 gain 1 % in S/N, and make false alarms depend on a part that few samples can check."""
 PEDESTAL_LEVEL = 1.25
 """From this multiple of its random variance, a smooth part's weight falls in proportion."""
+SMOOTH_EXCESS = 2.0
+"""A matched filter's variance is its throughput. A sound smooth part has up to this multiple."""
 STATIC_SIGMA = 3.0
 """How far a ring's excess variance must stand above chance before it is believed."""
 STATIC_DEGREES = 0.7
@@ -65,8 +67,10 @@ class NoiseModel:
     """Adds to the blocks' scatter what the summed map shows beyond it."""
 
     def __init__(
-        self, grid: OffsetGrid, scatter: Scatter, variance: Array, axes: DetectorAxes
+        self, grid: OffsetGrid, scatter: Scatter, variance: Array, shares: Array, axes: DetectorAxes
     ) -> None:
+        """`shares` are the parts' throughputs."""
+        self._shares = shares
         self._grid, self.scatter, self._axes = grid, scatter, axes
         self._variance = np.maximum(variance, 1e-300)
 
@@ -81,7 +85,11 @@ class NoiseModel:
         weights, static = np.eye(len(residual))[0], variances[0] * (level - 1)
         if uses_pedestal and variances[1:].any() and outside.any():
             levels = np.maximum(power[1:, outside].mean(axis=1), 1)
-            weights[1:] = PEDESTAL_WEIGHT * np.minimum(PEDESTAL_LEVEL / levels, 1)
+            # An error that changed during the run counts as scatter, and must lower the weight too.
+            usual = SMOOTH_EXCESS * self._shares[1:] * variances[0] / self._shares[0].clip(1e-3)
+            swollen = np.mean(variances[1:, outside], 1) / np.mean(usual[:, outside], 1).clip(1e-12)
+            seen = power[1:, outside].mean(axis=1) * np.maximum(swollen, 1)
+            weights[1:] = PEDESTAL_WEIGHT * PEDESTAL_LEVEL / np.maximum(seen, PEDESTAL_LEVEL)
             static = static + np.tensordot(weights[1:] ** 2 * (levels - 1), variances[1:], 1)
         random = np.einsum("i,j,ijyx->yx", weights, weights, covariance)
         # Satterthwaite's degrees of freedom.

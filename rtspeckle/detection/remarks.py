@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.scatter import Scatter
 from rtspeckle.detection.search import Findings, Search
 from rtspeckle.detection.streaks import AXIS_NAMES
 
 NAMED_STREAKS = 3
+COSTLY_PERSISTENCE = 1.5
 
 
 def on_findings(
@@ -18,6 +20,15 @@ def on_findings(
     yield from _on_artefacts(found)
     yield from _on_static_noise(found, grid, pixel_scale_mas)
     yield from _on_doubtful_sources(search, found)
+
+
+def on_persistence(scatter: Scatter) -> Iterator[str]:
+    if scatter.persistence > COSTLY_PERSISTENCE:
+        yield (
+            f"Consecutive frames share their errors, which makes the noise "
+            f"{scatter.persistence**0.5:.1f} times that of independent ones. S/N and limits "
+            "include it."
+        )
 
 
 def _on_artefacts(found: Findings) -> Iterator[str]:

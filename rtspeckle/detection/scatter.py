@@ -31,6 +31,8 @@ class Scatter:
     """The pixels that every block covers."""
     patch_px2: float
     """The area of one independent value of the sharp part."""
+    persistence: float = 1.0
+    """The usual factor by which errors that frames share raise the sharp part's variance."""
 
 
 def departures(blocks: Array, variances: Array) -> Array:
@@ -88,7 +90,8 @@ def measure_scatter(
     )
     covariance *= local * np.sqrt(factors * factors[:, None])
     inverse = 1 / np.minimum(local_degrees, ring_degrees.clip(1)) + 1 / slow_degrees
-    return Scatter(covariance, 1 / inverse, local, measurable, patch_px2)
+    usual = float(np.median(factors[0][grid.separation <= grid.radius_px / 2]))
+    return Scatter(covariance, 1 / inverse, local, measurable, patch_px2, usual)
 
 
 def _persistence(

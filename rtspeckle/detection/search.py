@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtspeckle.detection.lobes import REACH, SideLobes
 from rtspeckle.detection.noise import Noise, NoiseModel, as_normal
 from rtspeckle.detection.response import Response
 from rtspeckle.detection.streaks import (
@@ -27,12 +28,8 @@ SHARP_SHARE = 0.7
 """The share of the threshold that a peak's sharp part must reach alone."""
 KEPT_SNR = 2.5
 """A source stays in the image model down to this S/N, without Student's penalty."""
-SIDE_LOBES = 0.05
-"""The rms of what a companion's speckles leave near it, as a share of its unmodelled peak."""
 HIDDEN_LOBES = 0.1
-"""The same of the part that the bench has taken up, as a share of that part's flux."""
-FRAME_LOBES = 0.28
-"""The same in one frame, as a share of its peak there."""
+"""The rms of the side lobes of what the bench has taken up of a companion, over that flux."""
 SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.76, 0.62
 """The shares of the threshold from which a peak is a suspect: in all, and in its sharp part."""
 MAX_PEAKS = 12
@@ -79,7 +76,7 @@ class Search:
         noise_model: NoiseModel,
         axes: DetectorAxes,
         sums: Array,
-        frames: int,
+        lobes: SideLobes,
         threshold_snr: float,
         floor: Array | float = 0.0,
     ) -> None:
@@ -87,7 +84,7 @@ class Search:
         is a variance that is known to belong to the sharp part's noise."""
         self._response, self._noise_model, self._axes = response, noise_model, axes
         self._grid, self._sums, self._floor = response.grid, sums, floor
-        self._frames, self.threshold_snr = frames, threshold_snr
+        self._lobes, self.threshold_snr = lobes, threshold_snr
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
         measured = response.throughput
         self._sharp_share = np.interp(self._grid.separation, measured.separation_px, measured.sharp)
@@ -225,12 +222,12 @@ class Search:
         for source in sources:
             distance = np.hypot(grid.x - source.dx_px, grid.y - source.dy_px) / grid.resolution_px
             unmodelled = source.flux_ratio - source.modelled_ratio
-            height = SIDE_LOBES * unmodelled * self.sample(source, source.image)[0]
+            height = self._lobes.total * unmodelled * self.sample(source, source.image)[0]
             if hidden := float(self._response.hidden(np.hypot(source.dx_px, source.dy_px))):
                 ratio = HIDDEN_LOBES * hidden * source.flux_ratio
                 height = np.hypot(height, ratio * self._sharp_share * self.root_variance)
             noise = noise.scaled(1 - self._own_share(source, noise) * (distance <= 1.2))
-            known += height**2 * np.exp(-((distance / 4) ** 2)) * (distance > 1.2)
+            known += height**2 * np.exp(-((distance / REACH) ** 2)) * (distance > 1.2)
         return replace(noise, static=noise.static + known, sharp=noise.sharp + known)
 
     def _own_share(self, source: Source, noise: Noise) -> float:
@@ -238,9 +235,7 @@ class Search:
         without the source, so it is no part of the noise against which that is judged."""
         local = self._noise_model.scatter.local
         height = source.flux_ratio * self.sample(source, source.image)[0]
-        expected = (
-            (FRAME_LOBES * height) ** 2 / self._frames / self.nearest(source, noise.sharp_random)
-        )
+        expected = (self._lobes.random * height) ** 2 / self.nearest(source, noise.sharp_random)
         opposite = min(self.nearest(source, local[::-1, ::-1]), 1)
         return float(np.clip(1 - opposite / self.nearest(source, local), 0, expected))
 

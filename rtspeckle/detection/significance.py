@@ -11,6 +11,7 @@ from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.candidates import Describer, Labels
 from rtspeckle.detection.grid import OffsetGrid, value_at
 from rtspeckle.detection.halo import Pedestal
+from rtspeckle.detection.lobes import side_lobes
 from rtspeckle.detection.noise import NoiseModel, as_normal
 from rtspeckle.detection.patterns import find_patterns
 from rtspeckle.detection.response import Response
@@ -53,6 +54,7 @@ class Significance:
         self._variances = np.array([grid.crop(block.variance) for block in sums.blocks])
         self._variance = self._variances.sum(axis=0)
         self._statistic = statistics.sum(axis=0)
+        self._side_lobes = side_lobes(grid, sums)
         self._axes = DetectorAxes(grid, sums.turn()[0], throughput.beam_px)
         self._response = Response(grid, self._variance, throughput, pedestal)
         self._blocks = grid.parts(statistics)
@@ -115,6 +117,7 @@ class Significance:
         snr[blind] = 0
         limit = self._allowing_for_doubts(np.where(blind, np.inf, 5 * error))
         warnings = list(remarks.on_findings(search, found, grid, labels.pixel_scale_mas))
+        warnings += remarks.on_persistence(self._noise_model.scatter)
         if self._misturned is not None:
             limit = self._misturned.limit(grid, limit, self._shares[0], self._response.beam_px)
             warnings.insert(0, self._misturned.sentence())
@@ -172,7 +175,9 @@ class Significance:
         scatter = measure_scatter(
             self._grid, self._blocks, self._variances, self._shares[0], self._response.beam_px
         )
-        self._noise_model = NoiseModel(self._grid, scatter, self._variance, self._axes)
+        self._noise_model = NoiseModel(
+            self._grid, scatter, self._variance, self._shares, self._axes
+        )
 
     def _run_search(self, floor: Array | float = 0.0) -> None:
         total = self._blocks.sum(axis=1) - self._subtracted
@@ -182,7 +187,7 @@ class Significance:
             self._noise_model,
             self._axes,
             total,
-            self._sums.frames,
+            self._side_lobes,
             self._threshold_snr,
             floor,
         )

@@ -276,13 +276,12 @@ def _refine(refinement: Refinement) -> None:
         goodness = refinement.goodness
         settled = refinement.correct() < enough * goodness and goodness > 0.97 * previous
         if settled or index % 4 == 2:
-            bench, work = refinement.bench, refinement.work
             # The camera first, or its streaks would be taken for companions.
-            found = learn_readout(bench, refinement.fitted) or add_bright_companion(
-                bench, work, refinement.fitted, goodness
-            )
-            if found:
-                refinement.bench, settled = found, False
+            bench, known = learn_readout(refinement.bench, refinement.fitted)
+            found = None
+            if known:
+                found = add_bright_companion(bench, refinement.work, refinement.fitted, goodness)
+            refinement.bench, settled = found or bench, settled and known and not found
         # While the bench is far off, fits settle in wrong minima that they would never leave.
         worst = max(each.goodness for each in refinement.fitted)
         afresh = sensed and worst > 2 and index in (0, 2, 5, 9)

@@ -49,7 +49,7 @@ RIPPLE_POWER = 2.0
 RIPPLE_WIDTH = 0.025
 """In cycles a pixel: how far those surroundings reach. Lower frequencies are the halo's misfit."""
 MAX_RIPPLES = 3
-SETTLED_CHI_SQUARE, SETTLED_SHARE = 10.0, 1e-3
+SETTLED_CHI_SQUARE, SETTLED_SHARE = 10.0, 2e-4
 """Learning goes on while a round changes a frame's correction by more than this chi-square, plus
 this share of the whole correction's."""
 ENOUGH_FRAMES = 6
@@ -129,8 +129,8 @@ def _guess_smears(bench: Bench, observations: list[Observation]) -> tuple[Copy, 
     return tuple(smear for smear in found if shown[smear.axis])
 
 
-def learn_readout(bench: Bench, solutions: list[Solution]) -> Bench | None:
-    """The bench with the read-out that these fits show, or None if it has that already."""
+def learn_readout(bench: Bench, solutions: list[Solution]) -> tuple[Bench, bool]:
+    """The bench with the read-out that these fits show, and whether it had nearly that already."""
     first, *others = (readout_evidence(bench, solution) for solution in solutions)
     old = bench.learned.readout
     new = updated_readout(bench.instrument, bench.learned.frame_shape, old, sum(others, first))
@@ -142,7 +142,7 @@ def learn_readout(bench: Bench, solutions: list[Solution]) -> Bench | None:
     weights = weights_of(after, solutions[0].fit.expected)
     change, whole = (np.sum((after.electrons - e.electrons) ** 2 * weights) for e in (before, raw))
     settled = change < SETTLED_CHI_SQUARE + SETTLED_SHARE * whole and _alike(new, old)
-    return None if settled else changed
+    return changed, settled
 
 
 def updated_readout(

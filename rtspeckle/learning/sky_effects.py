@@ -34,6 +34,8 @@ NEIGHBOUR_GAIN = 0.005
 not worth its time."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
 """A free motion costs signal. It is tried only above this chi-square, and must lower it so much."""
+REST_FROM, REST_GAIN = 0.9, 0.1
+"""The same where neighbours show that there is a motion, and may not tell all of it."""
 SCANNED_DISPERSIONS = (0.6, 1.2, 2.0)
 """In lambda/D. From the nearest of these, each frame's own fit finds the rest."""
 SCANNED_DIRECTIONS = 8
@@ -135,12 +137,13 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
 
 
 def _with_free_motion(plain: Refinement) -> Refinement:
-    if plain.goodness <= FREE_FROM:
-        return plain
     sky = plain.bench.learned.sky
-    free_rad2 = FREE_SHARE * (FREE_SHARE * sky.motion_rad2 or USUAL_MOTION_RAD2)
+    least, gain = (REST_FROM, REST_GAIN) if sky.motion_gains else (FREE_FROM, FREE_GAIN)
+    if plain.goodness <= least:
+        return plain
+    free_rad2 = FREE_SHARE * (USUAL_MOTION_RAD2 * (FREE_SHARE if sky.motion_gains else 1))
     trial = _tried(plain, replace(sky, free_motion_rad2=free_rad2), 2 * TRIAL_EVALUATIONS)
-    if trial.goodness > (1 - FREE_GAIN) * plain.goodness:
+    if trial.goodness > (1 - gain) * plain.goodness:
         return plain
     return _settled(trial)
 

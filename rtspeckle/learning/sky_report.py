@@ -10,9 +10,9 @@ from rtspeckle.optics.turbulence import scintillation_index
 
 SHOWN_DISPERSION = 0.05
 """In lambda/D. The frames' own scatter is up to this."""
-COSTLY_DISPERSION = 0.5
+COSTLY_DISPERSION = 0.4
 """In lambda/D. From here the softer speckles cost more than a tenth of the S/N."""
-COSTLY_MOTION_RAD = 0.5
+COSTLY_MOTION_RAD = 0.7
 """From here the motion costs about a quarter of the S/N, though neighbours tell most of it."""
 COSTLY_INDEX = 0.2
 """From this scintillation index the unknown amplitude costs more than a quarter of the S/N."""

@@ -86,6 +86,9 @@ def test_noise_that_persists_over_frames_is_measured_from_the_blocks():
     assert not result.candidates
     assert not result.warnings
     assert result.snr[result.empty_sky].std() == pytest.approx(1, abs=0.1)
+    result = result_of(0, lambda index: slow[index // 16], frames=256)
+    assert not result.candidates
+    assert any("share their errors" in warning for warning in result.warnings)
 
 
 def test_a_cross_of_equal_peaks_near_the_star_is_no_set_of_candidates():

@@ -19,8 +19,8 @@ SCINTILLATIONS = (0.01, 0.03, 0.1, 0.3)
 DISPERSIONS = (0.0, 0.5, 1.0, 2.0)
 """In lambda/D, across a band of 5 %."""
 RESOLUTION_MAS = 61.88
-SILENT_LOSS = 1.5
-"""A run whose limit is higher than the ideal sky's by this factor must warn."""
+SHOWN_LOSS, WARNED_LOSS = 1.5, 2.0
+"""From these factors on the ideal sky's limit, a run must show the effect, and must warn."""
 SURE_SNR = 8.5
 """A companion that the limit puts at this S/N must be listed."""
 
@@ -65,7 +65,8 @@ def study(store: Store, report: Report) -> None:
         cells = [power(limit), f"{limit / ideal:.1f}", *_cells(outcomes), shown]
         rows.append([name, *cells, f"{warned} of {len(outcomes)}"])
         misleading += [name for outcome in outcomes if is_misleading(outcome, COMPANION)]
-        silent += [name] * (limit > SILENT_LOSS * ideal and warned < len(outcomes))
+        needed = WARNED_LOSS if shown else SHOWN_LOSS
+        silent += [name] * int(limit > needed * ideal and warned < len(outcomes))
         report.lines += [f"- {name}: {text}" for text in outcomes[0].warnings]
     heads = ["Sky", "Limit at 5 lambda/D", "Over the ideal", "Frames used"]
     report.table("The sky", [*heads, "Recovered / true flux", "Shown", "Warns"], rows)
