@@ -49,6 +49,7 @@ class Describer:
         flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
         unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
         systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
+        systematic = np.hypot(systematic, unmodelled * search.lobes.under_peak)
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))

@@ -26,6 +26,11 @@ class SideLobes:
     random: float
     """What new speckles in each frame would leave."""
 
+    @property
+    def under_peak(self) -> float:
+        """What the few patterns of a short run add to the peak itself, or take from it."""
+        return (self.total**2 - LEAST_LOBES**2) ** 0.5
+
 
 def side_lobes(grid: OffsetGrid, sums: Sums) -> SideLobes:
     """In a slow wind a short run sees few patterns, and its lobes can reach a third of the peak."""

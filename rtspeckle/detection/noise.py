@@ -42,6 +42,8 @@ class Noise:
     """The whole variance of the sharp part alone."""
     sharp_random: Array
     axes: AxisExcess
+    explained: Array | float = 0.0
+    """The part of `static` that artefacts and companions' side lobes make."""
 
     def combine(self, parts: Array) -> Array:
         return np.tensordot(self.weights, parts, 1)

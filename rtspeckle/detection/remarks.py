@@ -11,6 +11,8 @@ from rtspeckle.detection.streaks import AXIS_NAMES
 
 NAMED_STREAKS = 3
 COSTLY_PERSISTENCE = 1.5
+LOBES_COUNTED = 3.0
+"""Side lobes count where they are expected, and again in their ring's level, which is rough."""
 
 
 def on_findings(
@@ -50,8 +52,10 @@ def _on_static_noise(found: Findings, grid: OffsetGrid, pixel_scale_mas: float) 
     noise = found.noise
     searched = (grid.separation >= 2 * grid.resolution_px) & (grid.separation <= grid.radius_px)
     # Most of a ring must show it: an artefact or a companion's side lobes are no static error.
-    share, _ = grid.ring_mean(noise.static > noise.random, searched, np.ones(len(grid.rings_px)))
-    limited = searched & (noise.static > noise.random) & (grid.spread(share) > 0.5)
+    width_px = np.ones(len(grid.rings_px))
+    lobes, _ = grid.ring_mean(noise.explained / (noise.random + 1e-30), searched, width_px)
+    high = noise.static > noise.random * (1 + LOBES_COUNTED * grid.spread(lobes))
+    limited = searched & high & (grid.spread(grid.ring_mean(high, searched, width_px)[0]) > 0.5)
     if limited.any():
         near, far = (pick(grid.separation[limited]) * pixel_scale_mas for pick in (np.min, np.max))
         times = np.sqrt(np.median(1 + noise.static[limited] / noise.random[limited]))

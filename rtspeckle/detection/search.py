@@ -84,7 +84,7 @@ class Search:
         is a variance that is known to belong to the sharp part's noise."""
         self._response, self._noise_model, self._axes = response, noise_model, axes
         self._grid, self._sums, self._floor = response.grid, sums, floor
-        self._lobes, self.threshold_snr = lobes, threshold_snr
+        self.lobes, self.threshold_snr = lobes, threshold_snr
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
         measured = response.throughput
         self._sharp_share = np.interp(self._grid.separation, measured.separation_px, measured.sharp)
@@ -222,20 +222,22 @@ class Search:
         for source in sources:
             distance = np.hypot(grid.x - source.dx_px, grid.y - source.dy_px) / grid.resolution_px
             unmodelled = source.flux_ratio - source.modelled_ratio
-            height = self._lobes.total * unmodelled * self.sample(source, source.image)[0]
+            height = self.lobes.total * unmodelled * self.sample(source, source.image)[0]
             if hidden := float(self._response.hidden(np.hypot(source.dx_px, source.dy_px))):
                 ratio = HIDDEN_LOBES * hidden * source.flux_ratio
                 height = np.hypot(height, ratio * self._sharp_share * self.root_variance)
             noise = noise.scaled(1 - self._own_share(source, noise) * (distance <= 1.2))
             known += height**2 * np.exp(-((distance / REACH) ** 2)) * (distance > 1.2)
-        return replace(noise, static=noise.static + known, sharp=noise.sharp + known)
+        return replace(
+            noise, static=noise.static + known, sharp=noise.sharp + known, explained=known
+        )
 
     def _own_share(self, source: Source, noise: Noise) -> float:
         """The share of the scatter about a source that its own speckles make. It would be gone
         without the source, so it is no part of the noise against which that is judged."""
         local = self._noise_model.scatter.local
         height = source.flux_ratio * self.sample(source, source.image)[0]
-        expected = (self._lobes.random * height) ** 2 / self.nearest(source, noise.sharp_random)
+        expected = (self.lobes.random * height) ** 2 / self.nearest(source, noise.sharp_random)
         opposite = min(self.nearest(source, local[::-1, ::-1]), 1)
         return float(np.clip(1 - opposite / self.nearest(source, local), 0, expected))
 

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from rtspeckle.frames import Array
 from rtspeckle.instrument.line_fits import ONE
+from rtspeckle.optics.kernels import kernel
 
 SMEAR, TRAIL, GHOST = "smear", "trail", "ghost"
 OFFSET, HALVES, GAIN = "offset", "halves", "gain"
@@ -86,10 +87,19 @@ class Copy:
         if self.kind == SMEAR:
             image = np.cumsum(ordered, self.axis) - ordered / 2
         else:
-            kept = math.exp(-1 / self.length_px)
-            taps = np.array([[0, 1 - kept], [1, -kept]], light.dtype)
-            image = signal.lfilter(*taps, ordered, self.axis)
+            lines = np.array(ordered.swapaxes(0, self.axis), np.float32, order="C")
+            image = _trail(lines, math.exp(-1 / self.length_px)).swapaxes(0, self.axis)
         return image if self.direction > 0 else np.flip(image, self.axis)
+
+
+@kernel
+def _trail(light: Array, kept: float) -> Array:
+    """Each pixel's light spread over the later ones of its column, falling by `kept` a pixel."""
+    trail = np.zeros_like(light)
+    for y in range(1, light.shape[0]):
+        for x in range(light.shape[1]):
+            trail[y, x] = kept * trail[y - 1, x] + (1 - kept) * light[y - 1, x]
+    return trail
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
-from rtspeckle.frame.gate import MIN_MATCH, UNRELATED
+from rtspeckle.frame.gate import IDEAL_GOODNESS, MIN_MATCH, UNRELATED
 from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey, survey
@@ -59,6 +59,8 @@ steady core. Between them the fits decide."""
 STEADY_GOODNESS, BETTER_TRACKED = 1.1, 0.8
 """A steady core's fits are kept if this good, or unless tracked ones have this share of theirs."""
 MAX_ROUNDS = 30
+READOUT_HELPS = 0.9
+"""A correction of the read-out that leaves more of the chi-square was not what the frames lack."""
 HOPELESS_GOODNESS = 4.0
 HOPELESS_MISFIT = 0.08
 """A bench does not fit if chi-square is this high, and the rms misfit this share of the light."""
@@ -81,6 +83,22 @@ def learn(
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one."""
     readout = Readout(measure_camera(instrument, [each.science for each in frames]))
+    model = _learn_with(instrument, frames, stored, fitted_frames, readout)
+    if readout.levels.gain_e_per_adu and model.learned and model.learned.readout.copies:
+        # A camera's copies of the light need not carry photon noise, so they can fake a gain.
+        stated = Readout(replace(readout.levels, gain_e_per_adu=None))
+        other = _learn_with(instrument, frames, stored, fitted_frames, stated)
+        return min(model, other, key=lambda each: abs(math.log(_goodness(each) / IDEAL_GOODNESS)))
+    return model
+
+
+def _learn_with(
+    instrument: Instrument,
+    frames: list[Frame],
+    stored: StoredCalibration | None,
+    fitted_frames: int,
+    readout: Readout,
+) -> BenchModel:
     instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
     try:
         chosen = _choose_frames(instrument, frames, fitted_frames)
@@ -271,7 +289,7 @@ def _refine(refinement: Refinement) -> None:
     # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
     enough = (2e-3 if sensed else 2e-4) / float(np.sum(refinement.bench.weights**2))
     refinement.fit_frames(20, afresh=True)
-    previous = np.inf
+    previous = at_last_readout = np.inf
     for index in range(MAX_ROUNDS):
         goodness = refinement.goodness
         settled = refinement.correct() < enough * goodness and goodness > 0.97 * previous
@@ -279,9 +297,10 @@ def _refine(refinement: Refinement) -> None:
             # The camera first, or its streaks would be taken for companions.
             bench, known = learn_readout(refinement.bench, refinement.fitted)
             found = None
-            if known:
+            if known or goodness > READOUT_HELPS * at_last_readout:
                 found = add_bright_companion(bench, refinement.work, refinement.fitted, goodness)
             refinement.bench, settled = found or bench, settled and known and not found
+            at_last_readout = goodness
         # While the bench is far off, fits settle in wrong minima that they would never leave.
         worst = max(each.goodness for each in refinement.fitted)
         afresh = sensed and worst > 2 and index in (0, 2, 5, 9)

@@ -54,7 +54,7 @@ def reserve_space(folder: Path) -> IO[bytes]:
     with writing(folder):
         file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
     with suppress(OSError, AttributeError):  # Not every system can allocate ahead.
-        size = min(_RESERVE_BYTES, shutil.disk_usage(folder).free // 4)
+        size = min(_RESERVE_BYTES, shutil.disk_usage(folder).free // 2)
         os.posix_fallocate(file.fileno(), 0, size)
     return file
 

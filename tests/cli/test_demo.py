@@ -6,7 +6,7 @@ import pytest
 
 
 def test_the_demo_finds_its_companion_from_any_folder(tmp_path):
-    command = [sys.executable, "-m", "rtspeckle", "demo", "--frames", "32", "--workers", "1"]
+    command = [sys.executable, "-m", "rtspeckle", "demo", "--frames", "64", "--workers", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     report = tmp_path / done.stdout.partition("Report: ")[2].strip()

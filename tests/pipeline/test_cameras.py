@@ -31,6 +31,7 @@ def banding(light, rng):
 
 
 def smear(light, rng):
+    """Without photon noise, so that the raw frames suggest a wrong gain."""
     return 1e-3 * light.sum(axis=0)
 
 
@@ -57,6 +58,7 @@ def clean_snr(*settings):
 def test_a_read_out_fault_is_named_and_taken_out(add, settings, ratio, says, axis):
     accumulation, _ = analyse(*settings, change=spoiled(add, axis))
     assert re.search(says, " ".join(accumulation.warnings()))
+    assert "gain_e_per_adu" not in " ".join(accumulation.warnings())
     assert_finds(accumulation, (9.4, -6.3, ratio))
     assert accumulation.result().candidates[0].snr > 0.8 * clean_snr(*settings)
 

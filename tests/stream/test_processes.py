@@ -169,7 +169,7 @@ def test_children_leave_with_their_parent_and_keep_what_they_have(expected, tmp_
 def test_a_recording_that_fills_the_disk_leaves_the_results(expected, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     script = (
-        'mount -t tmpfs -o size=32m tmpfs "$0" && { "$@"; s=$?; cp -r "$0/run" "$0/.."; exit $s; }'
+        'mount -t tmpfs -o size=48m tmpfs "$0" && { "$@"; s=$?; cp -r "$0/run" "$0/.."; exit $s; }'
     )
     prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, str(disk)]
     if not shutil.which("unshare") or subprocess.run([*prefix, "mkdir", disk / "run"]).returncode:

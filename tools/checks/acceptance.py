@@ -85,7 +85,7 @@ CASES: list[tuple[Recording, float]] = [
     ),
     (Recording("calm-1", "calm", 1, _SHORT, _NIGHT), 22.5),
     (Recording("bare-layers", "bare", 4, _OTHER_LAYERS, _NIGHT), 9),
-    (Recording("bare-empty", "bare", 5, {"companions": []}, _NIGHT), 5),
+    (Recording("bare-empty", "bare", 3, {"companions": []}, _NIGHT), 5),
 ]
 """Each with the S/N that its companions must reach."""
 

@@ -36,6 +36,8 @@ class Batch:
     """Workers that have it now."""
     due_s: float = math.inf
     """When to give up waiting for the answer that a worker has sent."""
+    sender: object = None
+    """The worker that said so. If it has died since, the frames are not to blame."""
     doubled: bool = False
 
     @property

@@ -145,7 +145,7 @@ class Dispatcher(Generic[Key]):
                 worker.note_done(now_s)
             for batch in worker.batches:
                 batch.holders -= 1
-                batch.due_s = now_s + _ANSWER_WAIT_S
+                batch.due_s, batch.sender = now_s + _ANSWER_WAIT_S, key
             if worker.learning is not None:
                 worker.learning.due_s = now_s + _ANSWER_WAIT_S
             worker.ticket, worker.batches, worker.learning = 0, [], None
@@ -169,7 +169,7 @@ class Dispatcher(Generic[Key]):
     def check(self, now_s: float) -> None:
         """Send again what is overdue. Call it only while the accumulator is heard from."""
         for batch in [batch for batch in self.backlog.out.values() if batch.due_s < now_s]:
-            self.backlog.retry(batch, blame=not batch.holders)
+            self.backlog.retry(batch, blame=not batch.holders and batch.sender in self._workers)
         if self._learning and self._learning.due_s < now_s:
             self._fail_learning(self._learning)
         frame_s = self._frame_s()

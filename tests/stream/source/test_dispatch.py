@@ -173,6 +173,15 @@ def test_an_answer_that_never_arrives_is_asked_for_again():
     assert source.ids() == {"a": [0]}
 
 
+def test_an_answer_that_dies_with_its_worker_s_next_task_blames_only_that_task():
+    source = Source(live=False, frames=2, max_attempts=1)
+    assert [source.ids("a"), source.ids("a")] == [{"a": [0]}, {"a": [1]}]
+    source.dispatcher.lose("a")
+    source.dispatcher.check(6.0)
+    assert source.losses() == [(1, "rejected", POISON)]
+    assert source.ids("b") == {"b": [0]}
+
+
 @pytest.mark.parametrize(("policy", "first"), [("drop-oldest", 0), ("drop-newest", 16)])
 def test_overload_drops_by_the_named_policy(policy, first):
     source = Source(live=True, frames=20, queue_frames=16, overflow=policy)
