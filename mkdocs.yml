@@ -42,6 +42,7 @@ nav:
   - Start:
       - index.md
       - your-own-bench.md
+      - camera-alone.md
       - reading-a-result.md
       - troubleshooting.md
   - Tutorials:

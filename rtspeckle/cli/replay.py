@@ -24,7 +24,7 @@ def replay(
     ] = None,
     angles: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="How far the sky is turned, in degrees for each frame."),
+        typer.Option(metavar="FILE", help="The sky's rotation, in degrees for each frame."),
     ] = None,
     out: options.Out = None,
     workers: options.Workers = None,

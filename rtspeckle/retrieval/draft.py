@@ -58,10 +58,9 @@ class Drafts:
         """The frame on its samples; None if too many of the pixels are masked."""
         if self.zoom == 1:
             return exposure
-        # Masked pixels take the background's level, so that their edges do not ring.
         some = exposure.electrons[::9, ::9][exposure.valid[::9, ::9] > 0]
         background = np.partition(some, len(some) // 4)[len(some) // 4] if len(some) else 0
-        filled = np.where(exposure.valid > 0, exposure.electrons, np.float32(background))
+        filled = _filled(exposure.electrons, exposure.valid, float(background))
         electrons = self._resampling @ filled @ self._resampling.T
         variance, valid = np.empty((2, *electrons.shape), np.float32)
         pixels = exposure.variance, exposure.valid
@@ -82,6 +81,29 @@ class Drafts:
             for each in scene.companions
         ]
         return Scene(scene.aperture, response, tuple(companions))
+
+
+@kernel
+def _filled(electrons: Array, valid: Array, background: float) -> Array:
+    """A masked pixel would ring along its row and column. A lone one is interpolated by cubics, and
+    the others take the background's level."""
+    filled, last = electrons.copy(), len(electrons) - 1
+    for y in range(last + 1):
+        for x in range(last + 1):
+            if valid[y, x] > 0:
+                continue
+            total, lines = 0.0, 0
+            if min(y, x) >= 2 and max(y, x) <= last - 2:
+                for dy, dx in ((1, 0), (0, 1)):
+                    cubic, known = 0.0, True
+                    for step in (-2, -1, 1, 2):
+                        row, column = y + step * dy, x + step * dx
+                        cubic += electrons[row, column] * (4 if abs(step) == 1 else -1) / 6
+                        known = known and valid[row, column] > 0
+                    if known:
+                        total, lines = total + cubic, lines + 1
+            filled[y, x] = total / lines if lines else background
+    return filled
 
 
 @kernel

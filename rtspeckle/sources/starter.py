@@ -184,7 +184,7 @@ def _sky(header: dict[str, str]) -> Iterator[str]:
     if ra is not None and dec is not None and 0 <= ra <= 360 and abs(dec) <= 90:
         yield _setting("ra_deg", round(ra, 5), "CHECK: from the header, taken as ICRS")
         yield _setting("dec_deg", round(dec, 5), "likewise")
-    yield "# If the sky turns on the detector, give --angles, or one of these:"
+    yield "# If the sky rotates on the detector, give --angles, or one of these:"
     key = next((key for key in _ANGLE_KEYS if key in header), None)
     yield "# " + _setting("parallactic_key", key or "PARANG", "in the header" if key else "a key")
     for name, keys in (

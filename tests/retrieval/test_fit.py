@@ -8,6 +8,7 @@ from rtspeckle.optics.pupil import Pupil, sample_aperture
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
+from rtspeckle.retrieval.draft import Drafts
 from rtspeckle.retrieval.fit import Fitter
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import core_of, find_outliers, goodness_of_fit
@@ -145,3 +146,12 @@ def test_registration_finds_a_shift_to_a_tenth_of_a_pixel(fitter):
     shift, match = find_peak(correlate_speckles(measured, predicted, 3.1))
     assert shift == pytest.approx([3.3, -6.6], abs=0.1)
     assert 0.8 < match < 1
+
+
+def test_lone_masked_pixels_leave_the_draft_s_other_samples_within_their_noise(fitter):
+    exposure, drafts = scene(fitter, 0)[0], Drafts(SAMPLING, Band.flat(0), 3.1)
+    hot = np.zeros((WINDOW, WINDOW), bool)
+    hot[30:66:7, 30:66:7] = True
+    whole, masked = drafts.exposure(exposure), drafts.exposure(exposure.without(hot))
+    errors = (masked.electrons - whole.electrons) ** 2 / (whole.electrons.clip(0) + whole.variance)
+    assert np.mean(errors[24:40, 24:40] * masked.valid[24:40, 24:40]) < 0.3
