@@ -34,7 +34,7 @@ NEIGHBOUR_GAIN = 0.005
 not worth its time."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
 """A free motion costs signal. It is tried only above this chi-square, and must lower it so much."""
-REST_FROM, REST_GAIN = 0.9, 0.1
+REST_GAIN = 0.1
 """The same where neighbours show that there is a motion, and may not tell all of it."""
 SCANNED_DISPERSIONS = (0.6, 1.2, 2.0)
 """In lambda/D. From the nearest of these, each frame's own fit finds the rest."""
@@ -137,15 +137,18 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
 
 
 def _with_free_motion(plain: Refinement) -> Refinement:
-    sky = plain.bench.learned.sky
-    least, gain = (REST_FROM, REST_GAIN) if sky.motion_gains else (FREE_FROM, FREE_GAIN)
-    if plain.goodness <= least:
+    """In place of the neighbours' motion, where the wind goes too far between frames; or beside."""
+    if plain.goodness <= FREE_FROM:
         return plain
-    free_rad2 = FREE_SHARE * (USUAL_MOTION_RAD2 * (FREE_SHARE if sky.motion_gains else 1))
-    trial = _tried(plain, replace(sky, free_motion_rad2=free_rad2), 2 * TRIAL_EVALUATIONS)
-    if trial.goodness > (1 - gain) * plain.goodness:
+    sky, free_rad2 = plain.bench.learned.sky, FREE_SHARE * USUAL_MOTION_RAD2
+    skies = [replace(sky, motion_gains=(), persistence=(), free_motion_rad2=free_rad2)]
+    if sky.motion_gains:
+        skies.append(replace(sky, free_motion_rad2=FREE_SHARE * free_rad2))
+    trials = (_tried(plain, each, 2 * TRIAL_EVALUATIONS) for each in skies)
+    best = min(trials, key=lambda each: each.goodness)
+    if best.goodness > (1 - (REST_GAIN if sky.motion_gains else FREE_GAIN)) * plain.goodness:
         return plain
-    return _settled(trial)
+    return _settled(best)
 
 
 def are_alike(bench: Bench, work: Workspace, frames: list[Prepared]) -> bool:

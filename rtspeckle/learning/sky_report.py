@@ -38,7 +38,7 @@ def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
     state, remarks = sky_state(instrument, learned), []
     if learned.sky.free_motion_rad2 or state.motion_rad > COSTLY_MOTION_RAD:
         cure = "A shorter exposure"
-        if not learned.sky.motion_gains:
+        if learned.run_frames == 1:
             cure += ", or frames that follow each other without a pause,"
         remarks.append(
             f"The wavefront changes by {state.motion_rad:.1f} rad within an exposure, which costs "

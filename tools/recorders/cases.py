@@ -47,9 +47,10 @@ def read_truth(recording: Path) -> dict[str, Any]:
 
 def replay(recording: Path, out: Path, *flags: object) -> dict[str, Any]:
     """Run `rtspeckle replay` with the recording's own configuration, and return the summary."""
-    inputs = ["--wfs", recording / "wfs.fits", "--config", recording / "instrument.toml"]
-    if (recording / "angles.txt").exists():
-        inputs += ["--angles", recording / "angles.txt"]
+    inputs: list[object] = ["--config", recording / "instrument.toml"]
+    for flag, name in ("--wfs", "wfs.fits"), ("--angles", "angles.txt"):
+        if (recording / name).exists():
+            inputs += [flag, recording / name]
     science = recording / "science.fits"
     run(*RTSPECKLE, "replay", science, *inputs, "--out", out, "--overwrite", "--quiet", *flags)
     return json.loads((out / "summary.json").read_text())
