@@ -26,6 +26,7 @@ from rtspeckle.learning.sky_updates import outgrown
 from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.optics.scene import Companion
 from rtspeckle.pipeline import repeats
+from rtspeckle.pipeline.anisoplanatism import corrected
 from rtspeckle.pipeline.changes import MISFITS, Changes
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, LEARNING_FRAMES, Epoch, cut_short
 from rtspeckle.pipeline.fallback import Fallback
@@ -249,6 +250,8 @@ class Accumulation:
             self._instrument.config.sky,
         )
         result = labelled(significance.result(labels), self._instrument.config, state.span)
+        if not is_misled(state.learned):
+            result = corrected(result, state.learned, self._instrument.config.camera.wavelength_nm)
         warnings = (*self.warnings(), *result.warnings)
         sky = None if is_misled(state.learned) else sky_state(self._instrument, state.learned)
         doubt = self._doubt(significance)
