@@ -29,9 +29,6 @@ USUAL_GAIN = 0.29
 """Of `SkyModel.motion_gains`, for exposures without a pause: 1 / sqrt(12)."""
 USUAL_MOTION_RAD2 = 0.06
 """Where a free motion's trial starts: a wind that goes a quarter of r0 in an exposure."""
-NEIGHBOUR_GAIN = 0.005
-"""Motion from the neighbours must lower the cost by this much for each pixel of the core, or it is
-not worth its time."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
 """A free motion costs signal. It is tried only above this chi-square, and must lower it so much."""
 REST_GAIN = 0.1
@@ -128,9 +125,8 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
     central = [each for each in around if each.before and each.after][:MOTION_FRAMES]
     control = [converged(work, each.own.observation, each.own.fit) for each in central]
     trial = [converged(work, with_motion(bench, work, each), each.own.fit) for each in central]
-    pixels = still.fitted[0].fit.expected[bench.core].size
-    worthwhile = (len(gains) + NEIGHBOUR_GAIN * pixels) * still.goodness
-    if not central or _gain(control, trial) < worthwhile:
+    # Twice what noise gains. Even so little matters: the amplitude hides most of a motion's misfit.
+    if not central or _gain(control, trial) < len(gains) * still.goodness:
         return still
     sky = follow_motion(sky, [seen for each in trial if (seen := motion_evidence(bench, each))])
     return _settled(_tried(still, sky, TRIAL_EVALUATIONS // 2))
