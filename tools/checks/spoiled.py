@@ -65,7 +65,7 @@ CASES = {
     "clipped_at_65520": Right("bright", r"65520.*camera\.saturation_adu", KEPT),
     "offset_too_high": Right("faint", r"camera\.offset_adu", 0.97),
     "eight_bits": Right("bright", "Rounding, not photon noise"),
-    "opposite_row_order": Right("bright", "ROWORDER"),
+    "opposite_row_order": Right("bright", kept=0.97),
     "mean_as_last_frame": Right("bright", r"Fit:? +0\.(8|9)", KEPT),
     "repeated_frames": Right("bright", "repeat"),
     "one_sided_smear": Right("bright", "smear", KEPT),
