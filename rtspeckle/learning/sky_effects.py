@@ -27,6 +27,8 @@ USUAL_SHARE, USUAL_DISTANCE_M = 0.25, 9000.0
 """Of the turbulence aloft at a good site: where the scintillation's trial starts."""
 USUAL_GAIN = 0.29
 """Of `SkyModel.motion_gains`, for exposures without a pause: 1 / sqrt(12)."""
+TELLING_GAIN = 0.4 * USUAL_GAIN
+"""Below this the neighbours tell little of the motion."""
 USUAL_MOTION_RAD2 = 0.06
 """Where a free motion's trial starts: a wind that goes a quarter of r0 in an exposure."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
@@ -133,18 +135,21 @@ def _with_neighbours(still: Refinement, usable: list[Prepared]) -> Refinement:
 
 
 def _with_free_motion(plain: Refinement) -> Refinement:
-    """In place of the neighbours' motion, where the wind goes too far between frames; or beside."""
+    """Beside the neighbours' motion; or in its place, where the wind goes too far between frames.
+
+    Chi-square cannot choose between those: the freer one fits better, and is less deep.
+    """
     if plain.goodness <= FREE_FROM:
         return plain
     sky, free_rad2 = plain.bench.learned.sky, FREE_SHARE * USUAL_MOTION_RAD2
-    skies = [replace(sky, motion_gains=(), persistence=(), free_motion_rad2=free_rad2)]
-    if sky.motion_gains:
-        skies.append(replace(sky, free_motion_rad2=FREE_SHARE * free_rad2))
-    trials = (_tried(plain, each, 2 * TRIAL_EVALUATIONS) for each in skies)
-    best = min(trials, key=lambda each: each.goodness)
-    if best.goodness > (1 - (REST_GAIN if sky.motion_gains else FREE_GAIN)) * plain.goodness:
+    if sky.motion_gains and np.median(sky.motion_gains) > TELLING_GAIN:
+        freer = replace(sky, free_motion_rad2=FREE_SHARE * free_rad2)
+    else:
+        freer = replace(sky, motion_gains=(), persistence=(), free_motion_rad2=free_rad2)
+    trial = _tried(plain, freer, 2 * TRIAL_EVALUATIONS)
+    if trial.goodness > (1 - (REST_GAIN if sky.motion_gains else FREE_GAIN)) * plain.goodness:
         return plain
-    return _settled(best)
+    return _settled(trial)
 
 
 def are_alike(bench: Bench, work: Workspace, frames: list[Prepared]) -> bool:
