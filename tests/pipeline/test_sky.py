@@ -69,3 +69,10 @@ def test_motion_in_lone_frames_is_fitted_and_said_to_cost_depth():
     accumulation, _ = analyse("simulation.companions=[[9.4, -6.3, 8e-3]]", *blurred)
     assert_finds(accumulation, (9.4, -6.3, 8e-3))
     assert any("shorter exposure" in warning for warning in accumulation.warnings())
+
+
+def test_long_exposures_keep_the_motion_that_their_neighbours_tell():
+    slow = "simulation.exposure_s=0.005", "simulation.interval_s=0.005", "simulation.photons=1e6"
+    sky = analyse(*slow, base="small-night", frames=16)[0].state.learned.sky
+    assert sky.free_motion_rad2 > 0
+    assert np.median(sky.motion_gains) == pytest.approx(12**-0.5, abs=0.1)
