@@ -49,7 +49,8 @@ class Describer:
         flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
         unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
         systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
-        systematic = np.hypot(systematic, unmodelled * search.lobes.under_peak)
+        own_scatter = unmodelled * search.lobes.under_peak
+        systematic = np.hypot(systematic, own_scatter)
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
@@ -61,7 +62,7 @@ class Describer:
         height = min(snr, sharp_snr)
         peaks = self._grid.x.size / (2 * np.pi * width_px**2) * height * np.exp(-(height**2) / 2)
         angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
-        frames, growth, halves, difference = self._history(source, snr)
+        frames, growth, halves, difference = self._history(source, snr, own_scatter)
         return Candidate(
             dx_px=source.dx_px,
             dy_px=source.dy_px,
@@ -81,8 +82,13 @@ class Describer:
             turns_with_sky=self._turns_with_sky(source),
         )
 
-    def _history(self, source: Source, snr: float) -> tuple[Array, Array, Array, float]:
-        """Frames and S/N after each block; the halves' S/N, and their difference in sigma."""
+    def _history(
+        self, source: Source, snr: float, own_scatter: float
+    ) -> tuple[Array, Array, Array, float]:
+        """Frames and S/N after each block; the halves' S/N, and their difference in sigma.
+
+        `own_scatter` is the share by which the source's own speckles make its peak uncertain.
+        """
         search, noise = self._search, self._noise
         shares = value_at(self._variances, source.dx_px, source.dy_px)
         shares = shares / shares.sum()
@@ -102,9 +108,8 @@ class Describer:
         difference = 0.0
         if early.any():
             ratios = half_heights / half_shares
-            difference = abs(ratios[0] - ratios[1]) / np.sqrt(
-                (1 - static) * np.sum(1 / half_shares)
-            )
+            variance = (1 - static + (own_scatter * snr) ** 2) * np.sum(1 / half_shares)
+            difference = abs(ratios[0] - ratios[1]) / np.sqrt(variance)
         growth = np.cumsum(heights) / spread(np.cumsum(shares))
         return frames, growth, half_heights / spread(half_shares), float(difference)
 

@@ -18,4 +18,5 @@ def test_the_demo_finds_its_companion_from_any_folder(tmp_path):
     [found] = summary["candidates"]
     assert (round(found["dx_px"]), round(found["dy_px"])) == (9, -6)
     assert found["snr"] >= 8
+    assert found["halves_difference_sigma"] < 3
     assert 1.5e-3 < found["flux_ratio"] < 2.5e-3
