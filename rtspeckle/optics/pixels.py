@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.kernels import correlate
+from rtspeckle.optics.kernels import float32, kernel
+from rtspeckle.optics.lanes import LANES, element, filled, load, store
+from rtspeckle.optics.planes import as_grid, load_four, store_four
 
 TOLERANCE = 2e-7
 """A stencil's rms error, as a fraction of the star's speckles. The error is itself a stencil, so
@@ -27,7 +29,7 @@ class Stencil:
 
     def apply(self, source: Array, target: Array, overwrite: bool = True) -> None:
         """Filter `source` into `target`, or add to it."""
-        correlate(source, self.taps, self.start_y, self.start_x, overwrite, target)
+        _correlate(as_grid(source), self.taps, self.start_y, self.start_x, overwrite, target)
 
     def adjoint(self) -> "Stencil":
         last = 1 - self.taps.shape[1]
@@ -71,3 +73,43 @@ def _fit_taps(
     wanted = np.concatenate([wanted * weight, np.zeros_like(wanted)])
     taps = np.linalg.lstsq(design, wanted, rcond=1e-11)[0]
     return taps, start, float(np.linalg.norm(design @ taps - wanted) / np.sqrt(len(frequency) / 3))
+
+
+@kernel
+def _correlate(
+    source: Array, taps: Array, start_y: int, start_x: int, first: bool, target: Array
+) -> None:
+    """target[y, x] += sum of taps[0, j] taps[1, i] source[y + start_y + j, x + start_x + i].
+
+    The source is 0 beyond its edges. `first` overwrites the target.
+    """
+    size, count, zero = len(source), taps.shape[1], filled(0)
+    pad, whole = abs(start_x) + count, size - size % (4 * LANES)
+    line = np.zeros(size + 2 * pad, np.float32)
+    pixels, results, factors = source.ravel(), target.reshape(-1), taps.ravel()
+    for y in range(size):
+        top = y + start_y
+        low, high = max(-top, 0), min(size - top, count)
+        for along_x in range(2):
+            values, at, step, out, to = pixels, top * size, size, line, pad
+            if along_x:
+                values, at, step, out, to = line, pad + start_x - count, 1, results, y * size
+                low, high = count, 2 * count
+            adding = along_x and not first
+            for x in range(0, whole, 4 * LANES):
+                a, b, c, d = load_four(out, to + x, LANES) if adding else (zero, zero, zero, zero)
+                for j in range(low, high):
+                    p, q, r, s = load_four(values, at + j * step + x, LANES)
+                    tap = element(factors, j)
+                    a, b, c, d = a + tap * p, b + tap * q, c + tap * r, d + tap * s
+                store_four(out, to + x, LANES, (a, b, c, d))
+            for x in range(whole, size - LANES + 1, LANES):
+                a = load(out, to + x) if adding else zero
+                for j in range(low, high):
+                    a += element(factors, j) * load(values, at + j * step + x)
+                store(out, to + x, a)
+            for x in range(size - size % LANES, size):
+                value = out[to + x] if adding else float32(0)
+                for j in range(low, high):
+                    value += factors[j] * values[at + j * step + x]
+                out[to + x] = value

@@ -4,7 +4,17 @@ import numpy as np
 from scipy import fft
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.kernels import fold, unfold
+from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.planes import (
+    as_grid,
+    as_planes,
+    copy_corner,
+    join,
+    mix,
+    planes,
+    product,
+    split,
+)
 
 BAND_CENTRES = (0.02, 0.055, 0.11, 0.19, 0.33)
 """In cycles a sample."""
@@ -51,11 +61,9 @@ class CosineModes:
     def __init__(self, size: int) -> None:
         half = size // 2
         matrix = fft.dct(np.eye(size), norm="ortho", axis=0)[:, half:].astype(np.float32)
-        self._analysis = np.array([matrix[0::2], matrix[1::2]])
-        self._synthesis = np.ascontiguousarray(self._analysis.transpose(0, 2, 1))
-        self._parts, self._scratch = np.empty((2, 2, 2, half, half), np.float32)
-        self._scratch_rows = self._scratch.reshape(2, size, half)
-        self._part_rows = self._parts.reshape(2, size, half)
+        matrices = np.array([matrix[0::2], matrix[1::2]])
+        self._analysis, self._synthesis = as_planes(matrices), as_planes(matrices.swapaxes(1, 2))
+        self._work = planes(6, half, half)
         axis = np.arange(size).reshape(half, 2).T / (2 * size)
         frequency = np.hypot(axis[:, None, None, :], axis[None, :, :, None]).clip(1 / (4 * size))
         self.frequency = frequency.reshape(size, size).astype(np.float32)
@@ -75,15 +83,40 @@ class CosineModes:
         )
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
-        out = np.empty_like(modes) if out is None else out
-        np.matmul(modes.reshape(self._part_rows.shape), self._analysis, out=self._scratch_rows)
-        np.matmul(self._synthesis, self._scratch, out=self._parts)
-        unfold(self._parts, out)
+        out = np.empty_like(self.frequency) if out is None else out
+        _to_grid(self._checked(modes), self._analysis, self._synthesis, self._work, out)
         return out
 
     def to_modes(self, grid: Array, out: Array | None = None) -> Array:
-        out = np.empty_like(grid) if out is None else out
-        fold(grid, self._parts)
-        np.matmul(self._analysis, self._parts, out=self._scratch)
-        np.matmul(self._scratch_rows, self._synthesis, out=out.reshape(self._part_rows.shape))
+        out = np.empty_like(self.frequency) if out is None else out
+        _to_modes(self._checked(grid), self._analysis, self._synthesis, self._work, out)
         return out
+
+    def _checked(self, values: Array) -> Array:
+        if values.shape != self.frequency.shape:
+            raise ValueError(f"a grid of shape {values.shape} is not that of these modes")
+        return as_grid(values)
+
+
+@kernel
+def _to_grid(modes: Array, analysis: Array, synthesis: Array, work: Array, grid: Array) -> None:
+    half = len(grid) // 2
+    blocks, parts, block, halfway = modes.reshape(4, half, half), work[:4], work[4], work[5]
+    for part in range(4):
+        copy_corner(blocks[part], half, block)
+        product(block, analysis[part >> 1], half, halfway)
+        product(synthesis[part & 1], halfway, half, parts[part])
+    mix(parts)
+    join(parts, grid)
+
+
+@kernel
+def _to_modes(grid: Array, analysis: Array, synthesis: Array, work: Array, modes: Array) -> None:
+    half = len(grid) // 2
+    blocks, parts, block, halfway = modes.reshape(4, half, half), work[:4], work[4], work[5]
+    split(grid, parts)
+    mix(parts)
+    for part in range(4):
+        product(analysis[part & 1], parts[part], half, halfway)
+        product(halfway, synthesis[part >> 1], half, block)
+        copy_corner(block, half, blocks[part])

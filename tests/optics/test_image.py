@@ -198,9 +198,8 @@ def test_an_evaluation_never_answers_with_another_ones_arrays():
     for use in (lambda: first.image, first.point_image, lambda: first.adjoint(weights)):
         with pytest.raises(RuntimeError, match="later evaluation"):
             use()
-    second.adjoint(weights)
-    with pytest.raises(RuntimeError, match="already"):
-        second.adjoint(weights)
+    once = second.adjoint(weights).phase.copy()
+    assert np.array_equal(second.adjoint(weights).phase, once)
 
 
 @given(st.floats(-9, 9), st.floats(-9, 9), st.floats(0, 0.5))
