@@ -26,6 +26,9 @@ TOLERANCES = 1e-3, 3e-2
 """Of the stencils, and of their adjoints."""
 MIN_VALID = 0.8
 """Of the samples in the middle of the window. With more holes, the pixels cannot be resampled."""
+MAX_HOLES = 200
+STIFFNESS = 3e-4
+"""Holds the pixels of a hole that is too wide to be interpolated near their first values."""
 LEAKAGE = 0.05
 """Resampling carries noise from bright speckles into dark ones: about this share of their light."""
 
@@ -62,6 +65,10 @@ class Drafts:
         background = np.partition(some, len(some) // 4)[len(some) // 4] if len(some) else 0
         filled = _filled(exposure.electrons, exposure.valid, float(background))
         electrons = self._resampling @ filled @ self._resampling.T
+        quarter = len(filled) // 4
+        holes = np.nonzero(exposure.valid[quarter:-quarter, quarter:-quarter] == 0)
+        if 0 < len(holes[0]) <= MAX_HOLES:
+            self._mend(electrons, filled, holes[0] + quarter, holes[1] + quarter)
         variance, valid = np.empty((2, *electrons.shape), np.float32)
         pixels = exposure.variance, exposure.valid
         _sample_noise(*pixels, electrons, *self._nearest, self.zoom**-2, variance, valid)
@@ -69,6 +76,16 @@ class Drafts:
         if valid[third:-third, third:-third].mean() < MIN_VALID:
             return None
         return Exposure(electrons, variance, valid)
+
+    def _mend(self, samples: Array, filled: Array, rows: Array, columns: Array) -> None:
+        """Give these pixels the values that leave least outside the samples' band. A wrong value
+        rings along its row and column, and a saturated speckle is far above its neighbours."""
+        along_y, along_x = self._resampling[:, rows], self._resampling[:, columns]
+        within = (along_y.T @ along_y) * (along_x.T @ along_x) * self.zoom**2
+        smooth = np.sum(along_y * (samples @ along_x), axis=0) * self.zoom**2
+        matrix = (1 + STIFFNESS) * np.eye(len(rows)) - within
+        change = np.linalg.solve(matrix, smooth - filled[rows, columns]).astype(np.float32)
+        samples += (along_y * change) @ along_x.T
 
     def _scene_of(self, scene: Scene) -> Scene:
         full, step = scene.response, self.models[0].sampling.oversampling
@@ -85,24 +102,18 @@ class Drafts:
 
 @kernel
 def _filled(electrons: Array, valid: Array, background: float) -> Array:
-    """A masked pixel would ring along its row and column. A lone one is interpolated by cubics, and
-    the others take the background's level."""
-    filled, last = electrons.copy(), len(electrons) - 1
-    for y in range(last + 1):
-        for x in range(last + 1):
+    """A masked pixel gets its neighbours' mean, or else the background's level."""
+    filled, size = electrons.copy(), len(electrons)
+    for y in range(size):
+        for x in range(size):
             if valid[y, x] > 0:
                 continue
-            total, lines = 0.0, 0
-            if min(y, x) >= 2 and max(y, x) <= last - 2:
-                for dy, dx in ((1, 0), (0, 1)):
-                    cubic, known = 0.0, True
-                    for step in (-2, -1, 1, 2):
-                        row, column = y + step * dy, x + step * dx
-                        cubic += electrons[row, column] * (4 if abs(step) == 1 else -1) / 6
-                        known = known and valid[row, column] > 0
-                    if known:
-                        total, lines = total + cubic, lines + 1
-            filled[y, x] = total / lines if lines else background
+            total = count = 0.0
+            for row in range(max(y - 1, 0), min(y + 2, size)):
+                for column in range(max(x - 1, 0), min(x + 2, size)):
+                    total += electrons[row, column] * valid[row, column]
+                    count += valid[row, column]
+            filled[y, x] = total / count if count else background
     return filled
 
 

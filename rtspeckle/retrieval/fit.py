@@ -18,10 +18,11 @@ from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
 
-FULL_STEPS = 4
-"""The evaluations with which a fit ends on the full model."""
+FULL_PATIENCE = 4.0
+"""A factor of the rule for stopping. A fit ends with the four evaluations that the rule needs, on
+the full model, and takes more only if the drafts have misled it."""
 DRAFT_PATIENCE = (3.0, 1.3)
-"""Factors of the rule for stopping: on the draft with few wavelengths, and on that with all."""
+"""The same on the draft with few wavelengths, and on that with all."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Fitter:
                 for model, patience in zip(drafts.models, patiences, strict=True)
             ]
             cheap = cheap[-1:] if isinstance(start, Fit) else cheap
-            last = replace(stages[0], limit=FULL_STEPS)
+            last = replace(stages[0], settled_sigma=settled_sigma * FULL_PATIENCE)
             stages = [replace(cheap[0], settled_sigma=settled_sigma)] if rough else [*cheap, last]
         for index, count in enumerate(steps):
             stages[index] = replace(stages[index], limit=count, settled_sigma=0.0)

@@ -155,3 +155,26 @@ def test_lone_masked_pixels_leave_the_draft_s_other_samples_within_their_noise(f
     whole, masked = drafts.exposure(exposure), drafts.exposure(exposure.without(hot))
     errors = (masked.electrons - whole.electrons) ** 2 / (whole.electrons.clip(0) + whole.variance)
     assert np.mean(errors[24:40, 24:40] * masked.valid[24:40, 24:40]) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_saturated_speckle_costs_a_fit_in_stages_no_steps_and_no_depth(fitter, seed):
+    exposure, _, prior = scene(fitter, seed)
+    clipped = exposure.without(exposure.electrons >= np.sort(exposure.electrons, None)[-7])
+    plain = fitter.fit(clipped, STAR, prior, limit=99, settled_sigma=0.2)
+    staged = fitter.fit_in_stages(
+        clipped, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2
+    )
+    assert staged.steps[-1] == 4
+    assert staged.cost < plain.cost + 0.01 * WINDOW**2
+
+
+def test_a_fit_that_its_draft_has_misled_goes_on_with_the_full_model(fitter, monkeypatch):
+    (exposure, _, prior), other = scene(fitter, 0), scene(fitter, 1)[0]
+    blend, resample = 0.9 * exposure.electrons + 0.1 * other.electrons, Drafts.exposure
+    monkeypatch.setattr(Drafts, "exposure", lambda self, e: resample(self, e.with_electrons(blend)))
+    fit = fitter.fit_in_stages(
+        exposure, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2
+    )
+    assert fit.steps[-1] > 4
+    assert goodness_of_fit(exposure, fit.expected, core_of(WINDOW, 20)) < 1
