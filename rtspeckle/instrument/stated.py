@@ -55,6 +55,11 @@ class Instrument:
         self._detectors: dict[tuple[int, ...], DetectorCorrection] = {}
         self._as_stated = self
 
+    def with_camera(self, **values: float) -> "Instrument":
+        """As if the configuration had stated these."""
+        camera = self.config.camera.model_copy(update=values)
+        return Instrument(self.config.model_copy(update={"camera": camera}), self.images)
+
     def with_gain(self, gain_e_per_adu: float | None) -> "Instrument":
         """With a measured gain in its configuration, or for None with the stated one."""
         if gain_e_per_adu is None:

@@ -1,12 +1,14 @@
 """Why frames fit poorly, or not at all. A cause is named only if a measurement points to it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
 from rtspeckle.config.instrument import Camera
+from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.gate import IDEAL_GOODNESS
 from rtspeckle.frame.lines import faint_variance
 from rtspeckle.frame.records import Solution
@@ -31,8 +33,10 @@ CLEAR_MATCH = 1.15
 """A change must raise the speckles' match by this factor,"""
 ABOVE_CHANCE, GOOD_MATCH = 1.5, 0.5
 """to this multiple of what most values of that change give, and at least to this."""
-SCALE_LIMIT = 0.04
-"""A pixel scale that learning took this far has probably further to go."""
+DOUBTFUL_GOODNESS, SCALE_LIMIT = 1.1, 0.03
+"""From this chi-square, or once learning has moved it this far, the pixel scale is checked."""
+CLEAR_GAIN = 0.05
+"""A smaller fall of chi-square may be chance."""
 COSTLY_ROUNDING = 1.15
 """From this factor on the limit, rounding is worth a warning."""
 
@@ -56,6 +60,37 @@ def diagnose(
     if goodness > POOR_GOODNESS:
         findings += list(_speckles(bench, frames)) or _band(bench, solutions, goodness)
     return tuple(findings)
+
+
+def wrong_scale(
+    bench: Bench,
+    frames: Sequence[Frame],
+    goodness: float,
+    learn_with: Callable[[Instrument], tuple[Bench, float]],
+) -> str:
+    """A sentence if the pixel scale is too wrong to be learned; otherwise an empty one.
+
+    A fit bends the pupil, the sensor's scale and the sky to such an error, and its faults then
+    point anywhere. So the bench is learned again at the scale that the speckles' places suggest.
+    """
+    instrument, learned_mas = bench.instrument, bench.learned.optics.pixel_scale_mas
+    stated_mas = instrument.stated_optics.pixel_scale_mas
+    plausible = goodness < DOUBTFUL_GOODNESS and abs(learned_mas / stated_mas - 1) < SCALE_LIMIT
+    if plausible or instrument.sensor is None:
+        return ""
+    scan = SpeckleTrials(bench, frames).pixel_scale()
+    if scan.match < GOOD_MATCH or abs(scan.value * stated_mas / learned_mas - 1) < SCALE_LIMIT:
+        return ""
+    try:
+        other, left = learn_with(instrument.with_camera(pixel_scale_mas=scan.value * stated_mas))
+    except UnusableFrameError:
+        return ""
+    found_mas = other.learned.optics.pixel_scale_mas
+    helps = goodness - left > max(CURED_SHARE * (goodness - IDEAL_GOODNESS), CLEAR_GAIN)
+    if not helps or abs(found_mas / stated_mas - 1) < SCALE_LIMIT:
+        return ""
+    sentence = _change(instrument, replace(scan, value=found_mas / stated_mas))
+    return f"{sentence} That brings chi-square to {left:.1f}."
 
 
 def _rounding(bench: Bench, solutions: Sequence[Solution]) -> Iterator[str]:
@@ -100,7 +135,8 @@ def _noise(
         cure = "give" if bench.instrument.images.flat is None else "check"
         sentence = f"The pixels' response varies by {law.unevenness:.1%}: {cure} camera.flat."
         return sentence, left
-    if (lack := stated_floor - law.floor_e2) > 0.5 * faint and camera.read_noise_e**2 > lack / 2:
+    lack = stated_floor - law.floor_e2  # It is no cause of a poor fit.
+    if goodness <= POOR_GOODNESS and lack > 0.5 * faint and camera.read_noise_e**2 > lack / 2:
         noise = math.sqrt(max(camera.read_noise_e**2 - lack * camera.excess_noise_factor**4, 0))
         return (
             f"The faint pixels are less noisy than stated: set camera.read_noise_e = {noise:.2g}."
@@ -143,15 +179,10 @@ def _speckles(bench: Bench, frames: Sequence[Frame]) -> Iterator[str]:
         return
     trials = SpeckleTrials(bench, frames)
     before, best = trials.learned_match(), max(trials.scans(), key=attrgetter("match"))
-    scale = bench.learned.optics.pixel_scale_mas / instrument.stated_optics.pixel_scale_mas
-    at_limit = best.change == "camera.pixel_scale_mas" and abs(scale - 1) > SCALE_LIMIT
-    if best.match > max(ABOVE_CHANCE * best.usual_match, GOOD_MATCH) and (
-        at_limit or best.match > CLEAR_MATCH * before
-    ):
-        gain = f" from {before:.2f}" * (best.match > CLEAR_MATCH * before)
+    if best.match > max(ABOVE_CHANCE * best.usual_match, GOOD_MATCH, CLEAR_MATCH * before):
         yield (
             f"{_change(instrument, best)} That brings the match of measured and predicted "
-            f"speckles{gain} to {best.match:.2f}."
+            f"speckles from {before:.2f} to {best.match:.2f}."
         )
 
 

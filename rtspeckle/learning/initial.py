@@ -23,7 +23,7 @@ from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason
 from rtspeckle.learning.bright import add_bright_companion
-from rtspeckle.learning.diagnosis import diagnose
+from rtspeckle.learning.diagnosis import diagnose, wrong_scale
 from rtspeckle.learning.first_lock import (
     NEEDS_SENSOR,
     TRACKED_RUN_FRAMES,
@@ -139,19 +139,19 @@ def _learn(
             guess = _first_guess(instrument, chosen, lock.r0_m, stored).changed(readout=readout)
             bench = tracking(guess, lock, chosen.surveys)
             chosen = _locked(bench, chosen)
-        samples, work = chosen.samples, Workspace(bench.learned.sampling, instrument.band)
-        aligned = bench if in_seeing else _align_roughly(bench, work, samples, chosen.surveys)
-        refinement = Refinement(aligned, work, samples)
-        observations = register(refinement.bench, work, samples[::2])
-        refinement.bench = guess_readout(refinement.bench, observations)
-        refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
-        _refine(refinement)
-        if not bench.steady:
-            refinement = choose_effects(refinement, chosen.usable)
+        refinement = _refined(bench, chosen, in_seeing)
     except UnusableFrameError as error:
         advice = advise_on_reason(str(error), diagnose(instrument, frames, bench))
         return BenchModel(problem=str(error), advice=advice)
     bench, goodness = refinement.bench, refinement.goodness
+
+    def learn_with(other: Instrument) -> tuple[Bench, float]:
+        guess = _first_guess(other, chosen, r0_m, None).changed(readout=readout)
+        again = _refined(guess, chosen, in_seeing)
+        return again.bench, again.goodness
+
+    if finding := wrong_scale(bench, frames, goodness, learn_with):
+        return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, [finding]))
     findings = diagnose(instrument, frames, bench, refinement.fitted)
     level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
     if not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level):
@@ -163,6 +163,18 @@ def _learn(
     if any(itertools.starmap(shares_sensor, itertools.pairwise(chosen.usable))):
         learned = replace(learned, run_frames=TRACKED_RUN_FRAMES)
     return BenchModel(learned)
+
+
+def _refined(bench: Bench, chosen: _Chosen, in_seeing: bool) -> Refinement:
+    """From a first guess to the bench and the sky with which the chosen frames fit best."""
+    samples, work = chosen.samples, Workspace(bench.learned.sampling, bench.instrument.band)
+    aligned = bench if in_seeing else _align_roughly(bench, work, samples, chosen.surveys)
+    refinement = Refinement(aligned, work, samples)
+    observations = register(refinement.bench, work, samples[::2])
+    refinement.bench = guess_readout(refinement.bench, observations)
+    refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
+    _refine(refinement)
+    return refinement if bench.steady else choose_effects(refinement, chosen.usable)
 
 
 def _choose_frames(instrument: Instrument, frames: list[Frame], count: int) -> _Chosen:

@@ -76,10 +76,22 @@ class SpeckleTrials:
 
         Learning may have bent to the fault, so at most the sensor's orientation is taken from it.
         """
+        for alignment in self._orientations():
+            yield from self._scans(alignment)
+
+    def pixel_scale(self) -> Scan:
+        """The best of the `scans` of that key alone."""
+        images = (self._images(self._stated, each) for each in self._orientations())
+        return max(map(self._scale_scan, images), key=lambda scan: scan.match)
+
+    def _orientations(self) -> Iterator[Alignment]:
         learned = self._bench.learned.alignment
-        yield from self._scans(Alignment())
+        yield Alignment()
         if learned.mirrored or abs(learned.turn_deg) > SLIGHT_TURN_DEG:
-            yield from self._scans(Alignment(turn_deg=learned.turn_deg, mirrored=learned.mirrored))
+            yield Alignment(turn_deg=learned.turn_deg, mirrored=learned.mirrored)
+
+    def _scale_scan(self, images: dict[int, Array]) -> Scan:
+        return _factor_scan("camera.pixel_scale_mas", lambda factor: self._match(images, factor))
 
     def _scans(self, plain: Alignment) -> Iterator[Scan]:
         bench = self._stated
@@ -91,7 +103,6 @@ class SpeckleTrials:
             "astigmatism": 6**0.5 * (x * x - y * y),
             "oblique astigmatism": 24**0.5 * x * y,
         }
-        images = self._images(bench, plain)
 
         def lagged(lag: float) -> float:
             return self._match(self._images(bench, plain, lag=round(lag)))
@@ -107,16 +118,11 @@ class SpeckleTrials:
                 ABERRATIONS_RAD,
                 lambda size: self._match(self._images(bench, plain, phases[size])),  # noqa: B023
             )
-        factors: dict[str, Callable[[float], float]] = {
-            "camera.pixel_scale_mas": lambda log: self._match(images, math.exp(log)),
-            "wfs.pixel_scale_mas": lambda log: aligned(gain=math.exp(log)),
-            "wfs.pupil_diameter_px": lambda log: aligned(
-                magnification=math.exp(log), gain=math.exp(-log)
-            ),
-        }
-        for key, match in factors.items():
-            scan = _scan(key, LOG_SCALES, match)
-            yield replace(scan, value=math.exp(scan.value))
+        yield self._scale_scan(self._images(bench, plain))
+        yield _factor_scan("wfs.pixel_scale_mas", lambda factor: aligned(gain=factor))
+        yield _factor_scan(
+            "wfs.pupil_diameter_px", lambda factor: aligned(magnification=factor, gain=1 / factor)
+        )
 
     def _images(
         self, bench: Bench, alignment: Alignment, static: Array | float = 0.0, lag: int = 0
@@ -149,6 +155,11 @@ def _scan(change: str, values: Array, match: Callable[[float], float], whole: bo
     best = int(np.argmax(matches))
     value = float(values[best]) if whole else _vertex(values, -matches, best)
     return Scan(change, value, float(matches[best]), float(np.median(matches[matches >= 0])))
+
+
+def _factor_scan(change: str, match: Callable[[float], float]) -> Scan:
+    scan = _scan(change, LOG_SCALES, lambda log: match(math.exp(log)))
+    return replace(scan, value=math.exp(scan.value))
 
 
 def _vertex(values: Array, costs: Array, best: int) -> float:

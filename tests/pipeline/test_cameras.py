@@ -85,3 +85,12 @@ def test_a_late_sensor_is_named_with_its_shift(small_config):
     accumulation, _ = analyse(frames=16, change=late)
     (warning,) = accumulation.warnings()
     assert "counter_offset = 2" in warning
+
+
+@pytest.mark.parametrize("factor", [0.92, 1.2])
+def test_a_scale_too_wrong_to_be_learned_is_named_and_gives_no_result(small_config, factor):
+    true_mas = small_config().camera.pixel_scale_mas
+    accumulation, _ = analyse(frames=16, stated=[f"camera.pixel_scale_mas={factor * true_mas}"])
+    named = re.search(r"pixel_scale_mas is about ([\d.]+)", " ".join(accumulation.warnings()))
+    assert float(named[1]) == pytest.approx(true_mas, rel=0.01)
+    assert accumulation.result() is None
