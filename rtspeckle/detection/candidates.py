@@ -9,7 +9,7 @@ from rtspeckle.detection.grid import value_at
 from rtspeckle.detection.noise import Noise
 from rtspeckle.detection.response import Response
 from rtspeckle.detection.result import Candidate
-from rtspeckle.detection.search import Search, Source
+from rtspeckle.detection.search import CHOSEN_PLACE, Search, Source
 from rtspeckle.detection.sums import Sums
 from rtspeckle.frames import Array
 
@@ -56,10 +56,10 @@ class Describer:
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
         # That is a lower bound, which a fit to a few pixels misses by 5 %, or more at low S/N.
         wander = 1.05 * np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
-        error_px = float(width_px * np.hypot(wander, systematic))
+        error_px = float(width_px * np.hypot(wander, np.hypot(own_scatter, MODEL_ERROR)))
         # The expected number of such peaks in a smooth Gaussian field of this area. A pedestal may
         # be another source's, so it does not count.
-        height = min(snr, sharp_snr)
+        height = min(np.sqrt(snr**2 + CHOSEN_PLACE), sharp_snr)
         peaks = self._grid.x.size / (2 * np.pi * width_px**2) * height * np.exp(-(height**2) / 2)
         angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
         frames, growth, halves, difference = self._history(source, snr, own_scatter)

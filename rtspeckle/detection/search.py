@@ -26,12 +26,14 @@ FOOTPRINT = 2.0
 """The radius, in lambda/D, of the sky that a companion takes up."""
 SHARP_SHARE = 0.7
 """The share of the threshold that a peak's sharp part must reach alone."""
-KEPT_SNR = 2.5
+KEPT_SNR = 2.1
 """A source stays in the image model down to this S/N, without Student's penalty."""
 HIDDEN_LOBES = 0.1
 """The rms of the side lobes of what the bench has taken up of a companion, over that flux."""
-SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.76, 0.62
+SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.71, 0.62
 """The shares of the threshold from which a peak is a suspect: in all, and in its sharp part."""
+CHOSEN_PLACE = 2.0
+"""Choosing the x and the y at which a peak is highest adds this to the square of its S/N."""
 MAX_PEAKS = 12
 MAX_SUSPECTS = 5
 MAX_FAILURES = 3
@@ -49,6 +51,8 @@ class Source:
     """The part of its flux ratio that the image model had already taken out of the sums."""
     sharp_height: float = 0.0
     """`Search.sample` of the sharp part, without the other sources."""
+    lifted_share: float = 0.0
+    """The share of its flux ratio that it owes to the subtraction of suspects' pedestals."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,8 @@ class Findings:
     sources: list[Source]
     suspects: list[Source]
     """Peaks just under the threshold. If they are companions their pedestals reach far, and would
-    lift or lower other peaks, so those are subtracted. Their sharp parts count as noise."""
+    lift or lower other peaks, so those are subtracted. Most are noise, so a source must also pass
+    without that. Their sharp parts count as noise."""
     artefacts: list[Artefact]
     noise: Noise
 
@@ -258,7 +263,8 @@ class Search:
         variance = self.nearest(source, noise.random) + self.nearest(source, noise.static)
         variance += (self._spread(source) ** 2 - 1) * self.nearest(source, noise.sharp)
         penalty = self.nearest(source, noise.penalty)
-        return float(as_normal(height / (np.sqrt(variance) * penalty), penalty))
+        snr = float(as_normal(height / (np.sqrt(variance) * penalty), penalty))
+        return float(np.sqrt(max(snr**2 - CHOSEN_PLACE, 0))) if snr > 0 else snr
 
     def sharp_significance(self, source: Source, noise: Noise) -> float:
         """The S/N of the peak without its pedestal."""
@@ -270,7 +276,8 @@ class Search:
         return float(values[round(source.dy_px) + radius, round(source.dx_px) + radius])
 
     def passes(self, source: Source, noise: Noise) -> bool:
-        return self._reaches(source, noise, 1.0, SHARP_SHARE)
+        unlifted = replace(source, flux_ratio=source.flux_ratio * (1 - source.lifted_share))
+        return self._reaches(unlifted, noise, 1.0, SHARP_SHARE)
 
     def _suspect(self, source: Source, noise: Noise) -> bool:
         return self._reaches(source, noise, SUSPECT_SHARE, SUSPECT_SHARP_SHARE)
@@ -295,6 +302,12 @@ class Search:
                 for index, source in enumerate(group):
                     residual = self.residual(sources + suspects)
                     group[index] = self._fit(source, residual, noise.weights)
+        pedestals = self._sums - self.residual([], suspects)
+        for index, source in enumerate(sources):
+            lift = -noise.combine(self.sample(source, pedestals))
+            height = source.flux_ratio * noise.combine(self.sample(source, source.image))
+            share = float(np.clip(lift / height, 0, 1)) if height > 0 else 0.0
+            sources[index] = replace(source, lifted_share=share)
         return Findings(sources, suspects, found.artefacts, noise)
 
     def _fit(self, source: Source, residual: Array, mix: Array) -> Source:

@@ -103,8 +103,9 @@ def write_case(good: Path, folder: Path, name: str, swapped: bool) -> None:
     if swapped:
         recording.light = recording.light.swapaxes(1, 2)
         recording.sensor = recording.sensor.swapaxes(1, 2)
-        files = recording.other_files.items()
-        recording.other_files = {key: (image.T, header) for key, (image, header) in files}
+        for key, (image, header) in recording.other_files.items():
+            step = -1 if header and header.get("ROWORDER") == "BOTTOM-UP" else 1
+            recording.other_files[key] = image[::step].T[::step], header
         recording.truth["companions"] = [[y, x, r] for x, y, r in recording.truth["companions"]]
     recording.save(folder)
     if swapped:
