@@ -54,8 +54,8 @@ class Describer:
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
-        # That is a lower bound, which a fit to a few pixels misses by 5 %, or more at low S/N.
-        wander = 1.05 * np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
+        # That is a lower bound, which a fit to a few pixels misses at low S/N.
+        wander = np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
         error_px = float(width_px * np.hypot(wander, np.hypot(own_scatter, MODEL_ERROR)))
         # The expected number of such peaks in a smooth Gaussian field of this area. A pedestal may
         # be another source's, so it does not count.

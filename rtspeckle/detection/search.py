@@ -52,7 +52,7 @@ class Source:
     sharp_height: float = 0.0
     """`Search.sample` of the sharp part, without the other sources."""
     lifted_share: float = 0.0
-    """The share of its flux ratio that it owes to the subtraction of suspects' pedestals."""
+    """The share of its flux ratio that is no light, if the suspects are noise."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Findings:
     suspects: list[Source]
     """Peaks just under the threshold. If they are companions their pedestals reach far, and would
     lift or lower other peaks, so those are subtracted. Most are noise, so a source must also pass
-    without that. Their sharp parts count as noise."""
+    in that case. Their sharp parts count as noise."""
     artefacts: list[Artefact]
     noise: Noise
 
@@ -304,7 +304,8 @@ class Search:
                     group[index] = self._fit(source, residual, noise.weights)
         pedestals = self._sums - self.residual([], suspects)
         for index, source in enumerate(sources):
-            lift = -noise.combine(self.sample(source, pedestals))
+            # A part of weight w carries w of a companion to other places, but w^2 of its noise.
+            lift = -noise.combine((1 - noise.weights) * self.sample(source, pedestals))
             height = source.flux_ratio * noise.combine(self.sample(source, source.image))
             share = float(np.clip(lift / height, 0, 1)) if height > 0 else 0.0
             sources[index] = replace(source, lifted_share=share)

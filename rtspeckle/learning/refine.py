@@ -16,6 +16,7 @@ from rtspeckle.frame.sensitivity import (
     alignment_slopes,
 )
 from rtspeckle.frame.sky_evidence import sky_evidence
+from rtspeckle.frame.solve import OUTLIER_PASSES
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
@@ -27,7 +28,7 @@ from rtspeckle.learning.static_phase import smooth_static
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation
 from rtspeckle.retrieval.fit import Fit
-from rtspeckle.retrieval.goodness import goodness_of_fit
+from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
 
 
 class Refinement:
@@ -36,6 +37,7 @@ class Refinement:
     def __init__(self, bench: Bench, work: Workspace, samples: list[Prepared]) -> None:
         self.bench, self.work, self.samples = bench, work, samples
         self.fitted: list[Solution] = []
+        self._outliers: dict[int, Array] = {}
         self._last: tuple[Array, Array] | None = None
         self._curvature = np.zeros((0, 0))
 
@@ -46,10 +48,19 @@ class Refinement:
     def fit_frames(self, evaluations: int, afresh: bool = False) -> None:
         """Go on from the last fits or, if `afresh`, start from the predictions."""
         if afresh:
-            observations = register(self.bench, self.work, self.samples)
+            observations, self._outliers = register(self.bench, self.work, self.samples), {}
             self.fitted = [self._fit(each, None, evaluations) for each in observations]
         else:
             self.fitted = [self._fit_again(each, evaluations) for each in self.fitted]
+
+    def mask_outliers(self, evaluations: int) -> None:
+        """Go on without cosmic rays and hot pixels, which a freer sky would fit better."""
+        for _ in range(OUTLIER_PASSES):
+            for index, each in enumerate(self.fitted):
+                exposure, frame = each.observation.exposure, each.observation.prepared.frame
+                if (found := find_outliers(exposure, each.fit.expected, each.goodness)) is not None:
+                    self._outliers[frame.id] = found | self._outliers.get(frame.id, False)
+                    self.fitted[index] = self._fit_again(each, evaluations)
 
     def trying(self, sky: SkyModel) -> "Refinement":
         """A copy with another model of the sky, whose frames have yet to be fitted with it."""
@@ -81,6 +92,8 @@ class Refinement:
         observation = observe(bench, last.observation.prepared, origin_px=origin_px)
         shift_px = bench.split_tilt(last.fit.phase - observation.prior.centre)[0]
         observation = shifted(bench, observation, shift_px)
+        if (outliers := self._outliers.get(observation.prepared.frame.id)) is not None:
+            observation = replace(observation, exposure=observation.exposure.without(outliers))
         if last.frozen and bench.learned.sky.moves:
             motion = with_motion(bench, self.work, last.frozen).prior.motion
             observation = replace(observation, prior=replace(observation.prior, motion=motion))

@@ -80,6 +80,7 @@ def scan_dispersion(bench: Bench, observations: list[Observation]) -> Bench:
 
 def choose_effects(refinement: Refinement, usable: list[Prepared]) -> Refinement:
     """The refinement with the effects that its frames show. `usable` holds their neighbours too."""
+    refinement.mask_outliers(TRIAL_EVALUATIONS)
     refinement = _with_scintillation(refinement)
     refinement = _with_neighbours(refinement, usable)
     still, refinement = refinement, _with_free_motion(refinement)

@@ -84,8 +84,8 @@ class Evaluation:
         model = self._model
         by_tilts = self._return(weights, model._wavenumbers)
         by_amplitude, by_phase, by_motion = model._gradients
-        by_motion = by_motion if self._moments == 2 else None
-        return Wavefront(by_phase, by_amplitude, by_motion, model._tilts.T @ by_tilts)
+        motion = by_motion if self._moments == 2 else None
+        return Wavefront(by_phase, by_amplitude, motion, model._tilts.T @ by_tilts)
 
     def project(self, weights: Array) -> Array:
         """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex."""

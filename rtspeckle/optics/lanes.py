@@ -33,6 +33,8 @@ def _count_lanes() -> int:
 LANES = _count_lanes()
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
 _CACHE_LINE = 64
+_inline: Callable[[Any], Callable[..., Any]] = intrinsic
+"""Callers leave out the first parameter, which is numba's."""
 
 
 class _Lanes(types.Type):
@@ -80,7 +82,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return _shuffled(builder, builder.insert_element(_VECTOR(None), number, _INDEX(0)), [0] * LANES)
 
 
-@intrinsic
+@_inline
 def load(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
@@ -88,7 +90,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return (_LANES(array, types.intp), build) if _is_flat(array) else None
 
 
-@intrinsic
+@_inline
 def element(_: Any, array: Any, index: Any) -> Any:
     """One element, in every lane."""
 
@@ -100,7 +102,7 @@ def element(_: Any, array: Any, index: Any) -> Any:
     return (_LANES(array, types.intp), build) if _is_flat(array) else None
 
 
-@intrinsic
+@_inline
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
@@ -108,7 +110,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.void(array, types.intp, _LANES), build) if _is_flat(array) else None
 
 
-@intrinsic
+@_inline
 def filled(_: Any, number: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _as_vector(context, builder, values[0], number)
@@ -116,7 +118,7 @@ def filled(_: Any, number: Any) -> Any:
     return _LANES(number), build
 
 
-@intrinsic
+@_inline
 def mirrored(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _shuffled(builder, values[0], list(reversed(range(LANES))))
@@ -124,7 +126,7 @@ def mirrored(_: Any, vector: Any) -> Any:
     return _LANES(_LANES), build
 
 
-@intrinsic
+@_inline
 def rounded(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.rint.v{LANES}f32"
@@ -133,7 +135,7 @@ def rounded(_: Any, vector: Any) -> Any:
     return _LANES(_LANES), build
 
 
-@intrinsic
+@_inline
 def total(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sums, span = values[0], LANES
@@ -148,7 +150,7 @@ def total(_: Any, vector: Any) -> Any:
 def _define(instruction: str, *operators: Callable[[Any, Any], Any]) -> None:
     """Arithmetic between two vectors, or a vector and a number."""
 
-    @intrinsic
+    @_inline
     def apply(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(values, signature.args, strict=True)

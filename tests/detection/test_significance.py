@@ -69,6 +69,22 @@ def test_errors_cover_the_truth_and_the_limit_gives_five_sigma():
     assert np.mean(heights) == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.parametrize(("sigma", "listed"), [(5.08, []), (5.4, [5.21]), (8, [7.87])])
+def test_a_peak_s_snr_leaves_out_what_the_choice_of_its_place_adds(sigma, listed):
+    rng = np.random.default_rng(0)
+    draws = np.sqrt(KEPT * VARIANCE) * np.array([noise(rng) for _ in range(40)])
+
+    def result_with(ratio):
+        sums = Sums()
+        for draw in draws - draws.mean(axis=0):
+            sums.add(Maps(draw + peak(15, 9, ratio), np.full(X.shape, VARIANCE), []))
+        significance = Significance(GRID, sums, BiasSums(), THROUGHPUT, None, 5.0)
+        return significance.result(Labels(20.0, 3.0, 1e8, Sky()))
+
+    found = result_with(sigma / 5 * result_with(0).limit[39, 45]).candidates
+    assert [each.snr for each in found] == pytest.approx(listed, rel=0.02)
+
+
 def test_a_static_error_raises_the_limit_is_said_and_lists_nothing():
     for seed in range(6):
         static = 1500 * noise(np.random.default_rng(100 + seed))

@@ -94,3 +94,11 @@ def test_a_scale_too_wrong_to_be_learned_is_named_and_gives_no_result(small_conf
     named = re.search(r"pixel_scale_mas is about ([\d.]+)", " ".join(accumulation.warnings()))
     assert float(named[1]) == pytest.approx(true_mas, rel=0.01)
     assert accumulation.result() is None
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_cosmic_rays_are_not_taken_for_an_effect_of_the_sky(seed):
+    accumulation, _ = analyse("simulation.cosmic_rays=4", f"simulation.seed={seed}", frames=16)
+    sky = accumulation.state.learned.sky
+    assert not sky.moves
+    assert not sky.scintillation_share
