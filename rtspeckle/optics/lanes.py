@@ -22,7 +22,7 @@ from rtspeckle.frames import Array
 
 def _count_lanes() -> int:
     """Numba keeps its compiled code apart by these features too."""
-    stated = config.CPU_FEATURES
+    stated = getattr(config, "CPU_FEATURES", None)
     features = (codegen.get_host_cpu_features() if stated is None else stated).split(",")
     if "+avx512f" in features:
         return 16
