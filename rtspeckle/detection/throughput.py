@@ -15,6 +15,8 @@ PLANTED_SIGMA = 2.0
 MAX_PLANTED_RATIO = 0.02
 UNSENSED_ERROR = 0.15
 """In a steady image the share that a fit absorbs depends on the companion's place and flux."""
+FREE_MOTION_ERROR = 0.12
+"""A free motion takes up more of a real companion than of faint planted ones: from 0 to 30 %."""
 BINS = 32
 
 
@@ -121,7 +123,9 @@ class ThroughputSums:
         self.bins += other.bins
         self.pedestal += other.pedestal
 
-    def result(self, grid: OffsetGrid, frames: int, sensed: bool) -> Throughput | None:
+    def result(
+        self, grid: OffsetGrid, frames: int, sensed: bool, free_motion: bool = False
+    ) -> Throughput | None:
         """Local straight lines in log separation through the recoveries; None if there are none."""
         filled = self.bins[:, self.bins[0] > 0]
         variance, response, flanks, level, count, total, squares = filled
@@ -140,6 +144,7 @@ class ThroughputSums:
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
         # A real companion's response varies from frame to frame as the planted ones' does.
         sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count) + 1 / frames)
+        error = np.hypot(error, FREE_MOTION_ERROR * free_motion * sharp)
         if not sensed:
             error = np.hypot(error, UNSENSED_ERROR * sharp)
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance

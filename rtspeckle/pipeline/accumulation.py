@@ -307,11 +307,12 @@ class Accumulation:
         if state.learned is None or not state.sums.frames:
             return None
         grid = instrument.grid(state.learned.frame_shape)
-        if (
-            throughput := state.throughput.result(
-                grid, state.sums.frames, not is_steady(instrument, state.learned)
-            )
-        ) is None:
+        sensed, free_motion = (
+            not is_steady(instrument, state.learned),
+            state.learned.sky.free_motion_rad2 > 0,
+        )
+        throughput = state.throughput.result(grid, state.sums.frames, sensed, free_motion)
+        if throughput is None:
             return None
         pedestal = pedestal_of(instrument, state.learned)
         threshold = instrument.config.detection.threshold_snr
