@@ -1,7 +1,8 @@
 """Cheap stand-ins for the image model, on which a fit takes most of its steps.
 
 They have short stencils, and no more samples than the speckles need; the first also has fewer
-wavelengths. A fit ends on the full model, so their errors only cost steps.
+wavelengths. That one serves rough fits alone: the errors that it leaves in the halo outlast the
+later steps, and cost a tenth of the S/N in a wide band.
 """
 
 import functools
@@ -22,6 +23,8 @@ from rtspeckle.retrieval.likelihood import Exposure
 SAMPLES_PER_RESOLUTION = 2.05
 WAVELENGTH_SHARE = 0.5
 """With fewer, the steps in the outer halo go astray."""
+WIDEST_BAND = 0.2
+"""The blue end of a wider one has too few samples: drafts cost a 33 % band 6 % of its S/N."""
 TOLERANCES = 1e-3, 3e-2
 """Of the stencils, and of their adjoints."""
 MIN_VALID = 0.8

@@ -13,7 +13,7 @@ from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import CosineModes
 from rtspeckle.retrieval.blocks import Information, Unknowns
 from rtspeckle.retrieval.descent import Descent, Stage
-from rtspeckle.retrieval.draft import Drafts
+from rtspeckle.retrieval.draft import WIDEST_BAND, Drafts
 from rtspeckle.retrieval.lbfgs import Minimiser
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
@@ -21,8 +21,8 @@ from rtspeckle.retrieval.prior import Prior
 FULL_PATIENCE = 4.0
 """A factor of the rule for stopping. A fit ends with the four evaluations that the rule needs, on
 the full model, and takes more only if the drafts have misled it."""
-DRAFT_PATIENCE = (3.0, 1.3)
-"""The same on the draft with few wavelengths, and on that with all."""
+DRAFT_PATIENCE = 1.3
+"""The same on the draft before it."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class Fitter:
         self.model = model
         self.modes = CosineModes(model.sampling.pupil_size)
         self._minimiser = functools.cache(Minimiser)
+        self._is_narrow = model.band.width < WIDEST_BAND
         self._drafts = functools.cache(functools.partial(Drafts, model.sampling, model.band))
 
     def fit(
@@ -97,16 +98,15 @@ class Fitter:
         `resolution_px` no cheaper model is used.
         """
         stages = [Stage(self.model, scene, exposure, limit, settled_sigma)]
-        drafts = None if resolution_px is None else self._drafts(resolution_px)
+        drafts = None
+        if resolution_px is not None and self._is_narrow:
+            drafts = self._drafts(resolution_px)
         if drafts and (sampled := drafts.exposure(exposure)) is not None:
-            patiences = DRAFT_PATIENCE[-len(drafts.models) :]
-            cheap = [
-                Stage(model, drafts.scene(scene), sampled, limit, settled_sigma * patience)
-                for model, patience in zip(drafts.models, patiences, strict=True)
-            ]
-            cheap = cheap[-1:] if isinstance(start, Fit) else cheap
+            model = drafts.models[0 if rough and not isinstance(start, Fit) else -1]
+            patience = 1.0 if rough else DRAFT_PATIENCE
+            draft = Stage(model, drafts.scene(scene), sampled, limit, settled_sigma * patience)
             last = replace(stages[0], settled_sigma=settled_sigma * FULL_PATIENCE)
-            stages = [replace(cheap[0], settled_sigma=settled_sigma)] if rough else [*cheap, last]
+            stages = [draft] if rough else [draft, last]
         for index, count in enumerate(steps):
             stages[index] = replace(stages[index], limit=count, settled_sigma=0.0)
         return self._descend(exposure, scene, prior, start, stages)
