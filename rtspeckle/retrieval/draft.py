@@ -24,7 +24,7 @@ SAMPLES_PER_RESOLUTION = 2.05
 WAVELENGTH_SHARE = 0.5
 """With fewer, the steps in the outer halo go astray."""
 WIDEST_BAND = 0.2
-"""The blue end of a wider one has too few samples: drafts cost a 33 % band 6 % of its S/N."""
+"""A wider one gets no drafts. In a 33 % band they cost 6 % of the S/N or more."""
 TOLERANCES = 1e-3, 3e-2
 """Of the stencils, and of their adjoints."""
 MIN_VALID = 0.8
