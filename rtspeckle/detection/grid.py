@@ -1,6 +1,7 @@
 """The grid of offsets from the star, and the filters that work on its maps."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -68,11 +69,21 @@ class OffsetGrid:
 
         Rings are weighted by a Gaussian in separation, of sigma `width_px` for each.
         """
+        mean, pixels = self.ring_averager(counted, width_px)
+        return mean(values), pixels
+
+    def ring_averager(
+        self, counted: Array, width_px: Array
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """`ring_mean` as a function of the values, for many maps."""
         pixels = self._to_rings @ counted.ravel().astype(float)
-        sums = self._to_rings @ np.where(counted, values, 0).ravel()
         weights = np.exp(-0.5 * ((self.rings_px[:, None] - self.rings_px) / width_px[:, None]) ** 2)
         total = weights @ pixels + 1e-300
-        return weights @ sums / total, total**2 / (weights**2 @ pixels + 1e-300)
+
+        def mean(values: Array) -> Array:
+            return weights @ (self._to_rings @ np.where(counted, values, 0).ravel()) / total
+
+        return mean, total**2 / (weights**2 @ pixels + 1e-300)
 
     def spread(self, profile: Array) -> Array:
         """The map of a profile on `rings_px`."""
@@ -100,8 +111,15 @@ def value_at(maps: Array, dx_px: float, dy_px: float) -> Array:
 
 def local_mean(values: Array, counted: Array, sigma_px: float) -> Array:
     """The Gaussian-weighted mean of the `counted` pixels about each pixel."""
-    sums = ndimage.gaussian_filter(np.where(counted, values, 0.0), sigma_px, truncate=3)
-    return sums / (ndimage.gaussian_filter(counted.astype(float), sigma_px, truncate=3) + 1e-9)
+    along_y, along_x = (_gaussian(length, sigma_px) for length in values.shape)
+    sums, weights = along_y @ np.array([np.where(counted, values, 0.0), counted]) @ along_x.T
+    return sums / (weights + 1e-9)
+
+
+@functools.lru_cache(maxsize=8)
+def _gaussian(length: int, sigma_px: float) -> Array:
+    """The filter as a matrix, which is several times faster on maps this small."""
+    return ndimage.gaussian_filter1d(np.eye(length), sigma_px, axis=0, truncate=3)
 
 
 def _ring_radii(radius_px: int, resolution_px: float) -> Array:

@@ -110,7 +110,8 @@ class NoiseModel:
         """
         grid = self._grid
         width_px = 0.3 * grid.resolution_px + 0.15 * grid.rings_px
-        usual = robust_level(power, lambda p: grid.spread(grid.ring_mean(p, counted, width_px)[0]))
+        in_rings, _ = grid.ring_averager(counted, width_px)
+        usual = robust_level(power, lambda values: grid.spread(in_rings(values)))
         axes = self._axes.excess(power / usual, counted)
         power = power / axes.level
         overall = 1.0

@@ -37,6 +37,8 @@ CHOSEN_PLACE = 2.0
 MAX_PEAKS = 12
 MAX_SUSPECTS = 5
 MAX_FAILURES = 3
+_NUDGE_PX = 1e-4
+_NUDGES = np.array([[0], [_NUDGE_PX], [1j * _NUDGE_PX]])
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class Search:
         self._grid, self._sums, self._floor = response.grid, sums, floor
         self.lobes, self.threshold_snr = lobes, threshold_snr
         self.root_variance = np.sqrt(np.maximum(response.variance, 1e-300))
+        self._widths_px = response.beam_px, self._grid.smoothing_px
+        self._beam_height = sharp_beam(0.0, *self._widths_px)
         measured = response.throughput
         self._sharp_share = np.interp(self._grid.separation, measured.separation_px, measured.sharp)
 
@@ -320,11 +324,11 @@ class Search:
         peak = residual[0][region] + source.flux_ratio * self._response.peak(dx, dy, region)
         root = np.sqrt(weights).ravel()
         heights = (peak / self.root_variance[region]).ravel() * root
-        limit = self._grid.radius_px
+        limit, places = self._grid.radius_px, self._places(region)
         for _ in range(6):
-            beam = self._beam(dx, dy, region)
-            moved = self._beam(dx + 1e-4, dy, region), self._beam(dx, dy + 1e-4, region)
-            design = np.reshape([beam, *((other - beam) / 1e-4 for other in moved)], (3, -1)) * root
+            beams = self._shape(np.abs(places - (complex(dx, dy) + _NUDGES)))
+            beams[1:] = (beams[1:] - beams[0]) / _NUDGE_PX
+            design = beams * root
             height, *steps = np.linalg.lstsq(design.T, heights)[0]
             step_x, step_y = np.clip(np.array(steps) / max(height, 1e-300), -0.25, 0.25)
             dx, dy = np.clip([dx + step_x, dy + step_y], -limit, limit).tolist()
@@ -341,7 +345,7 @@ class Search:
     def _spread(self, source: Source) -> float:
         """The noise of a peak's height over that of one pixel. Noise has the shape of a peak."""
         region, weights = self._peak_weights(source)
-        places = (self._grid.x[region] + 1j * self._grid.y[region]).ravel()
+        places = self._places(region)
         shape = self._shape(np.abs(places - places[:, None]))
         return max(float(np.sqrt(weights.ravel() @ shape @ weights.ravel())), 1.0)
 
@@ -355,11 +359,13 @@ class Search:
         square = (grid.x[region] - dx_px) ** 2 + (grid.y[region] - dy_px) ** 2
         return region, np.exp(-square / (2 * sigma**2)) * (self._response.variance[region] > 0)
 
+    def _places(self, region: tuple[slice, slice]) -> Array:
+        return (self._grid.x[region] + 1j * self._grid.y[region]).ravel()
+
     def _beam(self, dx_px: float, dy_px: float, region: tuple[slice, slice]) -> Array:
         """The sharp peak, of unit height."""
         grid = self._grid
         return self._shape(np.hypot(grid.x[region] - dx_px, grid.y[region] - dy_px))
 
     def _shape(self, distance_px: Array) -> Array:
-        widths = self._response.beam_px, self._grid.smoothing_px
-        return sharp_beam(distance_px, *widths) / sharp_beam(0.0, *widths)
+        return sharp_beam(distance_px, *self._widths_px) / self._beam_height

@@ -18,7 +18,7 @@ from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_sp
 from rtspeckle.optics.scene import Companion, Wavefront
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.fit import guess_levels
-from rtspeckle.retrieval.lbfgs import Minimiser
+from rtspeckle.retrieval.lbfgs import Minimiser, Slopes
 from rtspeckle.retrieval.likelihood import poisson_cost
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
@@ -154,7 +154,7 @@ def fit_shared_phase(
     levels = [predicted_levels(work, observation) for observation in observations]
     by_image = np.empty_like(observations[0].exposure.electrons)
 
-    def cost(point: Array, gradient: Array) -> float:
+    def cost(point: Array) -> tuple[float, Slopes]:
         values = point * spread
         static = modes.to_grid(values[:-5].reshape(size, size))
         total, by_static, by_alignment = 0.0, np.zeros_like(static), np.zeros(5, np.float32)
@@ -171,10 +171,8 @@ def fit_shared_phase(
             by_phase = evaluation.adjoint(by_image).phase * np.float32(weight)
             by_static += by_phase
             by_alignment += slope @ by_phase.ravel()
-        gradient[:] = (
-            np.append(modes.to_modes(by_static), by_alignment) * spread + stiffness * point
-        )
-        return total + float(stiffness @ point**2) / 2
+        gradient = np.append(modes.to_modes(by_static), by_alignment) * spread + stiffness * point
+        return total + float(stiffness @ point**2) / 2, lambda out: np.copyto(out, gradient)
 
     point = np.zeros(len(spread), np.float32)
     Minimiser(len(point)).run(cost, point, evaluations, settled=1.0)

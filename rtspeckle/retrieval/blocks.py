@@ -4,7 +4,6 @@ The minimiser sees one vector, the *point*, which is 0 at the priors' centres.
 """
 
 import functools
-import itertools
 from typing import Protocol
 
 import numpy as np
@@ -61,18 +60,21 @@ def _in_window(sampling: Sampling, modes: CosineModes) -> Array:
 class Block(Protocol):
     """The unknowns behind one part of the wavefront."""
 
-    size: int
+    spread: Array
+    """Of each unknown: the point holds them in these units."""
+    stiffness: Array
+    """The prior's curvature along each axis of the point."""
     measured: float
     """How many of them the frame determines, rather than the prior."""
 
-    def value(self, point: Array) -> Array:
-        """The part of the wavefront at this point. The next call may overwrite it."""
+    def value(self, unknowns: Array) -> Array:
+        """This part of the wavefront. The next call may overwrite it."""
 
-    def locate(self, value: Array, point: Array) -> None:
-        """Overwrite `point` with the inverse of `value`."""
+    def locate(self, value: Array, unknowns: Array) -> None:
+        """Overwrite `unknowns` with the inverse of `value`."""
 
-    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
-        """Overwrite `gradient` with the likelihood's and the prior's; return the prior's cost."""
+    def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
+        """Overwrite `by_unknowns` with a gradient, from that in the value."""
 
 
 class ModeBlock:
@@ -87,26 +89,22 @@ class ModeBlock:
     ) -> None:
         """`sensitivity` is the information on this map's modes beside that on the phase's."""
         per_mode = information.per_mode * np.float32(sensitivity)
-        self._transform, self._centre, self.size = information.modes, centre, centre.size
+        self._transform, self._centre, self._grid = information.modes, centre, np.empty_like(centre)
         precision = 1 / prior_variance
         variance = 1 / (per_mode + precision)
         self.measured = float(np.mean(per_mode * variance)) * information.area
-        self._spread, self._stiffness = np.sqrt(variance).ravel(), (precision * variance).ravel()
-        self._grid, self._modes = np.empty_like(centre), np.empty_like(centre)
-        self._flat_modes = self._modes.ravel()
+        self.spread, self.stiffness = np.sqrt(variance).ravel(), (precision * variance).ravel()
 
-    def value(self, point: Array) -> Array:
-        np.multiply(point, self._spread, out=self._flat_modes)
-        self._transform.to_grid(self._modes, out=self._grid)
+    def value(self, unknowns: Array) -> Array:
+        self._transform.to_grid(unknowns.reshape(self._grid.shape), out=self._grid)
         self._grid += self._centre
         return self._grid
 
-    def locate(self, value: Array, point: Array) -> None:
-        point[:] = self._transform.to_modes(value - self._centre).ravel() / self._spread
+    def locate(self, value: Array, unknowns: Array) -> None:
+        self.adjoint(value - self._centre, unknowns)
 
-    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
-        self._transform.to_modes(by_value, out=self._modes)
-        return _add_prior(point, self._spread, self._stiffness, self._flat_modes, gradient)
+    def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
+        self._transform.to_modes(by_value, out=by_unknowns.reshape(self._grid.shape))
 
 
 class LinearBlock:
@@ -114,86 +112,98 @@ class LinearBlock:
 
     def __init__(self, patterns: Array, centre: Array, spread: Array, information: Array) -> None:
         """`patterns` is (amounts, ...); `information` is the amounts' Fisher matrix."""
-        self._shape, self.size = patterns.shape[1:], len(patterns)
-        self._patterns, self._centre = patterns.reshape(self.size, -1), centre
+        self._shape, patterns = patterns.shape[1:], patterns.reshape(len(patterns), -1)
         # In units of the prior's spread, the axes of the information are independent.
         curvatures, axes = np.linalg.eigh(information * np.outer(spread, spread))
-        self._stiffness = 1 / (1 + np.maximum(curvatures, 0))
-        self._to_amounts = spread[:, None] * axes * np.sqrt(self._stiffness)
-        self.measured = float(np.sum(1 - self._stiffness))
+        self.spread, self.stiffness = np.ones(len(axes)), 1 / (1 + np.maximum(curvatures, 0))
+        to_amounts = spread[:, None] * axes * np.sqrt(self.stiffness)
+        self._steps = to_amounts.T.astype(np.float32) @ patterns
+        self._centre = centre.astype(np.float32) @ patterns
+        self.measured = float(np.sum(1 - self.stiffness))
 
-    def amounts(self, point: Array) -> Array:
-        return self._centre + self._to_amounts @ point
+    def value(self, unknowns: Array) -> Array:
+        return (self._centre + unknowns.dot(self._steps)).reshape(self._shape)
 
-    def value(self, point: Array) -> Array:
-        return (self.amounts(point).astype(np.float32) @ self._patterns).reshape(self._shape)
+    def locate(self, value: Array, unknowns: Array) -> None:
+        steps, rest = self._steps, value.ravel() - self._centre
+        unknowns[:] = np.linalg.lstsq((steps @ steps.T).astype(float), steps @ rest, rcond=1e-6)[0]
 
-    def locate(self, value: Array, point: Array) -> None:
-        steps = self._to_amounts.T.astype(np.float32) @ self._patterns
-        rest = (value - self.value(np.zeros(self.size))).ravel()
-        point[:] = np.linalg.lstsq((steps @ steps.T).astype(float), steps @ rest, rcond=1e-6)[0]
-
-    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
-        pull = self._stiffness * point
-        gradient[:] = self._patterns @ by_value.ravel() @ self._to_amounts + pull
-        return float(pull @ point) / 2
+    def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
+        by_unknowns[:] = self._steps.dot(by_value.ravel())
 
 
 class SumBlock:
     """Patterns, and modes for whatever they leave."""
 
     def __init__(self, patterns: LinearBlock, modes: ModeBlock) -> None:
-        self._patterns, self._modes, self._split = patterns, modes, patterns.size
-        self.size, self.measured = patterns.size + modes.size, patterns.measured + modes.measured
+        self._patterns, self._modes, self._split = patterns, modes, len(patterns.spread)
+        self.spread = np.append(patterns.spread, modes.spread)
+        self.stiffness = np.append(patterns.stiffness, modes.stiffness)
+        self.measured = patterns.measured + modes.measured
 
-    def value(self, point: Array) -> Array:
-        return self._patterns.value(point[: self._split]) + self._modes.value(point[self._split :])
+    def value(self, unknowns: Array) -> Array:
+        first, rest = unknowns[: self._split], unknowns[self._split :]
+        return self._patterns.value(first) + self._modes.value(rest)
 
-    def locate(self, value: Array, point: Array) -> None:
-        self._patterns.locate(value, point[: self._split])
-        rest = value - self._patterns.value(point[: self._split])
-        self._modes.locate(rest, point[self._split :])
+    def locate(self, value: Array, unknowns: Array) -> None:
+        first, rest = unknowns[: self._split], unknowns[self._split :]
+        self._patterns.locate(value, first)
+        self._modes.locate(value - self._patterns.value(first), rest)
 
-    def pull(self, point: Array, by_value: Array, gradient: Array) -> float:
-        first, rest = np.s_[: self._split], np.s_[self._split :]
-        cost = self._patterns.pull(point[first], by_value, gradient[first])
-        return cost + self._modes.pull(point[rest], by_value, gradient[rest])
+    def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
+        self._patterns.adjoint(by_value, by_unknowns[: self._split])
+        self._modes.adjoint(by_value, by_unknowns[self._split :])
 
 
 class Unknowns:
-    """Blocks side by side in one point, each named after its part of the `Wavefront`."""
+    """Blocks side by side in one point, each named after its part of the `Wavefront`.
+
+    A point may go on beyond them.
+    """
 
     def __init__(self, blocks: dict[str, Block]) -> None:
-        ends = list(itertools.accumulate((block.size for block in blocks.values()), initial=0))
-        parts = itertools.starmap(slice, itertools.pairwise(ends))
+        self._spread = np.concatenate([each.spread for each in blocks.values()], dtype=np.float32)
+        self._stiffness = np.concatenate([b.stiffness for b in blocks.values()], dtype=np.float32)
+        self._work = np.empty_like(self._spread)
+        ends = np.cumsum([len(block.spread) for block in blocks.values()])
+        parts = np.split(self._work, ends[:-1])
         self._blocks = list(zip(blocks, blocks.values(), parts, strict=True))
-        self.size = ends[-1]
+        self.size = len(self._work)
         self.measured = sum(block.measured for block in blocks.values())
 
-    def wavefront(self, point: Array) -> Wavefront:
-        return Wavefront(**{name: block.value(point[part]) for name, block, part in self._blocks})
+    def at(self, point: Array) -> tuple[Wavefront, float]:
+        """The point's wavefront, and the prior's cost."""
+        cost = _scale(point, self._spread, self._stiffness, self._work)
+        return Wavefront(**{name: block.value(part) for name, block, part in self._blocks}), cost
 
     def locate(self, wavefront: Wavefront, point: Array) -> None:
         """A part that the wavefront lacks starts at its prior's centre."""
+        self._work.fill(0)
         for name, block, part in self._blocks:
             if (value := getattr(wavefront, name)) is not None:
-                block.locate(value, point[part])
+                block.locate(value, part)
+        point[: self.size] = self._work / self._spread
 
-    def pull(self, point: Array, slopes: Wavefront, gradient: Array) -> float:
-        return sum(
-            block.pull(point[part], getattr(slopes, name), gradient[part])
-            for name, block, part in self._blocks
-        )
+    def pull(self, point: Array, slopes: Wavefront, gradient: Array) -> None:
+        """Overwrite `gradient` with the prior's plus the likelihood's, whose `slopes` are given."""
+        for name, block, part in self._blocks:
+            block.adjoint(getattr(slopes, name), part)
+        _add_prior(point, self._spread, self._stiffness, self._work, gradient)
+
+
+@kernel
+def _scale(point: Array, spread: Array, stiffness: Array, unknowns: Array) -> float:
+    """Overwrite `unknowns`, and return the prior's cost."""
+    cost = float32(0)
+    for i in range(len(spread)):
+        unknowns[i] = spread[i] * point[i]
+        cost += stiffness[i] * point[i] * point[i]
+    return 0.5 * cost
 
 
 @kernel
 def _add_prior(
-    point: Array, spread: Array, stiffness: Array, by_mode: Array, gradient: Array
-) -> float:
-    """Overwrite `gradient`, and return the prior's cost."""
-    cost = float32(0)
+    point: Array, spread: Array, stiffness: Array, by_unknowns: Array, gradient: Array
+) -> None:
     for i in range(len(spread)):
-        pull = stiffness[i] * point[i]
-        gradient[i] = spread[i] * by_mode[i] + pull
-        cost += pull * point[i]
-    return 0.5 * cost
+        gradient[i] = spread[i] * by_unknowns[i] + stiffness[i] * point[i]

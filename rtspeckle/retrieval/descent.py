@@ -8,7 +8,7 @@ from rtspeckle.frames import Array
 from rtspeckle.optics.image import Evaluation, ImageModel
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.retrieval.blocks import Unknowns
-from rtspeckle.retrieval.lbfgs import Minimiser
+from rtspeckle.retrieval.lbfgs import Minimiser, Slopes
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
 
 
@@ -44,25 +44,31 @@ class Descent:
         (flux, background), spreads = self._levels, self._spreads
         return flux + spreads[0] * float(at[-2]), background + spreads[1] * float(at[-1])
 
-    def run(self, stage: Stage) -> tuple[float, Wavefront, Evaluation]:
+    def run(self, stage: Stage, is_last: bool) -> tuple[float, Wavefront, Evaluation]:
         """Move the point downhill. Returns its cost, its wavefront and that one's evaluation."""
         unknowns, exposure, area = self._unknowns, stage.exposure, stage.model.zoom**-2
         pixels = exposure.electrons, exposure.variance, exposure.weight
         by_image = np.empty_like(exposure.electrons)
         last: list[tuple[Wavefront, Evaluation]] = []
 
-        def cost(at: Array, gradient: Array) -> float:
-            wavefront, (flux, background) = unknowns.wavefront(at), self.levels(at)
+        def cost(at: Array) -> tuple[float, Slopes]:
+            (wavefront, prior_cost), (flux, background) = unknowns.at(at), self.levels(at)
             evaluation = stage.model.evaluate(wavefront, stage.scene)
             last[:] = [(wavefront, evaluation)]
             value, by_flux, by_background = poisson_cost(
                 evaluation.image, flux, background * area, *pixels, stage.soft, by_image
             )
-            gradient[-2] = by_flux * self._spreads[0]
-            gradient[-1] = by_background * self._spreads[1] * area
-            return value + unknowns.pull(at, evaluation.adjoint(by_image), gradient)
+
+            def slopes(gradient: Array) -> None:
+                gradient[-2] = by_flux * self._spreads[0]
+                gradient[-1] = by_background * self._spreads[1] * area
+                unknowns.pull(at, evaluation.adjoint(by_image), gradient)
+
+            return value + prior_cost, slopes
 
         settled = unknowns.measured * stage.settled_sigma**2 / 2
-        value, count = self._minimiser.run(cost, self.point, stage.limit, settled, bool(self.steps))
+        value, count = self._minimiser.run(
+            cost, self.point, stage.limit, settled, resume=bool(self.steps), will_resume=not is_last
+        )
         self.steps += (count,)
         return value, *last[0]

@@ -133,7 +133,7 @@ class Fitter:
         if start is not None:
             unknowns.locate(wavefront, descent.point)
         for stage in stages:
-            cost, wavefront, evaluation = descent.run(stage)
+            cost, wavefront, evaluation = descent.run(stage, is_last=stage is stages[-1])
         if stages[-1].model is not self.model:
             evaluation = self.model.evaluate(wavefront, scene)
         return fit_of(wavefront, evaluation, *descent.levels(descent.point), cost, descent.steps)

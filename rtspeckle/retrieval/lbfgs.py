@@ -12,8 +12,10 @@ from rtspeckle.optics.kernels import float32, kernel
 
 MEMORY = 4
 SETTLING_STEPS = 3
-Cost = Callable[[Array, Array], float]
-"""(point, gradient to overwrite) -> cost"""
+Slopes = Callable[[Array], None]
+"""Overwrites an array with the gradient at the last point."""
+Cost = Callable[[Array], tuple[float, Slopes]]
+"""A trial that is refused needs no gradient, and nor does the last point."""
 
 
 class Minimiser:
@@ -27,40 +29,55 @@ class Minimiser:
         self._stored = 0
 
     def run(
-        self, cost: Cost, point: Array, limit: int, settled: float, resume: bool = False
+        self,
+        cost: Cost,
+        point: Array,
+        limit: int,
+        settled: float,
+        resume: bool = False,
+        will_resume: bool = False,
     ) -> tuple[float, int]:
         """Move `point` downhill, and return its cost and the number of evaluations.
 
         Stops after `limit` evaluations, or when the last few steps together gained less than
         `settled`. The last evaluation is always at the final point. With `resume`, the curvature
-        that the last run met is kept, for a cost that is much like that one's.
+        that the last run met is kept, for a cost that is much like that one's; that run must have
+        had `will_resume`.
         """
         gradient, trial_gradient, trial, direction = self._vectors
-        costs = [cost(point, gradient)]
-        evaluations, self._stored = 1, self._stored * resume
-        while evaluations < limit:
+        value, slopes = cost(point)
+        slopes(gradient)
+        costs, evaluations, self._stored = [value], 1, self._stored * resume
+        is_done = evaluations >= limit
+        while not is_done:
             slope = _direction(
                 gradient, self._steps, self._changes, self._curvatures, self._stored, direction
             )
             length = 1.0
             for _ in range(6):
                 _advance(point, direction, length, trial)
-                value = cost(trial, trial_gradient)
+                value, slopes = cost(trial)
                 evaluations += 1
                 if value <= costs[-1]:
                     break
                 to_minimum = -slope * length / (2 * (value - costs[-1] - slope * length))
                 length *= min(to_minimum, 0.5) if to_minimum > 0.1 else 0.1
             else:
-                return cost(point, gradient), evaluations + 1
+                return cost(point)[0], evaluations + 1
+            costs.append(value)
+            has_settled = (
+                len(costs) > SETTLING_STEPS and costs[-1 - SETTLING_STEPS] - value < settled
+            )
+            is_done = has_settled or evaluations >= limit
+            if is_done and not will_resume:
+                point[:] = trial
+                break
+            slopes(trial_gradient)
             slot = self._stored % MEMORY
             step, change = self._steps[slot], self._changes[slot]
             curvatures = _remember(point, trial, gradient, trial_gradient, step, change)
             self._curvatures[:, slot] = curvatures
             self._stored = self._stored + 1 if curvatures[0] > 1e-6 * curvatures[1] else 0
-            costs.append(value)
-            if len(costs) > SETTLING_STEPS and costs[-1 - SETTLING_STEPS] - value < settled:
-                break
         return costs[-1], evaluations
 
 

@@ -128,15 +128,25 @@ def test_the_gradient_matches_the_cost_even_for_wild_pixels(soft):
     assert (cost(52.0)[0] - cost(48.0)[0]) / 4 == pytest.approx(cost(50.0)[1], rel=5e-3)
 
 
-def test_the_minimiser_finds_the_bottom_of_rosenbrocks_valley():
-    def cost(point, gradient):
+def test_the_minimiser_finds_the_bottom_of_rosenbrocks_valley_with_no_needless_gradient():
+    values, differentiated = [], []
+
+    def cost(point):
         x, y = point
-        gradient[:] = 2 * (x - 1.5) - 40 * x * (y - x * x), 20 * (y - x * x)
-        return float((x - 1.5) ** 2 + 10 * (y - x * x) ** 2)
+        values.append(float((x - 1.5) ** 2 + 10 * (y - x * x) ** 2))
+
+        def slopes(gradient):
+            differentiated.append(values[-1])
+            gradient[:] = 2 * (x - 1.5) - 40 * x * (y - x * x), 20 * (y - x * x)
+
+        return values[-1], slopes
 
     point = np.float32([-1.2, 0.7])
-    Minimiser(2).run(cost, point, 200, 1e-10)
+    lowest, evaluations = Minimiser(2).run(cost, point, 200, 1e-10)
     assert point == pytest.approx([1.5, 2.25], abs=2e-3)
+    assert (lowest, evaluations) == (values[-1], len(values))
+    accepted = [value for index, value in enumerate(values) if value == min(values[: index + 1])]
+    assert differentiated == accepted[:-1] and len(accepted) < len(values)
 
 
 def test_registration_finds_a_shift_to_a_tenth_of_a_pixel(fitter):

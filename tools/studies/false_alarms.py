@@ -10,14 +10,14 @@ from tools.studies.scoring import empty_sky
 from tools.studies.store import Store
 
 SCENES = {
-    "New in each frame, 2 m": (Scene("paper"), 48, range(3500, 3540)),
-    "The same, 1e5 photons": (Scene("paper").simulating(photons=1e5), 48, range(3600, 3640)),
-    "Frozen flow, 2 m": (Scene("paper").simulating(wind_m_s=20), 48, range(7200, 7270)),
-    "A night, 2 m": (Scene("night"), 48, range(8000, 8030)),
-    "A night, 60 cm": (Scene("small-night"), 96, range(8100, 8200)),
-    "A night, 60 cm, no sensor": (Scene("camera-alone"), 64, range(8300, 8320)),
+    "New in each frame, 2 m": (Scene("paper"), 48, range(13500, 13540)),
+    "The same, 1e5 photons": (Scene("paper").simulating(photons=1e5), 48, range(13600, 13640)),
+    "Frozen flow, 2 m": (Scene("paper").simulating(wind_m_s=20), 48, range(17200, 17270)),
+    "A night, 2 m": (Scene("night"), 48, range(18000, 18030)),
+    "A night, 60 cm": (Scene("small-night"), 96, range(18100, 18200)),
+    "A night, 60 cm, no sensor": (Scene("camera-alone"), 64, range(18300, 18320)),
 }
-"""With their frames and seeds."""
+"""With their frames and seeds. No rule of the search was chosen on these seeds."""
 CHANCE = 0.005
 """That Gaussian noise, smooth over lambda/D, has a peak of 5 sigma on a map 28 lambda/D wide."""
 TAILS = (3, 4)

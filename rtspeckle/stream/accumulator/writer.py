@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import subprocess
 import sys
 import time
@@ -22,11 +23,21 @@ from rtspeckle.stream.stored_status import write_status
 from rtspeckle.stream.wire.status import Status
 
 _SUMMARY_S = 1.0
-_RESULT_S = (1.0, 3.5)
-_RESULT_SHARE = 0.02  # Of a core, as far as those bounds allow.
+_RESULT_S = (1.0, 15.0)
+_RESULT_SHARE = 0.03  # Of a core, as far as those bounds allow.
+_GROWTH, _GROWN_S = 1.5, 3.5
 _MAPS_S = 60.0
 
 log = logging.getLogger(__name__)
+
+
+def result_interval_s(cost_s: float, frames_before: int, frames: int) -> float:
+    """The wait between two results, which take their CPU time from the workers.
+
+    It is short while a run is young, when the new frames change the answer.
+    """
+    longest_s = _GROWN_S if frames >= _GROWTH * frames_before else _RESULT_S[1]
+    return min(max(cost_s / _RESULT_SHARE, _RESULT_S[0]), longest_s)
 
 
 class _RecurringJob:
@@ -65,6 +76,7 @@ class Writer:
             _RecurringJob(),
         )
         self._maps_s = time.monotonic() + _MAPS_S
+        self._result_s, self._result_cost_s = -math.inf, 0.0
         self._reserve: IO[bytes] | None = None
 
     def begin(self, totals: Totals) -> None:
@@ -88,6 +100,8 @@ class Writer:
         processed = ledger.used + ledger.rejected.total()
         settled = processed + ledger.dropped.total()
         save = self._checkpoint.is_due(now_s) and settled != self._checkpoint.covered
+        wait_s = result_interval_s(self._result_cost_s, self._result.covered, processed)
+        self._result.due_s = self._result_s + wait_s
         analyse = self._result.is_due(now_s) and processed not in (0, self._result.covered)
         if save or analyse:
             snapshot = self._snapshot(totals)
@@ -96,8 +110,8 @@ class Writer:
             due_s = now_s + lifecycle.config.run.checkpoint_s
             self._checkpoint.start(due_s, self._save, totals, snapshot)
         if analyse:
-            self._result.covered = processed
-            self._result.start(now_s + _RESULT_S[0], self._analyse, totals, snapshot, now_s)
+            self._result.covered, self._result_s = processed, now_s
+            self._result.start(now_s + wait_s, self._analyse, totals, snapshot, now_s)
 
     def finish(self, report: bool) -> None:
         """Write every final file that can be. Nothing else may touch the totals meanwhile."""
@@ -154,8 +168,7 @@ class Writer:
             log.exception("the result so far could not be computed")
             lifecycle.result = None
             lifecycle.sum_warnings = [f"The result so far could not be computed: {error!r}."]
-        wait_s = (time.thread_time() - cpu_s) / _RESULT_SHARE
-        self._result.due_s = start_s + min(max(wait_s, _RESULT_S[0]), _RESULT_S[1])
+        self._result_cost_s = time.thread_time() - cpu_s
         self._summary.due_s = 0.0
         if start_s > self._maps_s:
             self._maps_s = start_s + _MAPS_S
