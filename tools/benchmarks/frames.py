@@ -3,7 +3,6 @@
 import functools
 import json
 import resource
-import statistics
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,7 +63,7 @@ def _replay_cost(recording: Path, frames: int, repeats: int) -> Spent:
         if used < int(LEAST_USED * frames):
             raise ToolError(f"only {used} of {frames} frames of {recording.name} were used")
         units.append(transform_seconds())
-    return Spent(min(spent), statistics.median(units))
+    return Spent(min(spent), min(units))
 
 
 def _children_seconds() -> float:

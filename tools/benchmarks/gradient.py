@@ -1,6 +1,9 @@
 """rtspeckle's cost and gradient, beside other ways to compute the same."""
 
+import contextlib
+import subprocess
 import tempfile
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,12 +16,14 @@ from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.pupil import Pupil, sample_aperture
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Scene, Wavefront
+from rtspeckle.pipeline.timing import seconds_per_call
 from rtspeckle.retrieval.likelihood import poisson_cost
-from tools.recorders.cases import TOOLS, ToolError, run
+from tools.recorders.cases import TOOLS, ToolError
 
 AGREEMENT = 1e-3
 """The largest relative rms difference between two computations that count as the same."""
 RIVALS = {"jax": "JAX", "jax_pruned": "JAX with pruned FFTs", "dlux": "dLux"}
+TURNS = 21
 RESOLUTION_PX = 3.0
 FLUX, BACKGROUND = 1e7, 2.0
 
@@ -26,6 +31,8 @@ FLUX, BACKGROUND = 1e7, 2.0
 @dataclass(frozen=True)
 class Rival:
     seconds: float
+    own_seconds: float
+    """Those of rtspeckle, in the same turn: the one whose ratio is the median."""
     difference: float
     """From rtspeckle's answer, relative rms."""
 
@@ -68,7 +75,10 @@ class Problem:
         return cost, evaluation.adjoint(self._by_image).phase
 
     def rivals(self, python: str) -> tuple[dict[str, Rival], str]:
-        """Each by its key in `RIVALS`, and their versions."""
+        """Each by its key in `RIVALS`, and their versions.
+
+        They take turns with rtspeckle, so that a change of the machine's pace meets both.
+        """
         with tempfile.TemporaryDirectory() as folder:
             asked, answered = Path(folder) / "problem.npz", Path(folder) / "answers.npz"
             np.savez(
@@ -81,14 +91,44 @@ class Problem:
                 background=BACKGROUND,
                 pixels=self.pixels,
             )
-            run(python, TOOLS / "benchmarks" / "rivals.py", asked, answered)
-            answers = dict(np.load(answered))
-        (cost, gradient), found = self.cost_and_gradient(), {}
-        for name in RIVALS:
-            agreed(f"{name}'s cost", answers[f"{name}.cost"], np.array(cost))
-            difference = agreed(f"{name}'s gradient", answers[f"{name}.gradient"], gradient)
-            found[name] = Rival(float(answers[f"{name}.seconds"]), difference)
-        return found, str(answers["versions"])
+            with _dialogue(python, TOOLS / "benchmarks" / "rivals.py", asked, answered) as ask:
+                versions, answers = ask(""), dict(np.load(answered))
+                return {name: self._rival(name, answers, ask) for name in RIVALS}, versions
+
+    def _rival(self, name: str, answers: dict[str, Array], ask: Callable[[str], str]) -> Rival:
+        cost, gradient = self.cost_and_gradient()
+        agreed(f"{name}'s cost", answers[f"{name}.cost"], np.array(cost))
+        difference = agreed(f"{name}'s gradient", answers[f"{name}.gradient"], gradient)
+        turns = [
+            (float(ask(name)), seconds_per_call(self.cost_and_gradient, batches=1))
+            for _ in range(TURNS)
+        ]
+        seconds, own_seconds = sorted(turns, key=lambda turn: turn[0] / turn[1])[TURNS // 2]
+        return Rival(seconds, own_seconds, difference)
+
+
+@contextlib.contextmanager
+def _dialogue(*command: str | Path) -> Iterator[Callable[[str], str]]:
+    """A function that sends a line, unless it is empty, and returns the program's next one."""
+    with contextlib.ExitStack() as stack:
+        errors, pipe = stack.enter_context(tempfile.TemporaryFile("w+")), subprocess.PIPE
+        try:
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, text=True)
+        except OSError as error:
+            raise ToolError(f"{command[0]}: {error.strerror}") from None
+        stack.enter_context(process)
+
+        def ask(line: str) -> str:
+            assert process.stdout is not None
+            if line:
+                print(line, file=process.stdin, flush=True)
+            if answer := process.stdout.readline().strip():
+                return answer
+            process.wait()
+            errors.seek(0)
+            raise ToolError(errors.read().strip().rpartition("\n")[2] or "the rivals ended early")
+
+        yield ask
 
 
 def agreed(what: str, theirs: Array, ours: Array) -> float:

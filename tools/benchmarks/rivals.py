@@ -2,12 +2,12 @@
 
     python tools/benchmarks/rivals.py PROBLEM.npz ANSWERS.npz
 
+It writes the answers, says its versions, and then times one batch for each name on standard input.
 It needs jax and dLux, and not rtspeckle, so it can run in an environment of its own.
 """
 
 import functools
 import os
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Imager = Callable[[Any], Any]
+BATCH = 10
 WAVELENGTH_M = 1e-6
 ARCSEC_PER_RAD = 180 * 3600 / np.pi
 
@@ -75,19 +76,12 @@ def poisson_cost(imager: Imager, phase: Any, flux: Any, background: Any, pixels:
     return jnp.sum(valid * z * (mu - d - d * s * (2 / 3 + s * (2 / 5 + s * (2 / 7)))))
 
 
-def measure(imager: Imager, problem: Any) -> dict[str, Any]:
-    """CPU time after compilation, with all inputs already on the device."""
+def compiled(imager: Imager, problem: Any) -> Callable[[], Any]:
+    """With all inputs already on the device."""
     both = jax.jit(jax.value_and_grad(functools.partial(poisson_cost, imager), (0, 1, 2)))
     names = ("phase", "flux", "background", "pixels")
     inputs = [jnp.asarray(problem[name], jnp.float32) for name in names]
-    cost, (gradient, *_) = jax.block_until_ready(both(*inputs))
-    means = []
-    for _ in range(9):
-        started = time.process_time()
-        for _ in range(20):
-            jax.block_until_ready(both(*inputs))
-        means.append((time.process_time() - started) / 20)
-    return {"seconds": statistics.median(means), "cost": cost, "gradient": gradient}
+    return lambda: jax.block_until_ready(both(*inputs))
 
 
 def main() -> None:
@@ -99,10 +93,18 @@ def main() -> None:
         "jax_pruned": in_band(*grids, pruned=True),
         "dlux": by_dlux(*grids),
     }
-    answers: dict[str, Any] = {"versions": f"JAX {version('jax')}, dLux {version('dLux')}"}
-    for name, imager in imagers.items():
-        answers |= {f"{name}.{key}": value for key, value in measure(imager, problem).items()}
+    calls, answers = {name: compiled(each, problem) for name, each in imagers.items()}, {}
+    for name, call in calls.items():
+        answers[f"{name}.cost"], (answers[f"{name}.gradient"], *_) = call()
     np.savez(sys.argv[2], **answers)
+    print(f"JAX {version('jax')}, dLux {version('dLux')}", flush=True)
+    for line in sys.stdin:
+        call = calls[line.strip()]
+        call()
+        started = time.process_time()
+        for _ in range(BATCH):
+            call()
+        print((time.process_time() - started) / BATCH, flush=True)
 
 
 if __name__ == "__main__":

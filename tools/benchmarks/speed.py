@@ -20,7 +20,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from rtspeckle.pipeline.timing import seconds_per_call, transform_seconds
+from rtspeckle.pipeline.timing import transform_seconds
 from rtspeckle.stream.supervisor.children import core_count
 from tools.benchmarks import frames, processes
 from tools.benchmarks.gradient import RIVALS, Problem
@@ -79,16 +79,14 @@ def gradient(benchmark: Benchmark) -> Iterator[Row]:
         problem = Problem(
             *(own[key] for key in ("window_px", "pupil_size", "period_px", "wavelengths"))
         )
-        ours_s = seconds_per_call(problem.cost_and_gradient)
         rivals, benchmark.details["rivals"] = problem.rivals(benchmark.rivals_python)
-        ours_s = (ours_s + seconds_per_call(problem.cost_and_gradient)) / 2
         for key, rival in RIVALS.items():
             theirs = rivals[key]
             yield Row(
                 f"Cost and gradient, {name}",
-                f"{1e6 * ours_s:.0f} us",
+                f"{1e6 * theirs.own_seconds:.0f} us",
                 f"{rival}: {1e6 * theirs.seconds:.0f} us, the same to {theirs.difference:.0e}",
-                theirs.seconds / ours_s,
+                theirs.seconds / theirs.own_seconds,
                 "times as fast",
                 at_least=RIVAL_TARGET,
             )
