@@ -5,7 +5,7 @@ BIN := .venv/bin
 set_up = $(BIN)/pip install --disable-pip-version-check --editable '$(1)' \
 	&& $(BIN)/python -m compileall -q rtspeckle bench_sim
 
-.PHONY: demo install test test-install lint docs
+.PHONY: demo install test test-slow test-install lint docs
 
 demo: .venv/has-product
 	$(BIN)/rtspeckle demo $(ARGS)
@@ -13,7 +13,10 @@ demo: .venv/has-product
 install: .venv/has-product
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow $(ARGS)
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/test-install

@@ -9,3 +9,8 @@ uint64: Any = numba.uint64
 """Casts. An unsigned index spares the test for a negative one, which would stop vectorising."""
 kernel = numba.njit(cache=True, fastmath=True, error_model="numpy")
 """For loops whose input is known to be finite."""
+
+
+@kernel
+def start_numba() -> None:
+    """The first call of any kernel takes half a second. Before a fork, it serves every child."""

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_companion_from_any_folder(tmp_path):
     command = [sys.executable, "-m", "rtspeckle", "demo", "--frames", "64", "--workers", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -65,6 +65,7 @@ def first_run(small_recording, tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=name)
+@pytest.mark.slow
 def test_the_examples_run(page, small_recording, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     shutil.copytree(small_recording, tmp_path / "night")

@@ -65,6 +65,7 @@ def call(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_monitors_come_and_go_while_control_steers_the_run(call, tmp_path):
     folder = tmp_path / "run"
     settings = (

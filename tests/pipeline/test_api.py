@@ -162,6 +162,7 @@ def test_every_public_name_resolves_and_none_is_loaded_early():
     assert early == {"rtspeckle", "rtspeckle.config", "rtspeckle.config.caches"}
 
 
+@pytest.mark.slow
 def test_four_threads_at_once_give_the_map_of_one(night, result):
     limits = threadpool_info()
     with ThreadPoolExecutor(4) as pool:

@@ -45,6 +45,7 @@ def test_a_gap_in_the_sensor_s_frames_is_bridged_and_said():
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
 
 
+@pytest.mark.slow
 def test_a_sensor_at_a_third_of_the_camera_s_rate_serves_every_frame():
     held = {}
 

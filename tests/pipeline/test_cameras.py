@@ -55,6 +55,7 @@ def clean_snr(*settings):
         (fixed_lines, FAINT, 8e-3, "a dark would hold"),
     ],
 )
+@pytest.mark.slow
 def test_a_read_out_fault_is_named_and_taken_out(add, settings, ratio, says, axis):
     accumulation, _ = analyse(*settings, change=spoiled(add, axis))
     assert re.search(says, " ".join(accumulation.warnings()))
@@ -76,6 +77,7 @@ def test_a_wrong_setting_is_measured_and_allowed_for(stated, says):
     assert_finds(accumulation, (9.4, -6.3, 8e-3))
 
 
+@pytest.mark.slow
 def test_a_late_sensor_is_named_with_its_shift(small_config):
     bench = Bench(small_config())
 
@@ -88,6 +90,7 @@ def test_a_late_sensor_is_named_with_its_shift(small_config):
 
 
 @pytest.mark.parametrize("factor", [0.92, 1.2])
+@pytest.mark.slow
 def test_a_scale_too_wrong_to_be_learned_is_named_and_gives_no_result(small_config, factor):
     true_mas = small_config().camera.pixel_scale_mas
     accumulation, _ = analyse(frames=16, stated=[f"camera.pixel_scale_mas={factor * true_mas}"])

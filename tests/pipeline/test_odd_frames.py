@@ -60,6 +60,7 @@ def test_odd_frames_among_good_ones_are_rejected(bench, names, first):
 
 @pytest.mark.parametrize("sensor", [True, False])
 @pytest.mark.parametrize("name", sorted(set(SPOILERS) - {"transposed", "infinite half", "corner"}))
+@pytest.mark.slow
 def test_nothing_is_learned_from_odd_frames_alone(bench, name, sensor):
     setup, frame_of = bench
     if not sensor:
@@ -70,6 +71,7 @@ def test_nothing_is_learned_from_odd_frames_alone(bench, name, sensor):
     assert model.advice
 
 
+@pytest.mark.slow
 def test_a_bench_that_changes_in_mid_run_is_learned_afresh(bench, small_config):
     setup, frame_of = bench
     turned = Bench(small_config("simulation.wfs_rotation_error_deg=40"))

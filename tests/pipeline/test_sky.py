@@ -24,6 +24,7 @@ def test_a_night_is_learned_with_no_setting_and_its_companion_comes_out_right():
     assert 0.5 < learned.sky.persistence[1] < 0.95
 
 
+@pytest.mark.slow
 def test_a_night_with_every_third_frame_missing_still_gives_a_true_flux():
     accumulation, records = analyse(
         PLANTED,
@@ -47,6 +48,7 @@ def test_a_laboratory_bench_switches_no_effect_on():
     assert accumulation.state.learned.run_frames == 1
 
 
+@pytest.mark.slow
 def test_a_wide_dispersion_is_found_followed_as_it_rotates_and_said_to_cost_depth():
     accumulation, records = analyse(
         "simulation.companions=[[9.4, -6.3, 5e-3]]",
@@ -64,6 +66,7 @@ def test_a_wide_dispersion_is_found_followed_as_it_rotates_and_said_to_cost_dept
     assert any("narrower band" in warning for warning in accumulation.warnings())
 
 
+@pytest.mark.slow
 def test_motion_in_lone_frames_is_fitted_and_said_to_cost_depth():
     blurred = "simulation.wind_m_s=20", "simulation.exposure_s=0.005", "simulation.interval_s=0.5"
     accumulation, _ = analyse("simulation.companions=[[9.4, -6.3, 8e-3]]", *blurred)
@@ -71,6 +74,7 @@ def test_motion_in_lone_frames_is_fitted_and_said_to_cost_depth():
     assert any("shorter exposure" in warning for warning in accumulation.warnings())
 
 
+@pytest.mark.slow
 def test_long_exposures_keep_the_motion_that_their_neighbours_tell():
     slow = "simulation.exposure_s=0.005", "simulation.interval_s=0.005", "simulation.photons=1e6"
     sky = analyse(*slow, base="small-night", frames=16)[0].state.learned.sky

@@ -21,6 +21,7 @@ def address():
         yield f"ipc://{folder}/frames"
 
 
+@pytest.mark.slow
 def test_next_cuts_a_backlog_where_it_was_ordered(small_config, address, tmp_path):
     """All is sent while the first target is still being learned, so B is cut before it begins."""
     visits = [Visit("A", 130), Visit("B", 40, kill="accumulator", kill_at=20), Visit("C", 40)]
@@ -33,6 +34,7 @@ def test_next_cuts_a_backlog_where_it_was_ordered(small_config, address, tmp_pat
             assert recording.length == visit.frames
 
 
+@pytest.mark.slow
 def test_frames_are_counted_across_a_stop_a_kill_and_a_new_target(address, tmp_path):
     first, second = Visit("A", 60), Visit("B", 90)
     pairs, publisher = enumerate(second.pairs(0)), Publisher(address, wait=True)

@@ -80,6 +80,7 @@ def test_a_replay_outlives_the_death_of_each_process(small_recording, expected, 
         assert not sockets.exists()
 
 
+@pytest.mark.slow
 def test_a_replay_is_resumed_after_ctrl_c_and_after_kills(small_recording, expected, tmp_path):
     recording, folder = shutil.copytree(small_recording, tmp_path / "night"), tmp_path / "run"
     command = [*replay_of(recording), "--workers", 1, *OFTEN]
@@ -109,6 +110,7 @@ def test_a_replay_is_resumed_after_ctrl_c_and_after_kills(small_recording, expec
         assert (folder / "report.html").exists() and "Candidate 1" in run.output
 
 
+@pytest.mark.slow
 def test_frames_that_kill_hang_or_meet_a_bug_are_set_aside(small_recording, expected, tmp_path):
     settings = ["--set", "run.max_attempts=2", "--set", "run.frame_timeout_s=1"]
     faults = ["--run-frames", 3, "--die-on", 20, "--raise-on", 30, "--hang-on", 60]
@@ -122,6 +124,7 @@ def test_frames_that_kill_hang_or_meet_a_bug_are_set_aside(small_recording, expe
     assert places == {(10, -6), (-7, 12)}
 
 
+@pytest.mark.slow
 def test_an_overloaded_live_run_under_control(expected, small_config, tmp_path):
     camera = ["--set", "simulation.frame_rate_hz=150", "--set", "simulation.pool_frames=32"]
     command = ["run", SMALL, "--record", "--workers", 2, "--set", "run.queue_frames=16", *camera]
@@ -151,6 +154,7 @@ def test_an_overloaded_live_run_under_control(expected, small_config, tmp_path):
             assert recording.length == received
 
 
+@pytest.mark.slow
 def test_children_leave_with_their_parent_and_keep_what_they_have(expected, tmp_path):
     with DrivenRun(tmp_path / "run", "run", SMALL, "--record", "--workers", 1) as run:
         frames = used(run, 8).frames.used
@@ -166,6 +170,7 @@ def test_children_leave_with_their_parent_and_keep_what_they_have(expected, tmp_
         assert again.summary()["frames"]["used"] >= frames
 
 
+@pytest.mark.slow
 def test_a_recording_that_fills_the_disk_leaves_the_results(expected, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     script = (
@@ -182,6 +187,7 @@ def test_a_recording_that_fills_the_disk_leaves_the_results(expected, tmp_path):
     assert read_checkpoint(done.path).ledger["watermark"] == done.result.frames_used > 100
 
 
+@pytest.mark.slow
 def test_stages_started_apart_meet_over_curve(small_recording, expected, tmp_path):
     key, files = make_key(tmp_path / "keys", "node"), f"source.%s={small_recording}/%s.fits"
     source = ["source.kind=recording", files % ("science", "science"), files % ("wfs", "wfs")]
@@ -208,6 +214,7 @@ def test_stages_started_apart_meet_over_curve(small_recording, expected, tmp_pat
         assert (monitor.status().state, monitor.status().bad_messages) == ("finished", 1)
 
 
+@pytest.mark.slow
 def test_a_dask_worker_with_two_threads_gives_the_map_of_one(small_recording, expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
@@ -226,6 +233,7 @@ def test_a_dask_worker_with_two_threads_gives_the_map_of_one(small_recording, ex
             assert_unbroken(run, expected)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_result_with_a_worker_killed(small_recording, expected, tmp_path):
     pytest.importorskip("distributed")
     command = [*replay_of(small_recording), "--workers", 2, "--scheduler", "local"]

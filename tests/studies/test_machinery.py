@@ -12,6 +12,7 @@ PLANTED = (10.3, -6.4, 8e-3)
 SCENE = Scene("small").simulating(companions=[PLANTED])
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_to_the_same_result(tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "CHECKPOINT_FRAMES", 10)
     seen = []

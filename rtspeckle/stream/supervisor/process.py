@@ -134,10 +134,14 @@ class _Supervisor:
         if plan.view is not None:
             self._work["view"] = functools.partial(plan.view, plan.folder)
             self._view = self._child("view")
+        gc.disable()  # Imports make much that lasts, and no garbage.
+        from rtspeckle.optics.kernels import start_numba
         from rtspeckle.stream.accumulator.process import serve_accumulator
         from rtspeckle.stream.worker.process import serve_worker
 
+        start_numba()
         gc.freeze()  # Collections in the children then skip, and do not copy, what is imported.
+        gc.enable()
         self._work["accumulator"] = functools.partial(
             serve_accumulator, self._folder, plan.config, address
         )
