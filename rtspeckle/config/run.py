@@ -18,7 +18,8 @@ class Run(Section):
     stop_after_s: float | None = Field(None, gt=0)
     """Finish after this time."""
     stop_at_limit: float | None = Field(None, gt=0, lt=1)
-    """Finish once the 5 sigma limit on the flux ratio is this deep."""
+    """Finish once the 5 sigma limit on the flux ratio is this deep. That may be noticed up to
+    15 s late."""
     limit_separation_mas: float | None = Field(None, gt=0)
     """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
     report's plot of the limit against frames."""

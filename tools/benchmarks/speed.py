@@ -1,4 +1,4 @@
-"""Measure the table of docs/performance.md, each figure beside its baseline and its target.
+"""Measure speed and memory, each figure beside its baseline and its target.
 
     python -m tools.benchmarks.speed build/recordings --rivals-python build/rivals/bin/python
     python -m tools.benchmarks.speed build/recordings --rows frame profile --out build/speed
