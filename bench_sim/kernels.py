@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
+from rtspeckle.compiled import compiled
 from rtspeckle.frames import Array
 
 # From this mean on, the expansion of the Poisson quantile replaces its summation.
@@ -27,7 +27,7 @@ def phasor(amplitude: Array, phase_rad: Array) -> Array:
     return field
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _phasor(amplitude: Array, phase_rad: Array, parts: Array) -> None:
     # Taylor series at a quarter of the angle, doubled twice: unlike libm, this vectorises.
     for i in range(phase_rad.size):
@@ -44,7 +44,7 @@ def _phasor(amplitude: Array, phase_rad: Array, parts: Array) -> None:
         parts[2 * i + 1] = amplitude[i] * 2 * sine * cosine
 
 
-@njit(cache=True)
+@compiled()
 def add_intensity(intensity: Array, field: Array) -> None:
     """Add a field's squared modulus to `intensity`, which has its shape."""
     for row in range(field.shape[0]):
@@ -78,7 +78,7 @@ def poisson(mean: Array, rng: np.random.Generator) -> Array:
     return counts
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def _poisson(means: Array, uniforms: Array, normals: Array, counts: Array) -> None:
     # Both draws are made for every pixel, since loops without branches vectorise.
     terms, lefts = np.empty(_BLOCK), np.empty(_BLOCK)

@@ -1,6 +1,7 @@
 """A place for compiled kernels and font lists where the install and the home are read-only."""
 
 import atexit
+import contextlib
 import os
 import shutil
 import stat
@@ -12,9 +13,14 @@ from pathlib import Path
 def provide_caches() -> None:
     """Point numba and matplotlib to a temporary folder, if they would find none to write to.
 
-    numba tries NUMBA_CACHE_DIR, the kernel's own folder and the user's cache, and raises if all
-    fail. This must run before a kernel is defined. Child processes inherit its choice.
+    numba tries NUMBA_CACHE_DIR, the kernel's own folder and the user's cache. This must run before
+    a kernel is defined. Child processes inherit its choice.
     """
+    with contextlib.suppress(OSError):  # With no room there either, kernels are compiled each time.
+        _provide_caches()
+
+
+def _provide_caches() -> None:
     home = Path(os.path.expanduser("~"))  # noqa: PTH111 (Path raises for an unknown user)
     cache, settings = (
         Path(os.environ.get(f"XDG_{kind.upper()}_HOME") or home / f".{kind}")

@@ -1,9 +1,9 @@
 """From the science camera's ADU to photons, their noise, and the pixels to trust."""
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
+from rtspeckle.compiled import compiled
 from rtspeckle.config.instrument import Camera
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
@@ -134,7 +134,7 @@ def dead_pixels(response: Array) -> Array:
     return ~((response > LIVE_RESPONSE[0]) & (response < LIVE_RESPONSE[1]))
 
 
-@njit(cache=True)
+@compiled()
 def _convert(
     adu: Array,
     level: Array,

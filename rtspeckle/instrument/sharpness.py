@@ -5,9 +5,9 @@ import itertools
 import math
 
 import numpy as np
-from numba import njit
 from scipy import optimize, special
 
+from rtspeckle.compiled import compiled
 from rtspeckle.frames import Array
 
 COARSEST_PX = 1.15
@@ -64,7 +64,7 @@ def _speckle_limit(coherence: Array) -> float:
     return math.exp(optimize.brentq(log_excess, -4, 6, xtol=1e-2))
 
 
-@njit(cache=True)
+@compiled()
 def mask_defects(
     electrons: Array, variance: Array, valid: Array, saturated: Array, lone: float, track: float
 ) -> None:
@@ -86,7 +86,7 @@ def mask_defects(
         electrons[y, x] = valid[y, x] = 0
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _screen(electrons: Array, y: int, lone: np.float32, track: np.float32, suspect: Array) -> bool:
     """A test of a row's inner pixels that vectorises, and passes all that `_is_defect` would."""
     above, row, below = electrons[y - 1], electrons[y], electrons[y + 1]
@@ -104,7 +104,7 @@ def _screen(electrons: Array, y: int, lone: np.float32, track: np.float32, suspe
     return found
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@compiled(fastmath=True, inline="always")
 def _second_highest(
     a: float, b: float, c: float, d: float, e: float, f: float, g: float, h: float
 ) -> float:
@@ -113,7 +113,7 @@ def _second_highest(
     return max(max(losers, min(max(ab, cd), max(ef, gh))), max(min(ab, cd), min(ef, gh)))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _is_defect(
     electrons: Array,
     variance: float,
@@ -146,14 +146,14 @@ def _is_defect(
     return bool(value > _ABOVE_SURROUNDINGS * (_surroundings(electrons, valid, y, x) - lowest))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _exceeds(value: float, limit: float, around: float, variance: float) -> bool:
     around = max(around, 0.0)
     noise = limit * around + variance + limit**2 * (around + 8 * variance)
     return value > limit * around + _SIGMAS * math.sqrt(noise) + _TAIL_E
 
 
-@njit(cache=True)
+@compiled()
 def _surroundings(electrons: Array, valid: Array, y: int, x: int) -> float:
     """The 70th percentile of the valid pixels that are two steps away."""
     rows, columns = electrons.shape
@@ -166,7 +166,7 @@ def _surroundings(electrons: Array, valid: Array, y: int, x: int) -> float:
     return float(sorted(ring)[len(ring) * 7 // 10]) if ring else 0.0
 
 
-@njit(cache=True)
+@compiled()
 def _spill(
     electrons: Array, variance: float, valid: Array, y: int, x: int
 ) -> list[tuple[int, int]]:

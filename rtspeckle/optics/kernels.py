@@ -4,10 +4,12 @@ from typing import Any
 
 import numba
 
+from rtspeckle.compiled import compiled
+
 float32: Any = numba.float32
 uint64: Any = numba.uint64
 """Casts. An unsigned index spares the test for a negative one, which would stop vectorising."""
-kernel = numba.njit(cache=True, fastmath=True, error_model="numpy")
+kernel = compiled(fastmath=True, error_model="numpy")
 """For loops whose input is known to be finite."""
 
 

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from rtspeckle.compiled import compiled
 from rtspeckle.frames import Array
 
 # Sums may be reordered, but NaN stays NaN.
@@ -14,7 +14,7 @@ _HINT = 1e-30
 """The weight of a lost spot's guess: it counts only where no found spot does."""
 
 
-@njit(cache=True)
+@compiled()
 def repair(image: Array, sharpness: float, margin: float) -> None:
     """Replace, in place, the pixels that light did not make by their finite neighbours' mean.
 
@@ -38,7 +38,7 @@ def repair(image: Array, sharpness: float, margin: float) -> None:
                 row[x] = mean
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _row_is_clean(
     above: Array, row: Array, below: Array, sharpness: np.float32, margin: np.float32
 ) -> bool:
@@ -49,7 +49,7 @@ def _row_is_clean(
     return bool(clean)
 
 
-@njit(cache=True, fastmath=_REORDER, error_model="numpy")
+@compiled(fastmath=_REORDER, error_model="numpy")
 def track(
     image: Array,
     sites: Array,
@@ -131,7 +131,7 @@ def track(
             out[spot, 0], out[spot, 1], out[spot, 2], out[spot, 3] = guess_x, guess_y, 0.0, 0.0
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def solve_banded(factor: Array, values: Array) -> None:
     """Solve L L^T x = b in place.
 
