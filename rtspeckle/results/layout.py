@@ -1,14 +1,16 @@
 """The files of a run folder, and the lock that keeps a folder to one run."""
 
+import enum
 import fcntl
 import json
+import os
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rtspeckle.errors import InputError
+from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.results.files import check_version
 
 SUMMARY = "summary.json"
@@ -30,17 +32,29 @@ NEXT_RECORDS = "record.next"
 TARGETS = "targets"
 NIGHT = "targets.json"
 LOCK = ".lock"
+FAILED_LOG = "failed.log"
+REPLACED = ".replaced"
+"""Holds the earlier run while the one that is to replace it goes."""
+_MOVING = ".moving"
+"""The same folder while files move in or out, when none beside it is the new run's."""
 
 RESULT_FILES = (MAPS, CONTRAST, CONTRAST_CSV, CANDIDATES, FRAMES, RESULT, "report.html", "plots")
 """What a finished accumulation leaves, beside its summary and checkpoint."""
 ACCUMULATION_FILES = (*RESULT_FILES, RECORD, JOURNAL, SUMMARY, CHECKPOINT)
-_RUN_FILES = (*ACCUMULATION_FILES, PROCESSES, CONFIG, LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS)
+_RUN_FILES = (
+    *ACCUMULATION_FILES,
+    *(PROCESSES, CONFIG, LOG, FAILED_LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS, TARGETS),
+)
 _LOCK_WAIT_S = 3.0  # The children of a run that was just killed need a moment to exit.
 
 
 @contextmanager
 def claim(folder: Path, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
-    """Hold a folder for one run. Nothing in it is removed, unless `overwrite` says so."""
+    """Hold a folder for one run.
+
+    With `overwrite` an earlier run is only set aside. It comes back if the new one fails before it
+    has used a frame.
+    """
     if resume and overwrite:
         raise InputError("give either --resume or --overwrite, not both")
     if folder.exists() and not folder.is_dir():
@@ -57,9 +71,21 @@ def claim(folder: Path, resume: bool = False, overwrite: bool = False) -> Iterat
             if time.monotonic() > deadline:
                 raise InputError(f"{folder} is in use by another run")
             time.sleep(0.05)
+        _move_back(folder)
         if not resume:
+            _keep_the_better_run(folder)  # After a run that was killed.
             _make_room(folder, overwrite)
-        yield
+        try:
+            yield
+        except RtspeckleError as error:
+            if _keep_the_better_run(folder, keep_log=not isinstance(error, InputError)):
+                cause = str(error).replace(f"/{LOG}", f"/{FAILED_LOG}").rstrip(".")
+                raise type(error)(f"{cause}. The earlier run in {folder} is kept.") from error
+            raise
+        except BaseException:
+            _keep_the_better_run(folder)
+            raise
+        shutil.rmtree(folder / REPLACED, ignore_errors=True)
 
 
 def is_claimed(folder: Path) -> bool:
@@ -83,13 +109,8 @@ def read_addresses(folder: Path) -> dict[str, str]:
 
 def holds_frames(folder: Path) -> bool:
     """Whether a run has left anything here that it would hurt to lose."""
-    if (folder / TARGETS).exists() or _holds_records(folder):
-        return True
-    try:
-        frames = json.loads((folder / SUMMARY).read_bytes())["frames"]
-        return bool(frames["used"] or frames["rejected"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return (folder / CHECKPOINT).exists()
+    progress = _progress(folder)
+    return (folder / CHECKPOINT).exists() if progress is None else progress > _Progress.NO_FRAMES
 
 
 def remove(folder: Path, names: tuple[str, ...] = _RUN_FILES) -> None:
@@ -100,6 +121,25 @@ def remove(folder: Path, names: tuple[str, ...] = _RUN_FILES) -> None:
         else:
             (folder / name).unlink(missing_ok=True)
         (folder / f".{name}.partial").unlink(missing_ok=True)
+
+
+class _Progress(enum.IntEnum):
+    NO_FRAMES = enum.auto()
+    ALL_REJECTED = enum.auto()
+    GATHERED = enum.auto()
+
+
+def _progress(folder: Path) -> _Progress | None:
+    """How far the folder's run came; None if it has no summary that can be read."""
+    if (folder / TARGETS).exists() or _holds_records(folder):
+        return _Progress.GATHERED
+    try:
+        frames = json.loads((folder / SUMMARY).read_bytes())["frames"]
+        if frames["used"]:
+            return _Progress.GATHERED
+        return _Progress.ALL_REJECTED if frames["rejected"] else _Progress.NO_FRAMES
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _holds_records(folder: Path) -> bool:
@@ -113,12 +153,43 @@ def _make_room(folder: Path, overwrite: bool) -> None:
             f"{folder} holds recorded frames, which are never overwritten; give another --out, "
             "or continue the run with --resume"
         )
-    if holds_frames(folder) and not overwrite:
+    if not holds_frames(folder):
+        # The configuration may be the user's only copy, so it stays until the run writes its own.
+        remove(folder, tuple(name for name in _RUN_FILES if name != CONFIG))
+        return
+    if not overwrite:
         raise InputError(
             f"{folder} already holds a run; give another --out, continue it with --resume, or "
             "replace it with --overwrite"
         )
-    remove(folder, (*_RUN_FILES, TARGETS))
+    (folder / _MOVING).mkdir()
+    for name in _RUN_FILES:
+        if os.path.lexists(folder / name):
+            (folder / name).rename(folder / _MOVING / name)
+    (folder / _MOVING).rename(folder / REPLACED)
+
+
+def _keep_the_better_run(folder: Path, keep_log: bool = False) -> bool:
+    """Remove the run that was set aside, or else put it back and return True."""
+    earlier = folder / REPLACED
+    if not earlier.exists():
+        return False
+    if (_progress(folder) or _Progress.NO_FRAMES) >= (_progress(earlier) or _Progress.GATHERED):
+        shutil.rmtree(earlier)
+        return False
+    if keep_log and (folder / LOG).exists():
+        (folder / LOG).replace(earlier / FAILED_LOG)
+    remove(folder)
+    earlier.rename(folder / _MOVING)
+    _move_back(folder)
+    return True
+
+
+def _move_back(folder: Path) -> None:
+    if (folder / _MOVING).exists():
+        for path in list((folder / _MOVING).iterdir()):
+            path.rename(folder / path.name)
+        (folder / _MOVING).rmdir()
 
 
 def _take(descriptor: int, mode: int) -> bool:

@@ -22,6 +22,7 @@ from rtspeckle.results.checkpoint import (
 from rtspeckle.results.folder import load_accumulation, read_run, write_run
 from rtspeckle.results.targets import archive, archive_name
 from rtspeckle.stream.client import RunClient
+from tools.checks.driven_run import DrivenRun
 
 
 @pytest.fixture
@@ -33,7 +34,13 @@ def folder(tmp_path):
 
 def claimed(folder, **how):
     with layout.claim(folder, **how):
-        return {path.name for path in folder.iterdir()}
+        pass
+    return {path.name for path in folder.iterdir()}
+
+
+def content(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def test_a_run_is_replaced_only_on_request_and_other_files_never(folder):
@@ -42,6 +49,48 @@ def test_a_run_is_replaced_only_on_request_and_other_files_never(folder):
         claimed(folder)
     assert "result.fits" in claimed(folder, resume=True)
     assert claimed(folder, overwrite=True) == {"notes.txt", ".lock"}
+
+
+def test_a_mistyped_input_costs_neither_the_old_run_nor_its_configuration(folder):
+    before, missing = content(folder), folder.parent / "sceince.fits"
+    command = ["replay", missing, "--wfs", missing, "--config", folder / "config.toml"]
+    with DrivenRun(folder, *command, "--overwrite", "--workers", 1, "--quiet") as run:
+        assert run.wait() == 2
+        assert "sceince.fits does not exist" in run.output and run.output.count("\n") == 1
+    assert content(folder) == before
+
+
+@pytest.mark.parametrize(("used", "is_replaced"), [(0, False), (3, True)])
+def test_a_run_that_fails_replaces_another_only_if_it_has_used_frames(folder, used, is_replaced):
+    before = content(folder)
+    new = {"summary.json": json.dumps({"frames": {"used": used, "rejected": 9}}).encode()}
+    with pytest.raises(RtspeckleError) as caught, layout.claim(folder, overwrite=True):
+        (folder / "summary.json").write_bytes(new["summary.json"])
+        (folder / "run.log").write_text("why")
+        raise RtspeckleError(f"see {folder / 'run.log'}")
+    log = "run.log" if is_replaced else "failed.log"
+    assert content(folder) == (new if is_replaced else before) | {log: b"why"}
+    assert str(folder / log) in str(caught.value)
+
+
+@pytest.mark.parametrize(("aside", "moved"), [(".moving", 3), (".replaced", 99)])
+def test_a_run_that_a_kill_left_aside_comes_back(folder, aside, moved):
+    before = content(folder)
+    (folder / aside).mkdir()
+    for name in sorted(before, reverse=True)[:moved]:
+        (folder / name).rename(folder / aside / name)
+    (folder / ".lock").touch()
+    with pytest.raises(InputError, match="already holds a run"):
+        claimed(folder)
+    assert content(folder) == before
+
+
+def test_the_configuration_of_a_run_without_frames_outlasts_the_next_failure(tmp_path):
+    (tmp_path / ".lock").touch()
+    (tmp_path / "config.toml").write_text("edited")
+    with pytest.raises(InputError, match="mistyped"), layout.claim(tmp_path):
+        raise InputError("mistyped")
+    assert content(tmp_path) == {"config.toml": b"edited"}
 
 
 @pytest.mark.parametrize("place", ["record", "targets/001-vega/record"])
