@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import itertools
+import math
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ _POLL_S = 0.1
 _LONGEST_POLL_S = 0.25
 _WAITING_BYTES = 2**26
 _MOST_NOTICES = 64
+_EARLY_MISFITS = 2
+"""If more frames than these are too small for the crop before one fits, the crop is at fault."""
 _COUNTED_TOPICS = ("unpaired", "restart", "repeat", "lost", "dropped")
 
 
@@ -83,6 +86,7 @@ class LiveSource(abc.ABC):
         self._pairer: Pairer[Exposure] | None = None
         self._early: list[Arrival] = []
         self._discarded = 0
+        self._spare_misfits: float = _EARLY_MISFITS
         self._devices = contextlib.ExitStack()
 
     @abc.abstractmethod
@@ -234,8 +238,11 @@ class LiveSource(abc.ABC):
         try:
             if window := stated_window(self.config.source, pixels.shape):
                 pixels = pixels[window].copy()
+            self._spare_misfits = math.inf
         except InputError:
-            if self.shape is None:
+            self._spare_misfits -= 1
+            is_unplaced = self.shape is None and self.config.source.crop_centre_px is None
+            if self._spare_misfits < 0 or is_unplaced:
                 raise
             self.note("crop", "The crop does not fit in some frames, which were left whole.")
         self.shape = pixels.shape

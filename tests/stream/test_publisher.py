@@ -1,6 +1,7 @@
 """Frames from the user's own loop, by the Python publisher and by the bare wire format."""
 
 import gc
+import socket
 import struct
 import tempfile
 import time
@@ -19,6 +20,7 @@ from rtspeckle.sources.registry import open_source
 from rtspeckle.stream.publishing import publisher as sender
 from rtspeckle.stream.publishing.format import decode
 from rtspeckle.stream.publishing.publisher import Publisher
+from rtspeckle.stream.publishing.receipts import NAME_BYTES, Receipt, ask_receipt, serve_receipts
 from rtspeckle.stream.wire.security import make_key
 
 pytestmark = pytest.mark.timeout(30)
@@ -250,3 +252,36 @@ def test_a_changed_header_is_understood_or_refused(changes, dtype, shape):
 def test_random_bytes_are_refused(parts):
     with pytest.raises(ValueError, match=r"^it"):
         decode(parts)
+
+
+@pytest.mark.parametrize("length", [0, -1, 2.5, 2**31])
+def test_a_queue_has_a_limit(length):
+    with pytest.raises(InputError, match="queue_frames"):
+        Publisher("tcp://127.0.0.1:9", queue_frames=length)
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this host has no IPv6")
+def test_an_ipv4_publisher_gets_its_receipt_from_an_ipv6_socket():
+    """Loopback's IPv4 address in IPv6 form needs the same of the socket as [::] does."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    name, receipt = "n" * NAME_BYTES, Receipt(7, 2)
+    with ThreadPoolExecutor() as pool:
+        address = f"tcp://[::ffff:127.0.0.1]:{port}"
+        serving, answer = pool.submit(serve_receipts, address, {name: receipt}, [name], 20), None
+        while not (answer or serving.done()):
+            answer = ask_receipt(f"tcp://127.0.0.1:{port}", name)
+    assert answer == receipt
+
+
+@pytest.mark.parametrize("rows", [[8, 40, 40], [8, 8, 8]])
+def test_a_crop_is_refused_only_if_it_fits_none_of_the_first_frames(rows):
+    crop = "source.crop_px=16", "source.crop_centre_px=[20, 20]"
+    with listening(LOOPBACK, *crop) as source, Publisher(source.address) as publisher:
+        for count in rows:
+            publisher.send(np.ones((count, 40), np.uint16), np.ones((2, 2), np.uint16))
+        shapes = (frame.science.shape for frame in source.frames() if frame)
+        assert [next(shapes), next(shapes)] == [(8, 40), (16, 16) if rows[1] == 40 else (8, 40)]
+        if rows[2] == 8:
+            with pytest.raises(InputError, match="does not fit in 8 rows"):
+                next(shapes)

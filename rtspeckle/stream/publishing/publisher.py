@@ -1,6 +1,7 @@
 """The sender of frames, for the user's own acquisition loop."""
 
 import math
+import numbers
 import secrets
 import struct
 import time
@@ -32,7 +33,7 @@ class Publisher:
         insecure: Whether to allow such an address without a key.
         wait: Whether `send` blocks when the queue is full. By default it drops the frame, so that
             the camera is never held up.
-        queue_frames: The most frames that wait for the run.
+        queue_frames: The most frames that wait for the run: 1 or more.
     """
 
     def __init__(
@@ -44,6 +45,11 @@ class Publisher:
         wait: bool = False,
         queue_frames: int = 256,
     ) -> None:
+        # To ZeroMQ a length of 0 means no limit, and the queue would fill the memory.
+        if not isinstance(queue_frames, numbers.Integral) or not 1 <= queue_frames < 2**31:
+            raise InputError(
+                f"queue_frames must be a whole number from 1 to {2**31 - 1}, not {queue_frames!r}"
+            )
         self.address = address or default_address()
         self.dropped = 0
         """Frames that `send` could not queue."""
@@ -55,7 +61,7 @@ class Publisher:
         self._is_refused = False
         client_key = security.client_key(self.address, Path(key) if key else None, insecure)
         self._socket = zmq.Context().socket(zmq.PUSH)
-        self._socket.sndhwm = queue_frames
+        self._socket.sndhwm = int(queue_frames)
         self._socket.linger = int(1000 * _UNREACHED_S)
         self._socket.ipv6 = "[" in self.address
         self._events = self._socket.get_monitor_socket(_EVENTS)

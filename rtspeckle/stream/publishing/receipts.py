@@ -36,7 +36,11 @@ def serve_receipts(
     awaited, deadline_s = set(awaited), time.monotonic() + wait_s
     family, place = _place(address)
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-        server = stack.enter_context(socket.create_server(place, family=family))
+        # ZeroMQ's socket on [::] took frames from IPv4 publishers too.
+        both = family == socket.AF_INET6 and socket.has_dualstack_ipv6()
+        server = stack.enter_context(
+            socket.create_server(place, family=family, dualstack_ipv6=both)
+        )
         if isinstance(place, str):
             stack.callback(Path(place).unlink, missing_ok=True)
             Path(place).chmod(0o600)
