@@ -28,8 +28,8 @@ _BY_REASON = {
     "the star is off the frame": "The star is off the frame: check the pointing and the crop.",
     "too faint (clouds?)": "The star fell far below its usual flux, as it does behind clouds.",
     "most pixels are saturated or masked": (
-        "Most pixels are saturated or masked: shorten the exposure, or check camera.saturation_adu "
-        "and camera.bad_pixels."
+        "Most pixels are saturated, masked or NaN: shorten the exposure, or check "
+        "camera.saturation_adu, camera.bad_pixels and the frames' values."
     ),
     "no sensor frame": (
         "The configuration has a [wfs] section but the frames come without a sensor image: give "
