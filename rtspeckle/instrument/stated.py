@@ -101,6 +101,10 @@ class Instrument:
             return None
         if frame.wfs is None:
             raise UnusableFrameError("no sensor frame")
+        if (
+            reference := self.images.wfs_reference
+        ) is not None and frame.wfs.shape != reference.shape:
+            raise UnusableFrameError("a sensor frame unlike wfs.reference in size")
         return self.sensor.measure(frame.wfs)
 
     def detector(self, shape: tuple[int, ...]) -> DetectorCorrection:

@@ -14,10 +14,14 @@ from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.learning.initial import learn
 from rtspeckle.pipeline.fallback import ASKED_FOR, falls_back
 from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
-from rtspeckle.pipeline.resizing import resized
+from rtspeckle.pipeline.resizing import (
+    MIN_FRAME_PX,
+    check_sensor_shape,
+    is_large_enough,
+    resized,
+    usual_shape,
+)
 from rtspeckle.pipeline.setup import Setup
-
-MIN_FRAME_PX = 16
 
 
 class Processor(FrameProcessor):
@@ -32,9 +36,12 @@ class Processor(FrameProcessor):
 
         `shape` is that of the frames that the run has used, if it has used any.
         """
-        shape = shape or frames[-1].science.shape
+        if not shape:
+            check_sensor_shape(frames, self.instrument.images.wfs_reference)
+        shape = shape or usual_shape(frames)
+        frames = [frame for frame in frames if is_large_enough(frame.science.shape)]
         frames = [resized(frame, shape, self.instrument.config.camera) for frame in frames]
-        if len(shape) != 2 or min(shape) < MIN_FRAME_PX:
+        if not is_large_enough(shape):
             raise InputError(
                 f"frames of shape {shape} are smaller than {MIN_FRAME_PX} pixels a side"
             )

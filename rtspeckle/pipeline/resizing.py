@@ -1,11 +1,27 @@
-"""Frames of a camera whose region was changed during a run."""
+"""Frames of a camera whose region was changed during a run, or that sent one of another size."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtspeckle.config.instrument import Camera
-from rtspeckle.frames import Frame
+from rtspeckle.errors import InputError
+from rtspeckle.frames import Array, Frame
+
+MIN_FRAME_PX = 16
+
+
+def is_large_enough(shape: tuple[int, ...]) -> bool:
+    """Whether a frame of this shape can hold a few speckles."""
+    return len(shape) == 2 and min(shape) >= MIN_FRAME_PX
+
+
+def usual_shape(frames: Sequence[Frame]) -> tuple[int, ...]:
+    """The commonest shape that is large enough, if any is; of two as common, the later."""
+    counts = Counter(frame.science.shape for frame in reversed(frames))
+    return max(counts, key=lambda shape: (is_large_enough(shape), counts[shape]))
 
 
 def resized(frame: Frame, shape: tuple[int, ...], camera: Camera) -> Frame:
@@ -28,3 +44,12 @@ def resized(frame: Frame, shape: tuple[int, ...], camera: Camera) -> Frame:
     if pixels.dtype.kind in "iu":  # The type's largest value stands for saturation.
         padded[outer][pixels[inner] == np.iinfo(pixels.dtype).max] = np.inf
     return replace(frame, science=padded)
+
+
+def check_sensor_shape(frames: Sequence[Frame], reference: Array | None) -> None:
+    """Refuse sensor frames of which none has the reference's shape. One alone may be a mishap."""
+    shapes = [frame.wfs.shape for frame in frames if frame.wfs is not None]
+    if reference is not None and len(shapes) > 1 and reference.shape not in shapes:
+        raise InputError(
+            f"a sensor frame has shape {shapes[-1]}, but wfs.reference has {reference.shape}"
+        )

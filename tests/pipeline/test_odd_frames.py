@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bench_sim import Bench
+from rtspeckle.errors import InputError
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
@@ -56,6 +57,19 @@ def test_odd_frames_among_good_ones_are_rejected(bench, names, first):
     result = accumulation.result()
     assert np.isfinite(result.snr).all()
     assert not result.candidates
+
+
+def test_frames_of_another_size_among_the_first_cost_only_themselves(bench):
+    setup, frame_of = bench
+    frames = [frame_of(index) for index in range(20)]
+    for index, camera, rows in (0, "science", 8), (3, "wfs", 8), (15, "science", 20):
+        frames[index] = replace(frames[index], **{camera: getattr(frames[index], camera)[:rows]})
+    accumulation = Accumulation(setup)
+    records = [each.record for each in accumulate(Processor(setup), accumulation, frames)]
+    assert {record.id for record in records if record.outcome == "rejected"} <= {0, 3, 15}
+    assert accumulation.frame_shape == (96, 96)
+    with pytest.raises(InputError, match=r"shape \(8, 112\), but wfs.reference has"):
+        Processor(setup).learn([frames[3], frames[3]])
 
 
 @pytest.mark.parametrize("sensor", [True, False])

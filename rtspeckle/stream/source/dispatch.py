@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
+from rtspeckle.pipeline.resizing import is_large_enough
 from rtspeckle.stream.source.backlog import Backlog, Batch
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
 from rtspeckle.stream.wire.status import WorkerHealth
@@ -300,6 +301,8 @@ class Dispatcher(Generic[Key]):
             return None
         entries = self.backlog.reserve(self.learning_frames)
         slow = self.backlog.live and time.time() - entries[0].arrived_s > _LEARNING_WAIT_S
+        # Frames that are too small would be refused, though those to come may be whole.
+        slow = slow and any(is_large_enough(each.frame.science.shape) for each in entries)
         if len(entries) < self.learning_frames and not (self.exhausted or slow):
             return None
         frames = frames_to_learn_from(

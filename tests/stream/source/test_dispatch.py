@@ -117,6 +117,14 @@ def test_a_short_recording_or_a_slow_stream_is_learned_from_what_it_has(live):
     assert source.ids("a") == {"a": [0, 1]}
 
 
+def test_a_slow_stream_is_not_learned_from_a_first_frame_that_is_too_small():
+    source = Source(live=True, epochs=[EpochNotice(0, 0, 16, False, None)])
+    source.backlog.offer(Frame(0, PIXELS[:8]), time.time() - 60)
+    assert source.ids("a") == {}
+    source.offer(1)
+    assert source.ids() == {"a": [0, 1]}
+
+
 def test_the_frames_to_learn_from_outlast_an_overload():
     source = Source(live=True, frames=4, epochs=[EpochNotice(0, 0, 9, False)], queue_frames=16)
     assert source.ids("a") == {"a": [0, 1, 2, 3]}
