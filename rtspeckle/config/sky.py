@@ -12,6 +12,8 @@ class Sky(Section):
 
     target: str = ""
     """The target's name, for headers and the report."""
+    trust_headers: bool = True
+    """Whether a replay refuses files whose `OBJECT` or `FILTER` differ."""
     north_angle_deg: float = 90.0
     """The direction of north at sky angle 0, from +x towards +y. With parallactic angles, that is
     the direction of the zenith. Unless it is stated, no compass is drawn."""

@@ -9,6 +9,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.files import read_tree, write_tree
+from rtspeckle.sources.subjects import SUBJECT_KEYS
 
 # Keys that cannot change what a frame contributes.
 _FREE_KEYS = ("run.", "source.pace")
@@ -28,7 +29,7 @@ class Checkpoint:
     ledger: Any
     trends: Any = None
     fingerprint: dict[str, str] = field(default_factory=dict)
-    """Digests of the recording and the calibration files, by name."""
+    """Digests of the recording and the calibration files, by name; and its `SUBJECT_KEYS`."""
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -69,7 +70,8 @@ def config_changes(tree: Any, config: Config) -> list[str]:
 def check_same_files(checkpoint: Checkpoint, fingerprint: dict[str, str]) -> None:
     """Refuse to resume on another recording, or with other calibration files."""
     before = checkpoint.fingerprint
-    names = sorted(before.keys() | fingerprint.keys())
+    # Older checkpoints lack the subject, which the recording's digest covers.
+    names = sorted((before.keys() | fingerprint.keys()) - set(SUBJECT_KEYS))
     changed = [name for name in names if before.get(name) != fingerprint.get(name)]
     if changed:
         raise InputError(f"cannot resume, as the input changed: {', '.join(changed)}")

@@ -23,6 +23,7 @@ COLUMNS = {
     "goodness": "datatype: float64, description: Goodness of fit; near 1 for a good one",
     "evaluations": "datatype: int64, description: Evaluations of the cost",
     "seconds": "unit: s, datatype: float64, description: The worker's time",
+    "digest": "datatype: int64, description: Checksum of the science image; 0 if none",
 }
 HEADER = (
     "# %ECSV 1.0\n# ---\n# datatype:\n"
@@ -49,6 +50,8 @@ class Ledger:
         self._folder, self._path = folder, folder / layout.JOURNAL
         self._rows = [] if tree else [HEADER]
         self._bytes: int = tree.get("journal_bytes", 0)
+        self._has_digests: bool = tree.get("has_digests", not tree)
+        """False in a table that an older release began."""
         self._reopen()
 
     def is_settled(self, frame_id: int) -> bool:
@@ -70,6 +73,7 @@ class Ledger:
         goodness: float = math.nan,
         evaluations: int = 0,
         seconds: float = math.nan,
+        digest: int = 0,
     ) -> None:
         """Count a frame that is not yet settled. The arguments are the table's columns."""
         if outcome == "used":
@@ -78,7 +82,8 @@ class Ledger:
             (self.rejected if outcome == "rejected" else self.dropped)[reason] += 1
         self._early[id] = (
             f"{id} {math.nan if time_s is None else time_s:.6f} {outcome} {_quoted(reason)} "
-            f"{flux_e:.6g} {r0_m:.5g} {goodness:.5g} {evaluations:.0f} {seconds:.4g}\n"
+            f"{flux_e:.6g} {r0_m:.5g} {goodness:.5g} {evaluations:.0f} {seconds:.4g}"
+            + (f" {digest}\n" if self._has_digests else "\n")
         )
         self.received = max(self.received, id + 1)
         while self.watermark in self._early:
@@ -107,6 +112,7 @@ class Ledger:
             "dropped": dict(self.dropped),
             "early": list(self._early.items()),
             "journal_bytes": self._bytes,
+            "has_digests": self._has_digests,
         }
 
     def sync(self) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
+from rtspeckle.config.sky import Sky
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
@@ -19,6 +20,7 @@ from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
 from rtspeckle.sources.pixel_values import with_saturation_marked
 from rtspeckle.sources.recorded_pairs import NO_PARTNER, Pairs, pair_recordings, with_unpaired
+from rtspeckle.sources.rewrites import RewriteWatch
 from rtspeckle.sources.sequence import (
     DamagedFrameError,
     FrameSequence,
@@ -27,6 +29,7 @@ from rtspeckle.sources.sequence import (
     narrowed,
 )
 from rtspeckle.sources.sky_angles import SkyAngles
+from rtspeckle.sources.subjects import is_same_name, subject_of
 
 _POLL_S = 0.1
 _LONGEST_PAUSE_S = 10.0
@@ -48,7 +51,9 @@ class RecordingSource:
         if source.wfs and source.wfs.files:
             self._sensor = FrameSequence(source.wfs, camera="wfs")
         self.warnings = self._science.warnings + (self._sensor.warnings if self._sensor else [])
+        self._watches = {part: RewriteWatch(part) for part in (self._science, self._sensor) if part}
         self._pairs = self._choose_pairs()
+        self._subject = self._checked_subject(config.sky)
         self.length: int | None = len(self._pairs.science)
         self._angles = self._stated_angles()
         if source.pace and self._science.times_s is None:
@@ -78,8 +83,8 @@ class RecordingSource:
             yield frame
 
     def fingerprint(self) -> dict[str, str]:
-        """A hash of each input, by a name that a message can use."""
-        prints = {}
+        """A hash of each input, by a name that a message can use; and its OBJECT and FILTER."""
+        prints = dict(self._subject)
         for name, part in (("science", self._science), ("sensor", self._sensor)):
             if part:
                 prints[f"the {name} recording"] = digest(part.paths)
@@ -133,6 +138,8 @@ class RecordingSource:
             self._first_damage = self._first_damage or str(error)
             self._damaged.add(frame_id)
             return np.zeros(part.shape, part.dtype)
+        finally:
+            self._watches[part].check(index)
 
     def _update_warnings(self) -> None:
         parts = (part for part in (self._science, self._sensor) if part)
@@ -169,6 +176,18 @@ class RecordingSource:
                 + ("and are fitted without one." if is_kept else "and are left out.")
             )
         return with_unpaired(pairs, range(first, end)) if alone and is_kept else pairs
+
+    def _checked_subject(self, sky: Sky) -> dict[str, str]:
+        if not sky.trust_headers:
+            return {}
+        indices = self._pairs.science
+        subject = subject_of(self._science, int(indices[0]), int(indices[-1]) + 1)
+        if sky.target and not is_same_name(sky.target, subject.get("OBJECT", sky.target)):
+            self.warnings.append(
+                f"The results bear the name {shown(sky.target)}, from sky.target, but the "
+                f"recording's OBJECT is {shown(subject['OBJECT'])}."
+            )
+        return subject
 
     def _stated_angles(self) -> Array | None:
         """An angle for each science frame, or None where they follow from the times or are 0."""

@@ -102,6 +102,8 @@ class Lifecycle:
                 self.note("restart", "The run went on from its checkpoint.")
             self.checkpoint = None
             self._note_cut()
+        elif not (opened.live or opened.fingerprint.items() <= self.totals.fingerprint.items()):
+            raise InputError("the source was started again, and its recording has changed")
         elif opened.name != self._source_name:
             self.note("restart", "The source was started again.")
         self._source_name = opened.name

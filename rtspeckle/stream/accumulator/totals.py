@@ -44,7 +44,7 @@ class Totals:
         self.latency = Latency()
         self.answered: list[int] = []
         """Ids that the source has yet to hear of."""
-        self._fingerprint = fingerprint
+        self.fingerprint = fingerprint
         self._held: dict[int, tuple[Contribution, float | None]] = {}
         self._published: list[tuple[int, int, bool]] = []
         self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
@@ -152,7 +152,7 @@ class Totals:
             copied(self.accumulation.to_plain()),
             self.ledger.to_plain(),
             to_plain(self.trends),
-            self._fingerprint,
+            self.fingerprint,
         )
 
     def _count_whole_runs(self) -> None:
@@ -177,6 +177,7 @@ class Totals:
             record.goodness,
             record.evaluations,
             record.seconds,
+            record.digest,
         )
         self.trends.add(record.r0_m, record.flux_e, record.goodness, record.outcome == "used")
         if arrived_s is not None:

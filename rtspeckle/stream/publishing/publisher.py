@@ -1,7 +1,6 @@
 """The sender of frames, for the user's own acquisition loop."""
 
 import math
-import numbers
 import secrets
 import struct
 import time
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import msgpack
+import numpy as np
 import zmq
 
 from rtspeckle.errors import InputError, RtspeckleError
@@ -46,7 +46,7 @@ class Publisher:
         queue_frames: int = 256,
     ) -> None:
         # To ZeroMQ a length of 0 means no limit, and the queue would fill the memory.
-        if not isinstance(queue_frames, numbers.Integral) or not 1 <= queue_frames < 2**31:
+        if not isinstance(queue_frames, int | np.integer) or not 1 <= queue_frames < 2**31:
             raise InputError(
                 f"queue_frames must be a whole number from 1 to {2**31 - 1}, not {queue_frames!r}"
             )

@@ -54,6 +54,15 @@ def night(small_config):
     return Night(small_config)
 
 
+def test_a_source_that_comes_back_with_another_recording_is_refused(night, small_config, tmp_path):
+    lifecycle = Lifecycle(tmp_path, small_config())
+    opened = Opened("", "source", False, FRAMES, night.reference, {"a recording": "1"}, [], None)
+    lifecycle.open(opened)
+    lifecycle.open(replace(opened, name="again"))
+    with pytest.raises(InputError, match="recording has changed"):
+        lifecycle.open(replace(opened, name="third", fingerprint={"a recording": "2"}))
+
+
 def answer(lifecycle, contributions):
     for contribution in contributions:
         lifecycle.totals.answer([contribution], [time.time()])
