@@ -14,6 +14,10 @@ def merge(
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for their sum.")],
     overwrite: options.Overwrite = False,
+    ignore_headers: Annotated[
+        bool,
+        typer.Option("--ignore-headers", help="Merge though OBJECT or FILTER differ."),
+    ] = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Add up runs on one target.
@@ -30,7 +34,7 @@ def merge(
     from rtspeckle.results.report import write_report
     from rtspeckle.stream.client import RunClient
 
-    merge_runs(runs, out, overwrite)
+    merge_runs(runs, out, overwrite, trust_headers=not ignore_headers)
     write_report(out)
     if not quiet:
         with RunClient(str(out)) as client:

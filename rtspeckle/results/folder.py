@@ -6,6 +6,7 @@ import json
 import time
 import tomllib
 import uuid
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,7 @@ from rtspeckle.results.checkpoint import Checkpoint, config_tree, read_checkpoin
 from rtspeckle.results.files import check_version, read_tree, write_json, write_text, write_tree
 from rtspeckle.results.ledger import COLUMNS, HEADER, Ledger
 from rtspeckle.results.provenance import is_simulated
+from rtspeckle.results.rows import rows_path
 from rtspeckle.results.summary import make_summary
 
 if TYPE_CHECKING:  # A report needs none of the numerics, which are slow to import.
@@ -77,8 +79,7 @@ class RunFolder:
     def _rows(self, step: int) -> "Table":
         from astropy.table import Table
 
-        paths = [self.path / name for name in (layout.JOURNAL, layout.FRAMES)]
-        path = next((path for path in paths if path.exists()), None)
+        path = rows_path(self.path)
         lines = HEADER.splitlines()
         if path is not None and path.stat().st_size:
             with path.open(encoding="utf-8", errors="replace") as file:
@@ -126,15 +127,19 @@ def write_run(
     folder: Path,
     setup: "Setup",
     accumulation: "Accumulation",
-    frames: "Table",
+    frames: Iterable[Mapping[str, Any]],
     overwrite: bool = False,
 ) -> Result | None:
-    """Write a finished run folder, but for its report. The frames are numbered afresh."""
+    """Write a finished run folder, but for its report.
+
+    `frames` are rows by the names of their columns, as of a table. They are numbered afresh.
+    """
     config, result, now = setup.config, accumulation.result(), time.time()
     with layout.claim(folder, overwrite=overwrite):
         ledger = Ledger(folder)
-        for number, (_, *row) in enumerate(frames.iterrows(*COLUMNS)):
-            ledger.settle(number, *row)
+        for number, row in enumerate(map(dict, frames)):
+            row["id"] = number
+            ledger.settle(**{name: row[name] for name in COLUMNS if name in row})
         trees = setup.to_plain(), accumulation.to_plain(), ledger.to_plain()
         write_checkpoint(
             folder, Checkpoint(uuid.uuid4().hex, now, 0.0, config_tree(config), *trees)
@@ -156,11 +161,10 @@ def write_config(folder: Path, config: Config) -> None:
 def write_result(folder: Path, result: Result | None, config: Config) -> None:
     """Write the maps, the tables, and the whole result for the report."""
     from rtspeckle.results.maps import write_maps
-    from rtspeckle.sources.survey import stated_start_s
+    from rtspeckle.sources.survey import stated_times_s
 
     if result is not None:
-        if not result.observed_s and (start_s := stated_start_s(config)) is not None:
-            result = replace(result, observed_s=(start_s,))
+        result = replace(result, observed_s=result.observed_s or stated_times_s(config))
         write_maps(folder / layout.MAPS, result, config)
         tables.write_contrast(folder / layout.CONTRAST, result)
         tables.write_contrast_csv(folder / layout.CONTRAST_CSV, result)

@@ -9,19 +9,29 @@ from typing import Any
 
 import numpy as np
 from astropy.coordinates import angular_separation
-from astropy.table import Table, vstack
 
+from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
+from rtspeckle.frames import Array
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.api import result_of
+from rtspeckle.pipeline.labels import TimeSpan
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import read_checkpoint
 from rtspeckle.results.files import write_json
-from rtspeckle.results.folder import RunFolder, load_accumulation, read_run, write_run
-from rtspeckle.results.origins import MERGED_FROM, Origin, origins_of, share_frames
+from rtspeckle.results.folder import RunFolder, read_run, write_run
+from rtspeckle.results.origins import (
+    MERGED_FROM,
+    Origin,
+    count_shared_images,
+    origins_of,
+    share_frames,
+)
 from rtspeckle.results.provenance import is_simulated
+from rtspeckle.results.rows import read_exposures, read_rows
+from rtspeckle.sources.subjects import is_same_name
 
 SAME_TARGET_ARCSEC = 30.0
 SAME_SCALE_PX = 0.5
@@ -38,12 +48,21 @@ _SAME_KEYS = {
 class _Part:
     run: RunFolder
     setup: Setup
-    frames: Table
+    frames: Array
+    """Of `rows.EXPOSURE`."""
+    digests: Array
+    """Of its science images, as far as they are known."""
     origins: list[Origin]
+    is_dated: bool
 
 
-def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> None:
-    """Write the sum of these runs, in this order, as a run folder but for its report."""
+def merge_runs(
+    folders: Sequence[Path], out: Path, overwrite: bool = False, trust_headers: bool = True
+) -> None:
+    """Write the sum of these runs, in this order, as a run folder but for its report.
+
+    With `trust_headers`, recordings whose OBJECT or FILTER differ are refused.
+    """
     if len(folders) < 2:
         raise InputError("give two or more run folders to merge")
     for folder in folders:
@@ -54,7 +73,8 @@ def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> N
     for folder in folders:
         part, accumulation = _open(folder)
         for earlier in parts:
-            if cause := _mismatch(earlier, part) or _repetition(earlier, part):
+            cause = _mismatch(earlier, part) or _repetition(earlier, part)
+            if cause := cause or (trust_headers and _mismatch_of_headers(earlier, part)) or "":
                 raise InputError(f"{earlier.run.path} and {folder} cannot be merged: {cause}")
         parts.append(part)
         if total is None:
@@ -69,8 +89,8 @@ def merge_runs(folders: Sequence[Path], out: Path, overwrite: bool = False) -> N
             ) from None
     assert total is not None
     result_of(total)
-    frames = vstack([part.frames for part in parts], metadata_conflicts="silent")
-    write_run(out, parts[0].setup, total, frames, overwrite)
+    rows = (row for part in parts for row in read_rows(part.run.path, len(part.frames)))
+    write_run(out, parts[0].setup, total, rows, overwrite)
     summary = _with_history(read_run(out).summary, parts) | total.state.changes.summary()
     write_json(out / layout.SUMMARY, summary, durable=True)
 
@@ -84,18 +104,34 @@ def _open(folder: Path) -> tuple[_Part, Accumulation]:
     if doubt := run.summary.get("doubt"):
         raise InputError(f"{folder} has a result that cannot be trusted: {doubt}")
     checkpoint = read_checkpoint(folder)
-    setup, accumulation, frames = load_accumulation(folder)
-    used = int(np.sum(frames["outcome"] == "used"))
+    setup = Setup.from_plain(checkpoint.setup)
+    accumulation = Accumulation.from_plain(setup, checkpoint.accumulation)
+    frames = read_exposures(folder, checkpoint.ledger["watermark"])
+    used = int(frames["is_used"].sum())
     if len(frames) != run.summary["frames"]["received"] or used != accumulation.frames_used:
         raise InputError(f"{folder} has frames that its checkpoint lacks; finish it with --resume")
-    return _Part(run, setup, frames, origins_of(run, checkpoint)), accumulation
+    digests = frames["digest"][frames["is_used"]]
+    if not digests.any():  # An older release's table has none.
+        digests = np.array(accumulation.state.seen.digests, np.int64)
+    _date(span := accumulation.state.span, run, frames["time_s"])
+    origins = origins_of(run, checkpoint)
+    return _Part(run, setup, frames, digests, origins, bool(span.times_s)), accumulation
+
+
+def _date(span: TimeSpan, run: RunFolder, times_s: Array) -> None:
+    """Give sums that have no dates those of their table, or else of their recording's header."""
+    if not span.times_s and len(times_s):
+        span.add(float(np.fmin.reduce(times_s)))
+        span.add(float(np.fmax.reduce(times_s)))
+    if not span.times_s and run.result is not None:
+        span.merge(TimeSpan(run.result.observed_s))
 
 
 def _mismatch(one: _Part, other: _Part) -> str:
     """Why the two do not belong together, if they do not."""
     configs = one.setup.config, other.setup.config
     skies = [config.sky for config in configs]
-    if len({"".join(sky.target.casefold().split()) for sky in skies}) > 1:
+    if not is_same_name(skies[0].target, skies[1].target):
         return 'their targets differ (sky.target is "{}" and "{}")'.format(
             *(sky.target for sky in skies)
         )
@@ -120,6 +156,17 @@ def _mismatch(one: _Part, other: _Part) -> str:
     return _mismatch_of_maps(one.run, other.run)
 
 
+def _mismatch_of_headers(one: _Part, other: _Part) -> str:
+    for mine, theirs in itertools.product(one.origins, other.origins):
+        for key, name in mine.subject.items():
+            if not is_same_name(name, theirs.subject.get(key, name)):
+                return (
+                    f"their recordings' {key} is {shown(name)} and {shown(theirs.subject[key])}; "
+                    "give --ignore-headers if they belong together"
+                )
+    return ""
+
+
 def _mismatch_of_maps(one: RunFolder, other: RunFolder) -> str:
     if one.result is None or other.result is None:
         return ""
@@ -142,6 +189,8 @@ def _repetition(one: _Part, other: _Part) -> str:
     for mine, theirs in itertools.product(one.origins, other.origins):
         if shared := mine.shared_with(theirs):
             return f"both hold {shared}, which would count twice"
+    if count := count_shared_images(one.digests, other.digests):
+        return f"both hold the same frames, pixel for pixel ({count:,}), which would count twice"
     if share_frames(one.frames, other.frames):
         return f"{layout.FRAMES} shows the same frames in both, which would count twice"
     return ""
@@ -157,7 +206,10 @@ def _with_history(summary: dict[str, Any], parts: list[_Part]) -> dict[str, Any]
     )
     summary["started"] = min(each["started"] for each in summaries)
     for part in parts:
+        name = part.run.path.resolve().name
         if (result := part.run.result) is not None:
             own = [text for text in part.run.summary["warnings"] if text not in result.warnings]
-            summary["warnings"] += [f"In {part.run.path.resolve().name}: {text}" for text in own]
+            summary["warnings"] += [f"In {name}: {text}" for text in own]
+        if not part.is_dated and any(each.is_dated for each in parts):
+            summary["warnings"].append(f"{name} has no date, so the epoch is that of the others.")
     return summary | {MERGED_FROM: to_plain([each for part in parts for each in part.origins])}

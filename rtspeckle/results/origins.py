@@ -1,20 +1,18 @@
 """Which frames a run has counted, so that a merge counts none twice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.pipeline.repeats import SHORT_DIGESTS
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import Checkpoint
 from rtspeckle.results.folder import RunFolder
-
-if TYPE_CHECKING:
-    from astropy.table import Table
+from rtspeckle.sources.subjects import SUBJECT_KEYS
 
 MERGED_FROM = "merged_from"
 """The key of summary.json under which a merged run lists its origins."""
@@ -33,6 +31,8 @@ class Origin:
     """A recording's digest, a simulation's seed, or else the id of the live run."""
     first: int
     end: int
+    subject: dict[str, str] = field(default_factory=dict)
+    """The OBJECT and FILTER of a recording whose headers state them."""
 
     def shared_with(self, other: "Origin") -> str:
         """What both have counted, as a phrase; empty if nothing."""
@@ -59,11 +59,31 @@ def origins_of(run: RunFolder, checkpoint: Checkpoint) -> list[Origin]:
         end = min([first + end + run.summary["unpaired"], *stated_end])
     elif config.source.kind == "simulated":
         source = f"the simulation with seed {config.simulation.seed}"
-    return [Origin(str(run.path.absolute()), checkpoint.run_id, source, first, end)]
+    subject = {key: name for key, name in checkpoint.fingerprint.items() if key in SUBJECT_KEYS}
+    return [Origin(str(run.path.absolute()), checkpoint.run_id, source, first, end, subject)]
 
 
-def share_frames(one: "Table", other: "Table") -> bool:
-    """Whether two tables show the same exposures, as a live run and a replay of its record do.
+def count_shared_images(one: Array, other: Array) -> int:
+    """How many science images two runs' digests have in common, whatever file held them.
+
+    Release 0.2.0 kept short digests of its latest frames. Those agree by chance, so against them
+    only two images in a row count.
+    """
+    one, other = one[one > 0], other[other > 0]
+    shared = len(np.intersect1d(one[one > SHORT_DIGESTS], other[other > SHORT_DIGESTS]))
+    if shared or not any((each <= SHORT_DIGESTS).any() for each in (one, other)):
+        return shared
+    pairs = len(np.intersect1d(_checksum_pairs(one), _checksum_pairs(other)))
+    return pairs and pairs + 1
+
+
+def _checksum_pairs(digests: Array) -> Array:
+    checksums = ((digests - (digests <= SHORT_DIGESTS)) % SHORT_DIGESTS).astype(np.uint64)
+    return checksums[:-1] * np.uint64(SHORT_DIGESTS) + checksums[1:]
+
+
+def share_frames(one: Array, other: Array) -> bool:
+    """Whether two arrays of `rows.EXPOSURE` show the same exposures, even if cropped otherwise.
 
     Exposures are the same when their times and their fluxes agree, or when the sensor, which has no
     memory, measured the same seeing for a streak of them.

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.fits_header import Header
 from rtspeckle.sources.formats.fits_times import header_time
+from rtspeckle.sources.formats.stack import Stack
 from rtspeckle.sources.pixel_values import common_step_adu
 from rtspeckle.sources.recording import raw_layout, split_recording_folder
 from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
@@ -87,17 +88,38 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
     }
 
 
-def stated_start_s(config: Config) -> float | None:
-    """The Unix time in a recording's first header, for frames that have none of their own."""
-    feed = config.source.science
-    if config.source.kind == "recording":
-        with contextlib.suppress(InputError, IndexError, UnknownClockError):
-            stack = open_stack(expand(feed.files)[0], feed)
-            cards = {key: f"'{value}'" for key, value in stack.header().items()}
-            time_s, scale = header_time(Header(cards), "")
-            if time_s is not None and DATES_S[0] < time_s < DATES_S[1]:
-                return float(to_utc(np.array(time_s), scale))
-    return None
+def stated_times_s(config: Config) -> tuple[float, ...]:
+    """The Unix times in the headers of the first and the last file that a replay reads.
+
+    They date frames that have no times of their own. There is one if the two are the same.
+    """
+    source, times_s = config.source, set()
+    if source.kind == "recording":
+        with contextlib.suppress(InputError, UnknownClockError):
+            for stack in _end_stacks(source.science, source.range):
+                cards = {key: f"'{value}'" for key, value in stack.header().items()}
+                time_s, scale = header_time(Header(cards), "")
+                if time_s is None or not DATES_S[0] < time_s < DATES_S[1]:
+                    break
+                times_s.add(float(to_utc(np.array(time_s), scale)))
+    return tuple(sorted(times_s))
+
+
+def _end_stacks(feed: Feed, frame_range: Sequence[int] | None) -> Iterator[Stack]:
+    """The files that hold a range's first and last frame. No more are opened than needed."""
+    paths, (first, *end) = expand(feed.files), frame_range or (0,)
+    count = 0
+    for path in paths:
+        stack = open_stack(path, feed)
+        start, count = count, count + stack.count
+        is_last = path == paths[-1] or (bool(end) and count >= end[0])
+        if start <= first < count or is_last:
+            yield stack
+        if is_last:
+            return
+        if count > first and not end:
+            yield open_stack(paths[-1], feed)
+            return
 
 
 def describe_step(sample: Sequence[Array], step_adu: int) -> str:

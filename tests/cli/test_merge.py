@@ -1,5 +1,7 @@
 import json
 import shutil
+import tracemalloc
+import zlib
 
 import numpy as np
 import pytest
@@ -103,6 +105,69 @@ def test_the_same_frames_never_count_twice(runs, small_recording, tmp_path):
         )
     with pytest.raises(InputError, match="the same frames"):
         merge_runs([tmp_path / "ab", restated(runs[1], tmp_path / "copy")], tmp_path / "x")
+
+
+def test_a_copy_is_known_by_its_pixels_alone(runs, small_recording, tmp_path):
+    """Three frames are too few for a streak of seeing, and the recording has no times."""
+    copy = shutil.copytree(small_recording, tmp_path / "copy")
+    cube = fits.getdata(copy / "science.fits").astype(np.float32)
+    fits.writeto(copy / "science.fits", cube, overwrite=True)
+    late, old = replay(copy, tmp_path / "late", "57:"), shutil.copytree(runs[2], tmp_path / "old")
+    merge_runs(runs[1:], tmp_path / "bc")
+    # As release 0.2.0 left it: without the last column, and with 1 + CRC-32 in the checkpoint.
+    lines = (old / layout.FRAMES).read_text().splitlines()
+    cut = [line if line[0] == "#" else line.rpartition(" ")[0] for line in lines]
+    (old / layout.FRAMES).write_text("".join(f"{line}\n" for line in cut if "digest" not in line))
+    checkpoint, frames = read_checkpoint(old), cube[40:60].astype(np.uint16)
+    checkpoint.accumulation["seen"]["digests"] = [zlib.crc32(each.data) + 1 for each in frames]
+    write_checkpoint(old, checkpoint)
+    for earlier in tmp_path / "bc", old:
+        with pytest.raises(InputError, match=r"pixel for pixel \(3\)"):
+            merge_runs([earlier, late], tmp_path / "out")
+    merge_runs([runs[0], old], tmp_path / "out")
+
+
+@pytest.mark.parametrize("key", ["OBJECT", "FILTER"])
+def test_recordings_of_other_stars_or_filters_are_refused(runs, key, tmp_path, capsys):
+    a, b, c = (shutil.copytree(run, tmp_path / run.name) for run in runs)
+    for run, name in (b, "HD 7"), (c, "HD 8"):
+        checkpoint = read_checkpoint(run)
+        checkpoint.fingerprint[key] = name
+        write_checkpoint(run, checkpoint)
+    merge_runs([a, b], tmp_path / "ab")
+    status, _, errors = call(capsys, "merge", tmp_path / "ab", c, "--out", tmp_path / "out")
+    assert status == 2 and f"{key} is 'HD 7' and 'HD 8'" in errors
+    merge_runs([tmp_path / "ab", c], tmp_path / "out", trust_headers=False)
+
+
+def test_the_epoch_is_the_middle_of_all_the_runs(runs, small_recording, tmp_path):
+    nights = []
+    for year, frames in (2021, ":10"), (2025, "10:20"):
+        night = shutil.copytree(small_recording, tmp_path / str(year))
+        fits.setval(night / "science.fits", "DATE-OBS", value=f"{year}-01-01T06:00:00")
+        nights.append(replay(night, night / "run", frames))
+    merge_runs([*nights, runs[2]], tmp_path / "out")
+    (epoch,) = Table.read(tmp_path / "out" / layout.CANDIDATES)["epoch"]
+    assert epoch == pytest.approx(2023.0, abs=0.003)
+    assert any("c has no date" in text for text in read_run(tmp_path / "out").summary["warnings"])
+
+
+@pytest.mark.slow
+def test_a_long_table_is_merged_without_holding_its_rows(runs, tmp_path):
+    def peak_bytes(rows):
+        setup, accumulation, frames = load_accumulation(runs[0])
+        lost = {"time_s": np.nan, "outcome": "dropped", "reason": 'too "slow"'}
+        write_run(tmp_path / "long", setup, accumulation, [*frames, *[lost] * rows], True)
+        tracemalloc.start()
+        try:
+            merge_runs([tmp_path / "long", runs[2]], tmp_path / "out", overwrite=True)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    short, long = peak_bytes(5_000), peak_bytes(55_000)
+    assert long - short < 150 * 50_000
+    assert read_run(tmp_path / "out").summary["dropped_reasons"] == {'too "slow"': 55_000}
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,20 @@ def test_frames_without_times_take_their_recordings_date(tmp_path, small_config)
     assert "DATE-END" not in header
 
 
+@pytest.mark.parametrize(
+    ("frames", "days"), [("[0]", [5, 8]), ("[2, 4]", [6]), ("[3, 5]", [6, 7]), ("[5, 99]", [7, 8])]
+)
+def test_cubes_without_times_take_the_dates_of_those_read(tmp_path, small_config, frames, days):
+    for day in 5, 6, 7, 8:
+        header = fits.Header({"DATE-OBS": f"2024-03-0{day}T21:30:00"})
+        fits.writeto(tmp_path / f"cube{day}.fits", np.zeros((2, 16, 16), np.int16), header)
+    files = f"source.science.files=['{tmp_path}/cube*.fits']"
+    config = small_config("source.kind=recording", files, f"source.range={frames}")
+    write_result(tmp_path, RUN.result, config)
+    middle = Time([f"2024-03-0{day}T21:30:00" for day in days]).jyear.mean()
+    assert Table.read(tmp_path / "candidates.ecsv")["epoch"][0] == pytest.approx(middle, abs=1e-6)
+
+
 def test_the_csv_has_arcseconds_and_magnitudes_and_nothing_else(tmp_path):
     contrast = dataclasses.replace(
         RUN.result.contrast,
