@@ -3,10 +3,8 @@
 import atexit
 import contextlib
 import os
-import shutil
 import stat
 import sys
-import tempfile
 from pathlib import Path
 
 
@@ -46,6 +44,9 @@ def _can_write(folder: Path) -> bool:
 
 def _temporary_folder() -> Path:
     """The same from run to run, unless others can write to it: numba executes what it finds."""
+    import shutil  # These two are slow to import, and come before Ctrl-C can be caught.
+    import tempfile
+
     if hasattr(os, "getuid"):
         folder = Path(tempfile.gettempdir()) / f"rtspeckle-cache-{os.getuid()}"
         if not os.path.lexists(folder):

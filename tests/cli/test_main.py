@@ -1,4 +1,6 @@
 import errno
+import functools
+import signal
 import subprocess
 import sys
 
@@ -51,6 +53,45 @@ def test_a_failure_is_one_line_and_a_status(error, status, message, monkeypatch,
         cli.main(["report", "somewhere"])
     assert ending.value.code == status
     assert capsys.readouterr().err == f"rtspeckle: {message}\n"
+
+
+INTERRUPTING = """
+import os, signal, sys, time, weakref
+
+def interrupt():
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(60)
+
+def as_another_error():
+    try:
+        interrupt()
+    except KeyboardInterrupt:
+        raise ImportError("a compiled module could not be loaded") from None
+
+def in_a_callback():
+    reference = weakref.ref(set(), lambda _: interrupt())
+    time.sleep(60)
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == sys.argv[1]:
+            globals()[sys.argv[2]]()
+
+sys.meta_path.insert(0, Finder())
+from rtspeckle.cli import main
+main(["report", "somewhere"])
+"""
+
+
+@pytest.mark.parametrize(
+    ("module", "how"),
+    [("typer", "interrupt"), ("jinja2", "as_another_error"), ("jinja2", "in_a_callback")],
+)
+def test_ctrl_c_during_an_import_is_one_line(module, how):
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # As in a terminal.
+    command = [sys.executable, "-c", INTERRUPTING, module, how]
+    done = subprocess.run(command, capture_output=True, text=True, preexec_fn=heed)
+    assert (done.returncode, done.stderr) == (1, "rtspeckle: interrupted\n")
 
 
 def test_an_unknown_option_is_bad_input(capsys):
