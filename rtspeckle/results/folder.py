@@ -3,6 +3,7 @@
 import functools
 import itertools
 import json
+import re
 import time
 import tomllib
 import uuid
@@ -18,6 +19,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import layout, tables
 from rtspeckle.results.checkpoint import Checkpoint, config_tree, read_checkpoint, write_checkpoint
+from rtspeckle.results.contrast_csv import write_contrast_csv
 from rtspeckle.results.files import check_version, read_tree, write_json, write_text, write_tree
 from rtspeckle.results.ledger import COLUMNS, HEADER, Ledger
 from rtspeckle.results.provenance import is_simulated
@@ -43,7 +45,9 @@ class RunFolder:
         """The resolved configuration. The files that it names need not exist."""
         path = self.path / layout.CONFIG
         try:
-            sections = tomllib.loads(path.read_text(encoding="utf-8"))
+            # Older runs wrote a name's undecodable bytes as escapes that TOML forbids.
+            text = re.sub(r"\\udc([89a-f]\w)", r"\\u00\1", path.read_text(encoding="utf-8"))
+            sections = tomllib.loads(text)
             sky = sections.get("sky", {})
             # Older runs wrote the default north as if it had been stated.
             if "north_stated" not in self.summary and sky.get("north_angle_deg") == 90:
@@ -167,7 +171,7 @@ def write_result(folder: Path, result: Result | None, config: Config) -> None:
         result = replace(result, observed_s=result.observed_s or stated_times_s(config))
         write_maps(folder / layout.MAPS, result, config)
         tables.write_contrast(folder / layout.CONTRAST, result)
-        tables.write_contrast_csv(folder / layout.CONTRAST_CSV, result)
+        write_contrast_csv(folder / layout.CONTRAST_CSV, result)
         simulated = is_simulated(config, result)
         tables.write_candidates(folder / layout.CANDIDATES, result, config, simulated)
         write_tree(folder / layout.RESULT, {"result": to_plain(result)})

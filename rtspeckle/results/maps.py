@@ -65,6 +65,9 @@ def write_maps(path: Path, result: Result, config: Config) -> None:
         hdu.header.extend(shared)
         hdu.header.extend(_wcs_cards(result.snr.shape, result.pixel_scale_mas, config.sky))
         hdus.append(hdu)
+    for each in hdus:
+        if any(len(card.image) > card.length for card in each.header.cards):
+            each.header["LONGSTRN"] = ("OGIP 1.0", "Long strings go on in CONTINUE cards")
     content = io.BytesIO()  # astropy hides the cause when a write to a file fails.
     hdus.writeto(content)
     with replacing(path) as file:

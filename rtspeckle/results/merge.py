@@ -20,6 +20,7 @@ from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import read_checkpoint
+from rtspeckle.results.contrast_csv import with_reach_warning
 from rtspeckle.results.files import write_json
 from rtspeckle.results.folder import RunFolder, read_run, write_run
 from rtspeckle.results.origins import (
@@ -208,7 +209,8 @@ def _with_history(summary: dict[str, Any], parts: list[_Part]) -> dict[str, Any]
     for part in parts:
         name = part.run.path.resolve().name
         if (result := part.run.result) is not None:
-            own = [text for text in part.run.summary["warnings"] if text not in result.warnings]
+            known = with_reach_warning(list(result.warnings), result)
+            own = [text for text in part.run.summary["warnings"] if text not in known]
             summary["warnings"] += [f"In {name}: {text}" for text in own]
         if not part.is_dated and any(each.is_dated for each in parts):
             summary["warnings"].append(f"{name} has no date, so the epoch is that of the others.")

@@ -13,6 +13,7 @@ import numpy as np
 
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Candidate, Result, delta_mag
+from rtspeckle.results.contrast_csv import with_reach_warning
 from rtspeckle.results.files import FORMAT_VERSION
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.results.provenance import is_simulated
@@ -104,7 +105,7 @@ def make_summary(
         "limit": limit,
         "candidates": candidates,
         "doubt": result.doubt if result else "",
-        "warnings": warnings,
+        "warnings": with_reach_warning(warnings, result),
         "versions": _versions(),
     }
 

@@ -2,12 +2,14 @@
 
 import io
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtspeckle.config.schema import Config
+from rtspeckle.config.sky import Sky
 from rtspeckle.detection.result import Result
 from rtspeckle.results.files import FORMAT_VERSION, write_text
 from rtspeckle.text import printable
@@ -20,7 +22,7 @@ _JULIAN_YEAR_S = 365.25 * 86_400
 _CANDIDATE_COLUMNS = {
     "target": (str, "", "The star"),
     "epoch": (float, "yr", "Julian year of the middle of the run"),
-    "position_angle": (float, "deg", "East of north; from +y if north was not stated"),
+    "position_angle": (float, "deg", "East of north; `north` in the metadata says which"),
     "position_angle_error": (float, "deg", "1 sigma"),
     "separation": (float, "arcsec", "From the star"),
     "separation_error": (float, "arcsec", "1 sigma"),
@@ -82,18 +84,6 @@ def write_contrast(path: Path, result: Result) -> None:
     _write_table(path, table, result)
 
 
-def write_contrast_csv(path: Path, result: Result) -> None:
-    """Write arcseconds and the 5 sigma limit in magnitudes, with no header.
-
-    Such a file cannot carry a doubt, so a result that must not be trusted has none.
-    """
-    if result.doubt:
-        path.unlink(missing_ok=True)
-        return
-    rows = zip(result.contrast.separation_mas / 1000, result.contrast.limit_mag, strict=True)
-    write_text(path, "".join(f"{arcsec:.6f},{mag:.3f}\n" for arcsec, mag in rows if mag >= 0))
-
-
 def write_candidates(path: Path, result: Result, config: Config, simulated: bool) -> None:
     """Write a row for each candidate, in the terms of a catalogue of double stars."""
     from astropy.table import Table
@@ -125,7 +115,47 @@ def write_candidates(path: Path, result: Result, config: Config, simulated: bool
         units=[unit or None for unit in units],
         descriptions=meanings,
     )
-    _write_table(path, table, result, simulated=simulated, north_stated=config.sky.north_stated)
+    _write_table(path, table, result, simulated=simulated, **north_facts(config.sky))
+
+
+def north_facts(sky: Sky) -> dict[str, Any]:
+    """For the metadata of a table with position angles: the north from which they count."""
+    if not sky.north_stated:
+        north = "the detector's +y axis at sky angle 0, as sky.north_angle_deg was not stated"
+    elif key := sky.parallactic_key or sky.angle_key:
+        north = f"that of {printable(key)} in the recording, which may be of the date and not ICRS"
+    elif sky.latitude_deg is not None:
+        north = "ICRS (J2000), from the site and the frames' times; not precessed to the epoch"
+    else:
+        north = "sky.north_angle_deg, taken for ICRS (J2000); not precessed to the epoch"
+    return {
+        "north_stated": sky.north_stated,
+        "north": north,
+        "north_angle_deg": sky.north_angle_deg,
+        "mirror": sky.mirror,
+    }
+
+
+def table_text(table: "Table") -> str:
+    """A table as ECSV, in which no text is taken for a comment or for a spreadsheet's formula."""
+    table = table.copy()
+    for name in table.colnames:
+        if table[name].dtype.kind == "U" and len(table):
+            cells = np.array([_as_text(cell) for cell in np.asarray(table[name])])
+            table[name] = table[name].copy(data=cells)
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    lines = text.getvalue().splitlines(keepends=True)
+    first_row = len(lines) - len(table)
+    # Astropy quotes a cell only for a blank or a quote in it.
+    rows = (re.sub(r"^#[^ \r\n]*", r'"\g<0>"', line) for line in lines[first_row:])
+    return "".join([*lines[:first_row], *rows])
+
+
+def _as_text(cell: str) -> str:
+    """Quotes do not keep a spreadsheet from evaluating a cell, but an apostrophe before it does."""
+    cell = printable(cell)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def _write_table(path: Path, table: "Table", result: Result, **facts: Any) -> None:
@@ -136,6 +166,4 @@ def _write_table(path: Path, table: "Table", result: Result, **facts: Any) -> No
         **facts,
         **({"doubt": printable(result.doubt)} if result.doubt else {}),
     }
-    text = io.StringIO()
-    table.write(text, format="ascii.ecsv")
-    write_text(path, text.getvalue())
+    write_text(path, table_text(table))

@@ -14,9 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtspeckle.config.sky import Sky
+from rtspeckle.results.contrast_csv import write_contrast_csv
 from rtspeckle.results.folder import read_run, write_result
 from rtspeckle.results.maps import write_maps
-from rtspeckle.results.tables import write_candidates, write_contrast, write_contrast_csv
+from rtspeckle.results.summary import make_summary
+from rtspeckle.results.tables import write_candidates, write_contrast
 
 RUN = read_run(Path(__file__).with_name("fixtures") / "format-1")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -123,6 +125,65 @@ def test_the_csv_has_arcseconds_and_magnitudes_and_nothing_else(tmp_path):
     assert np.loadtxt(path, delimiter=",").tolist() == [[0.15, 5.0], [0.3, 10.0]]
     write_contrast_csv(path, dataclasses.replace(result, doubt="Few frames fit."))
     assert not path.exists()
+
+
+def with_limits(arcsec, mag):
+    limit = 1 / (1 + 10 ** (0.4 * np.array(mag)))
+    curve = dataclasses.replace(
+        RUN.result.contrast, separation_mas=1e3 * np.array(arcsec), limit=limit
+    )
+    return dataclasses.replace(RUN.result, contrast=curve)
+
+
+@pytest.mark.parametrize(
+    ("measured", "written"),
+    [([4, 7, 6, 8, 7.5], [4, 6, 6, 7.5, 7.5]), ([np.nan, 5, np.nan, 6, np.nan], [0, 0, 6])],
+)
+def test_the_csv_never_falls_nor_claims_more_than_was_measured(tmp_path, measured, written):
+    write_contrast_csv(tmp_path / "c.csv", with_limits([0.1, 0.2, 0.3, 0.4, 0.5], measured))
+    assert np.loadtxt(tmp_path / "c.csv", delimiter=",")[:, 1].tolist() == written
+
+
+@pytest.mark.parametrize(("last_mag", "count"), [(7, 0), (np.nan, 1)])
+def test_a_csv_that_ends_inside_2_2_arcseconds_is_warned_of_once(last_mag, count):
+    result, warnings = with_limits([0.5, 2.1, 2.3], [5, 6, last_mag]), []
+    for _ in range(2):  # As when a result is loaded and saved again.
+        warnings = make_summary(RUN.config, None, result, warnings, "finished", 0, 0)["warnings"]
+    assert ["2.10 arcsec. TRICERATOPS" in text for text in warnings] == [True] * count
+
+
+def candidates_of(folder, **sky):
+    result = dataclasses.replace(RUN.result, candidates=RUN.result.candidates * 2)
+    config = RUN.config.model_copy(update={"sky": Sky(**sky)})
+    write_candidates(folder / "c.ecsv", result, config, False)
+    return Table.read(folder / "c.ecsv")
+
+
+@pytest.mark.parametrize("name", ["#12", "# 12", '#"a', "BD+45 1", "=1+1", "+45 1", "-3", "@A1"])
+def test_a_name_is_neither_a_comment_nor_a_formula(tmp_path, name):
+    table = candidates_of(tmp_path, target=name)
+    assert list(table["target"]) == ["'" * (name[0] in "=+-@") + name] * 2
+    assert table["target"].description == "The star"
+
+
+@pytest.mark.parametrize(
+    ("sky", "words"),
+    [
+        ({}, "+y axis"),
+        ({"north_angle_deg": 90.0}, "ICRS"),
+        ({"north_angle_deg": 12.0, "parallactic_key": "PARANG"}, "that of PARANG"),
+    ],
+)
+def test_the_candidates_table_says_which_north_it_uses(tmp_path, sky, words):
+    meta = candidates_of(tmp_path, **sky).meta
+    assert words in meta["north"] and meta["north_angle_deg"] == sky.get("north_angle_deg", 90)
+
+
+@pytest.mark.parametrize("length", [68, 69])
+def test_a_header_declares_its_long_strings(tmp_path, length):
+    for header in written(tmp_path, target="n" * length).values():
+        assert header["OBJECT"] == "n" * length
+        assert ("LONGSTRN" in header) == ("CONTINUE  " in header.tostring()) == (length > 68)
 
 
 @pytest.mark.parametrize("count", [0, 1])

@@ -22,6 +22,7 @@ from typing import Any
 
 from astropy.io import fits
 
+from rtspeckle.results.contrast_csv import ENDS_EARLY
 from tools.recorders import camera_defects, spoil_recording  # noqa: F401  It registers its cases.
 from tools.recorders.cases import RTSPECKLE, Recording, ToolError, read_truth
 
@@ -133,7 +134,8 @@ def replay(folder: Path) -> Run:
         if any(math.dist((each["dx_px"], each["dy_px"]), place) <= 1 for place in places)
     ]
     false = len(summary["candidates"]) - len(real)
-    return Run(output, False, summary["warnings"], max(real, default=0.0), false)
+    warnings = [text for text in summary["warnings"] if not text.startswith(ENDS_EARLY)]
+    return Run(output, False, warnings, max(real, default=0.0), false)
 
 
 def failures_of(right: Right, run: Run, clean: Run, folder: Path) -> Iterator[str]:
