@@ -12,11 +12,12 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from rtspeckle.config.schema import Config
+from rtspeckle.config.schema import Config, stated_tables
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import may_be_thousands, parse_number, shown
 from rtspeckle.config.toml import read_toml
 from rtspeckle.errors import InputError
+from rtspeckle.text import encodable
 
 _MAX_FAULTS_SHOWN = 6
 
@@ -48,7 +49,7 @@ def config_from_dict(
 
 def config_to_toml(config: Config) -> str:
     """Every setting but a north that was not stated, as text that loads to the same."""
-    return tomli_w.dumps(config.model_dump(mode="json", exclude_none=True))
+    return encodable(tomli_w.dumps(stated_tables(config)))
 
 
 def _build(data: Mapping[str, Any], base: Path, overrides: Sequence[str], origin: str) -> Config:

@@ -1,5 +1,7 @@
 """The whole configuration."""
 
+from typing import Any
+
 from rtspeckle.config.analysis import Calibration, Detection, Retrieval
 from rtspeckle.config.instrument import Camera, Sensor, Telescope
 from rtspeckle.config.run import Run
@@ -25,3 +27,9 @@ class Config(Section):
     source: Source = Source()
     run: Run = Run()
     simulation: Simulation = Simulation()
+
+
+def stated_tables(config: Config) -> dict[str, Any]:
+    """The settings as JSON has them, without those that are None or a north that was not stated."""
+    assumed = set() if config.sky.north_stated else {"north_angle_deg", "north_assumed"}
+    return config.model_dump(mode="json", exclude_none=True, exclude={"sky": assumed})

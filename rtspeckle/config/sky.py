@@ -1,10 +1,21 @@
 """The section that ties the detector to the sky."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from rtspeckle.config.section import Section
+from rtspeckle.text import encodable
+
+_DEFAULT_NORTH_DEG = 90.0
 
 
 class Sky(Section):
@@ -14,9 +25,11 @@ class Sky(Section):
     """The target's name, for headers and the report."""
     trust_headers: bool = True
     """Whether a replay refuses files whose `OBJECT` or `FILTER` differ."""
-    north_angle_deg: float = 90.0
+    north_angle_deg: float = _DEFAULT_NORTH_DEG
     """The direction of north at sky angle 0, from +x towards +y. With parallactic angles, that is
     the direction of the zenith. Unless it is stated, no compass is drawn."""
+    north_assumed: bool | None = None
+    """If true, a `north_angle_deg` of 90 counts as not stated. `Config.model_dump` sets it."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
     ra_deg: float | None = Field(default=None, ge=0, le=360)
@@ -38,12 +51,33 @@ class Sky(Section):
         """Whether the user said where north is. If not, position angles count from +y."""
         return "north_angle_deg" in self.model_fields_set
 
+    @field_validator("target")
+    @classmethod
+    def _encodable(cls, target: str) -> str:
+        return encodable(target)
+
     @model_serializer(mode="wrap")
-    def _north_only_if_stated(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """So that a copy of the configuration still knows whether it was."""
+    def _mark_an_assumed_north(
+        self, dump: SerializerFunctionWrapHandler, info: SerializationInfo
+    ) -> dict[str, Any]:
+        """So that a copy of the configuration still knows whether north was stated."""
         table = dump(self)
-        table.pop("north_angle_deg", None)
-        return table | ({"north_angle_deg": self.north_angle_deg} if self.north_stated else {})
+        table.pop("north_assumed", None)
+        if self.north_stated and info.exclude_defaults:
+            table["north_angle_deg"] = self.north_angle_deg
+        if not self.north_stated and "north_angle_deg" in table:
+            table["north_assumed"] = True
+        return table
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_an_assumed_north(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping) or not isinstance(table.get("north_assumed"), bool):
+            return table
+        table = dict(table)
+        if table.pop("north_assumed") and table.get("north_angle_deg") == _DEFAULT_NORTH_DEG:
+            del table["north_angle_deg"]
+        return table
 
     @model_validator(mode="after")
     def _one_whole_source_of_angles(self) -> Self:

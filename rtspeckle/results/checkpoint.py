@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rtspeckle.config.schema import Config
+from rtspeckle.config.schema import Config, stated_tables
 from rtspeckle.errors import InputError
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
@@ -12,7 +12,7 @@ from rtspeckle.results.files import read_tree, write_tree
 from rtspeckle.sources.subjects import SUBJECT_KEYS
 
 # Keys that cannot change what a frame contributes.
-_FREE_KEYS = ("run.", "source.pace")
+_FREE_KEYS = ("run.", "source.pace", "sky.north_assumed")
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def read_checkpoint(folder: Path) -> Checkpoint:
 
 def config_tree(config: Config) -> dict[str, Any]:
     """A configuration as checkpoints and messages carry it."""
-    return config.model_dump(mode="json", exclude_none=True)
+    return stated_tables(config)
 
 
 def check_same_config(checkpoint: Checkpoint, config: Config) -> None:
@@ -87,6 +87,4 @@ def _settings(config: Config) -> dict[str, str]:
             return {prefix: ", ".join(item.name for item in items)}
         return {prefix: repr(value)}
 
-    # A dump leaves out a north that was not stated, and older checkpoints always hold one.
-    north = {"sky.north_angle_deg": repr(config.sky.north_angle_deg)}
-    return flat("", config.model_dump(exclude_none=True)) | north
+    return flat("", config.model_dump(exclude_none=True))

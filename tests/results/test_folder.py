@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.table import vstack
 
+from rtspeckle.config.load import load_config
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.results import files, layout
 from rtspeckle.results.checkpoint import (
@@ -19,7 +20,7 @@ from rtspeckle.results.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
-from rtspeckle.results.folder import load_accumulation, read_run, write_run
+from rtspeckle.results.folder import load_accumulation, read_run, write_config, write_run
 from rtspeckle.results.targets import archive, archive_name
 from rtspeckle.stream.client import RunClient
 from tools.checks.driven_run import DrivenRun
@@ -178,6 +179,21 @@ def test_a_folder_written_from_sums_is_like_any_other(folder, tmp_path):
         status = client.status()
     assert (status.state, status.frames.received) == ("finished", 48)
     assert status.findings.candidates[0].snr == result.candidates[0].snr
+
+
+@pytest.mark.parametrize("name", [b"V\xe9ga", "Véga".encode()])
+def test_names_that_python_could_not_decode_are_kept_as_text(folder, small_config, name):
+    text = name.decode("ascii", errors="surrogateescape")
+    config = small_config(f"sky.target={text}", f"camera.dark=/{text}.fits")
+    write_config(folder, config)
+    stored = load_config(folder / "config.toml")
+    assert config.sky.target == stored.sky.target == stored.camera.dark.stem == "Véga"
+
+
+def test_an_old_run_whose_name_was_not_utf_8_is_read(folder):
+    path = folder / "config.toml"
+    path.write_text(path.read_text().replace("Fixture", r"V\udce9ga"))
+    assert read_run(folder).config.sky.target == "Véga"
 
 
 def test_a_targets_name_cannot_lead_its_archive_astray(folder):
