@@ -46,10 +46,10 @@ def resized(frame: Frame, shape: tuple[int, ...], camera: Camera) -> Frame:
     return replace(frame, science=padded)
 
 
-def check_sensor_shape(frames: Sequence[Frame], reference: Array | None) -> None:
-    """Refuse sensor frames of which none has the reference's shape. One alone may be a mishap."""
+def check_sensor_shape(frames: Sequence[Frame], reference: Array | None, mishaps: int = 1) -> None:
+    """Refuse sensor frames of which none has the reference's shape, if more than `mishaps`."""
     shapes = [frame.wfs.shape for frame in frames if frame.wfs is not None]
-    if reference is not None and len(shapes) > 1 and reference.shape not in shapes:
+    if reference is not None and len(shapes) > mishaps and reference.shape not in shapes:
         raise InputError(
             f"a sensor frame has shape {shapes[-1]}, but wfs.reference has {reference.shape}"
         )

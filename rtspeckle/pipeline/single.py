@@ -24,6 +24,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.pipeline.arguments import frames_from, setup_from
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
+from rtspeckle.pipeline.resizing import check_sensor_shape
 from rtspeckle.pipeline.threads import one_thread
 
 
@@ -142,6 +143,7 @@ class FrameFitter:
         (frame,) = frames_from(config, [science], None if wfs is None else [wfs], [angle_deg])
         if frame.science.shape != (shape := bench.learned.frame_shape):
             raise InputError(f"science has shape {frame.science.shape}, but the bench has {shape}")
+        check_sensor_shape([frame], bench.instrument.images.wfs_reference, mishaps=0)
         with one_thread():
             try:
                 (prepared,) = track(bench, [prepare(bench.instrument, frame, shape)])

@@ -96,6 +96,8 @@ def test_a_poor_fit_is_returned_and_a_wrong_argument_is_named(bench, fitter):
         fitter.fit(frame.science)
     with pytest.raises(rtspeckle.InputError, match=r"shape \(90, 96\)"):
         fitter.fit(frame.science[:90], frame.wfs)
+    with pytest.raises(rtspeckle.InputError, match=r"shape \(8, 112\)"):
+        fitter.fit(frame.science, frame.wfs[:8])
     reference = bench.wfs_reference
     with pytest.raises(rtspeckle.InputError, match="no frames"):
         rtspeckle.FrameFitter([], bench.config, wfs=[], wfs_reference=reference)
