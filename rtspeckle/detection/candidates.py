@@ -6,10 +6,9 @@ import numpy as np
 
 from rtspeckle.config.sky import Sky
 from rtspeckle.detection.grid import value_at
-from rtspeckle.detection.noise import Noise
 from rtspeckle.detection.response import Response
-from rtspeckle.detection.result import Candidate
-from rtspeckle.detection.search import CHOSEN_PLACE, Search, Source
+from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate
+from rtspeckle.detection.search import CHOSEN_PLACE, Findings, Search, Source
 from rtspeckle.detection.sums import Sums
 from rtspeckle.frames import Array
 
@@ -25,29 +24,45 @@ class Labels:
     resolution_px: float
     photons: float
     sky: Sky
+    method: str = WAVEFRONT_FIT
+
+
+def position_angle_deg(dx_px: float, dy_px: float, sky: Sky) -> float:
+    """East of north."""
+    angle = np.degrees(np.arctan2(dy_px, dx_px)) - sky.north_angle_deg
+    return float((-angle if sky.mirror else angle) % 360)
+
+
+def false_alarm_probability(height: float, area: float) -> float:
+    """That a smooth Gaussian field has a peak of so many sigma. Its area is in units of the square
+    of a peak's Gaussian sigma."""
+    return float(-np.expm1(-area * height * np.exp(-(height**2) / 2) / (2 * np.pi) ** 1.5))
 
 
 class Describer:
     """Holds what the descriptions of one search's sources share."""
 
     def __init__(
-        self, search: Search, noise: Noise, response: Response, sums: Sums, blocks: Array
+        self, search: Search, found: Findings, response: Response, sums: Sums, blocks: Array
     ) -> None:
         """`blocks` is (part, block, y, x), as filtered."""
-        self._search, self._noise, self._response = search, noise, response
+        self._search, self._found, self._response = search, found, response
+        self._noise = found.noise
         self._grid, self._sums, self._blocks = response.grid, sums, blocks
         self._variances = np.array([self._grid.crop(block.variance) for block in sums.blocks])
 
     def candidate(self, source: Source, labels: Labels) -> Candidate:
+        """Also of a source that is weak or negative here, which another method has found."""
         search, noise, scale = self._search, self._noise, labels.pixel_scale_mas
-        snr, separation = (
-            search.significance(source, noise),
-            float(np.hypot(source.dx_px, source.dy_px)),
-        )
-        sharp_snr = search.sharp_significance(source, noise)
-        # Choosing the place at which the peak is highest lifts it by 1 / S/N.
-        flux_ratio = source.flux_ratio * (1 - 1 / sharp_snr**2)
-        unmodelled = abs(1 - source.modelled_ratio / source.flux_ratio)
+        snr = search.significance(source, noise)
+        separation = float(np.hypot(source.dx_px, source.dy_px))
+        sharp_snr = max(search.sharp_significance(source, noise), 1.0)
+        flux_ratio = self.true_flux(source)
+        noise_error = abs(flux_ratio) / max(abs(snr), 1e-9)
+        if not source.pinned:
+            # Choosing the place at which the peak is highest lifts it by 1 / S/N.
+            flux_ratio *= 1 - 1 / sharp_snr**2
+        unmodelled = abs(1 - source.modelled_ratio / (source.flux_ratio or np.inf))
         systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
         own_scatter = unmodelled * search.lobes.under_peak
         systematic = np.hypot(systematic, own_scatter)
@@ -57,11 +72,8 @@ class Describer:
         # That is a lower bound, which a fit to a few pixels misses at low S/N.
         wander = np.sqrt(1 + 4 / sharp_snr**2) / sharp_snr
         error_px = float(width_px * np.hypot(wander, np.hypot(own_scatter, MODEL_ERROR)))
-        # The expected number of such peaks in a smooth Gaussian field of this area. A pedestal may
-        # be another source's, so it does not count.
+        # A pedestal may be another source's, so it does not count against chance.
         height = min(np.sqrt(snr**2 + CHOSEN_PLACE), sharp_snr)
-        peaks = self._grid.x.size / (2 * np.pi * width_px**2) * height * np.exp(-(height**2) / 2)
-        angle = np.degrees(np.arctan2(source.dy_px, source.dx_px)) - labels.sky.north_angle_deg
         frames, growth, halves, difference = self._history(source, snr, own_scatter)
         return Candidate(
             dx_px=source.dx_px,
@@ -69,18 +81,31 @@ class Describer:
             position_error_px=error_px,
             separation_mas=separation * scale,
             separation_error_mas=error_px * scale,
-            position_angle_deg=float((-angle if labels.sky.mirror else angle) % 360),
+            position_angle_deg=position_angle_deg(source.dx_px, source.dy_px, labels.sky),
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
             flux_ratio=flux_ratio,
-            flux_ratio_error=float(source.flux_ratio * np.hypot(1 / snr, systematic)),
-            false_alarm_probability=float(-np.expm1(-peaks / np.sqrt(2 * np.pi))),
+            flux_ratio_error=float(np.hypot(noise_error, systematic * self.true_flux(source))),
+            false_alarm_probability=false_alarm_probability(
+                height, self._grid.x.size / width_px**2
+            ),
             growth_frames=tuple(frames.tolist()),
             growth_snr=tuple(growth.tolist()),
             halves_snr=tuple(halves.tolist()),
             halves_difference_sigma=difference,
             turns_with_sky=self._turns_with_sky(source),
+            method=labels.method,
+            ambiguous=search.is_ambiguous(source, self._found),
         )
+
+    def true_flux(self, source: Source) -> float:
+        """With what the source lost by lowering its own weights, in the frames whose model lacked
+        it. In the others, only the model's error was left to do that."""
+        unmodelled = source.flux_ratio - source.modelled_ratio
+        partly = source.modelled_ratio and not all(block.modelled for block in self._sums.blocks)
+        seen = source.flux_ratio if partly else unmodelled
+        factor = self._response.throughput.unsaturated(seen, np.hypot(source.dx_px, source.dy_px))
+        return source.modelled_ratio + unmodelled * float(factor)
 
     def _history(
         self, source: Source, snr: float, own_scatter: float
@@ -125,6 +150,7 @@ class Describer:
         arc = at * np.exp(1j * (mean + spread * np.linspace(-2, 2, 81)))
         # The light that the image model took out lay smeared along the arc.
         smeared = 1 / np.hypot(1, spread * abs(at) / self._response.beam_px)
-        modelled = source.sharp_height * source.modelled_ratio / source.flux_ratio * smeared
+        share = source.modelled_ratio / (source.flux_ratio or np.inf)
+        modelled = source.sharp_height * share * smeared
         highest = max(value_at(fixed, place.real, place.imag) for place in arc)
         return bool(source.sharp_height > highest + modelled)

@@ -10,11 +10,12 @@ from rtspeckle.frames import Array
 
 SMOOTHING = 4 / 3
 """The Gaussian sigma, in lambda/D, that parts a map's sharp structure from its smooth."""
+FINE_STEP_PX = 0.5
 
 
-@functools.lru_cache(maxsize=4)
-def offset_grid(radius_px: int, resolution_px: float) -> "OffsetGrid":
-    return OffsetGrid(radius_px, resolution_px)
+@functools.lru_cache(maxsize=6)
+def offset_grid(radius_px: int, resolution_px: float, fine: bool = False) -> "OffsetGrid":
+    return OffsetGrid(radius_px, resolution_px, fine)
 
 
 class OffsetGrid:
@@ -23,7 +24,7 @@ class OffsetGrid:
     Methods take one map or a stack of them.
     """
 
-    def __init__(self, radius_px: int, resolution_px: float) -> None:
+    def __init__(self, radius_px: int, resolution_px: float, fine: bool = False) -> None:
         self.radius_px, self.resolution_px = radius_px, resolution_px
         self.smoothing_px = max(SMOOTHING * resolution_px, 2.0)
         self.margin_px = int(np.ceil(2.5 * self.smoothing_px))
@@ -38,7 +39,16 @@ class OffsetGrid:
         """Radial profiles are linear between these radii."""
         self._rings = _interpolation(self.separation.ravel(), self.rings_px)
         self._to_rings = self._rings.T.tocsr()
-        self._ring_inverse = np.linalg.pinv((self._to_rings @ self._rings).toarray())
+        self._profiles = self._rings
+        if fine:
+            knots = np.arange(0, np.sqrt(2) * radius_px + FINE_STEP_PX, FINE_STEP_PX)
+            self._profiles = _interpolation(self.separation.ravel(), knots)
+        self._to_profiles = self._profiles.T.tocsr()
+        self._profile_inverse = np.linalg.pinv((self._to_profiles @ self._profiles).toarray())
+
+    def holds(self, dx_px: float, dy_px: float) -> bool:
+        """Whether this offset lies on the maps."""
+        return max(abs(dx_px), abs(dy_px)) <= self.radius_px
 
     def crop(self, wide: Array) -> Array:
         return wide[..., self.margin_px : -self.margin_px, self.margin_px : -self.margin_px]
@@ -60,9 +70,13 @@ class OffsetGrid:
     def radial(self, maps: Array) -> Array:
         """The part that depends on the separation alone, by least squares."""
         columns = maps.reshape(-1, self.separation.size).T
-        return (self._rings @ (self._ring_inverse @ (self._to_rings @ columns))).T.reshape(
-            maps.shape
-        )
+        profiles = self._profile_inverse @ (self._to_profiles @ columns)
+        return (self._profiles @ profiles).T.reshape(maps.shape)
+
+    def with_fine_rings(self) -> "OffsetGrid":
+        """Whose `radial` follows diffraction rings at any separation. A statistic that matches a
+        frame with itself holds the speckles' autocorrelation, which rings as the Airy pattern does."""
+        return offset_grid(self.radius_px, self.resolution_px, fine=True)
 
     def ring_mean(self, values: Array, counted: Array, width_px: Array) -> tuple[Array, Array]:
         """The mean over the `counted` pixels about each of `rings_px`, and how many it rests on.
@@ -107,6 +121,22 @@ def value_at(maps: Array, dx_px: float, dy_px: float) -> Array:
     left, top = int(x), int(y)
     corner = maps[..., top : top + 2, left : left + 2]
     return corner @ [1 - (x - left), x - left] @ [1 - (y - top), y - top]
+
+
+def crest_of(image: Array, y: int, x: int) -> complex:
+    """The x + iy of a peak to a fraction of a pixel, from parabolas through its neighbours."""
+    around = np.pad(image, 1, "reflect")[y : y + 3, x : x + 3]
+
+    def vertex(before: float, middle: float, after: float) -> float:
+        return (after - before) / max(2 * (2 * middle - before - after), 1e-12)
+
+    return complex(x + vertex(*around[1]), y + vertex(*around[:, 1]))
+
+
+def ring_medians(values: Array, separations_px: Array) -> Array:
+    """Of a centred map, over the pixels within half a pixel of each separation."""
+    distance = np.hypot(*(np.indices(values.shape) - len(values) // 2))
+    return np.array([np.median(values[np.abs(distance - each) <= 0.5]) for each in separations_px])
 
 
 def local_mean(values: Array, counted: Array, sigma_px: float) -> Array:

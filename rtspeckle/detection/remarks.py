@@ -24,6 +24,22 @@ def on_findings(
     yield from _on_doubtful_sources(search, found)
 
 
+def on_close_pairs(
+    search: Search, found: Findings, grid: OffsetGrid, pixel_scale_mas: float
+) -> Iterator[str]:
+    """Sources of the image model that stand out clearly, but too near the star to be listed."""
+    for source in found.sources:
+        separation_px = np.hypot(source.dx_px, source.dy_px)
+        is_clear = search.significance(source, found.noise) >= search.threshold_snr
+        if source.modelled_ratio and is_clear and separation_px < search.inner_px:
+            yield (
+                f"The star is elongated and may be double: the frames fit best with a second "
+                f"source of flux ratio {source.flux_ratio:.2g} at ({source.dx_px:.1f}, "
+                f"{source.dy_px:.1f}) px, or {separation_px * pixel_scale_mas:.0f} mas. At "
+                f"{separation_px / grid.resolution_px:.1f} λ/D it is too close to be listed."
+            )
+
+
 def on_persistence(scatter: Scatter) -> Iterator[str]:
     if scatter.persistence > COSTLY_PERSISTENCE:
         yield (
@@ -79,7 +95,13 @@ def _on_doubtful_sources(search: Search, found: Findings) -> Iterator[str]:
             )
         elif source.modelled_ratio and not passed:
             snr = search.significance(source, found.noise)
+            if snr < search.threshold_snr:
+                why = f"its S/N is only {snr:.1f}"
+            elif np.hypot(source.dx_px, source.dy_px) >= search.inner_px:
+                why = f"its peak alone has an S/N of only {sharp_snr:.1f}"
+            else:
+                continue  # It has a notice of its own.
             yield (
                 f"The frames fit better with a source of flux ratio {source.flux_ratio:.2g} at "
-                f"{place}, but its S/N is {snr:.1f}, so it is no candidate."
+                f"{place}, but {why}, so it is no candidate."
             )

@@ -43,6 +43,9 @@ class Response:
         # and subtracting too deep a ring would raise false peaks beside a companion.
         parts = np.zeros((2, *self.variance.shape))
         peak = self.peak(dx_px, dy_px, np.s_[:, :])
+        if mirror := self.mirror(dx_px, dy_px):
+            opposite = self.peak(-dx_px, -dy_px, np.s_[:, :])
+            peak += mirror * opposite
         parts[0] = np.maximum(peak, 0)
         if self._pedestal is not None:
             shapes = self._pedestal.of([(dx_px, dy_px, 1.0)], self.variance)
@@ -51,6 +54,10 @@ class Response:
         if self._patterns is not None:
             parts[0] -= self._patterns.of(peak - grid.radial(peak))
         return by_symmetry(parts)
+
+    def mirror(self, dx_px: float, dy_px: float) -> float:
+        """The height of a companion's peak on the star's opposite side, over that on its own."""
+        return float(self.throughput.at(self.throughput.mirror, np.hypot(dx_px, dy_px)))
 
     def relative_error(self, separation_px: float, unmodelled_share: float) -> float:
         """Of a companion's flux, from the throughput on which its unmodelled share leans."""

@@ -66,9 +66,15 @@ class Candidate:
     injected: bool = False
     """Whether `detection.inject` planted it."""
     method: str = WAVEFRONT_FIT
-    """Either "wavefront fit" or "speckle interferometry"."""
+    """The method that shows it best: "wavefront fit" or "speckle interferometry"."""
     ambiguous: bool = False
     """Whether it may as well lie on the opposite side of the star."""
+    snr_by_method: dict[str, float] = field(default_factory=dict, hash=False)
+    """Its S/N by each method that searched its place. `snr` combines them."""
+
+    def __post_init__(self) -> None:
+        if not self.snr_by_method:
+            object.__setattr__(self, "snr_by_method", {self.method: self.snr})
 
     @property
     def delta_mag(self) -> float:
@@ -98,6 +104,8 @@ class Contrast:
     """The same if the wavefront were known exactly: 5 / sqrt(VARIANCE)."""
     throughput: Array
     """The share of a companion's statistic that the fit and the filter leave."""
+    limit_by_method: dict[str, Array] = field(default_factory=dict)
+    """`limit` by each method alone, where both ran."""
 
     @property
     def limit_mag(self) -> Array:
@@ -170,7 +178,7 @@ class Result:
     """
 
     frames_used: int
-    """The number of frames in the maps."""
+    """The number of frames in the maps, by either method."""
     photons: float
     """The star's detected photons in those frames."""
     pixel_scale_mas: float
@@ -206,9 +214,10 @@ class Result:
     sky: SkyState | None = None
     """Scintillation, motion and dispersion; None where they were not measured."""
     method: str = WAVEFRONT_FIT
-    """Either "wavefront fit" or "speckle interferometry"."""
+    """The method that leads: "wavefront fit", or "speckle interferometry" where that is deeper or
+    no wavefront is confirmed. `statistic`, `bias` and `variance` are its own."""
     method_reason: str = ""
-    """Why that method ran; empty for a fit that starts from a sensor or behind adaptive optics."""
+    """Why it leads; empty for a fit that starts from a sensor or behind adaptive optics."""
     observed_s: tuple[float, ...] = ()
     """The Unix times of the first and the last frame. Frames without dates leave only the one in
     their recording's header, or none."""
@@ -219,6 +228,21 @@ class Result:
     no search: with a sensor, or behind adaptive optics."""
     run: RunFacts | None = field(default=None, repr=False)
     """What `plot` and `save` need to know of the run. Its content is not public."""
+    frames_by_method: dict[str, int] = field(default_factory=dict)
+    """The number of frames that each method had."""
+    notices: tuple[str, ...] = ()
+    """Sentences on light that is neither a point-like star nor a candidate: a star beyond the
+    maps, a pair too close to be measured, a resolved star. They are among the `warnings` too."""
+
+    def __post_init__(self) -> None:
+        if not self.frames_by_method:
+            object.__setattr__(self, "frames_by_method", {self.method: self.frames_used})
+
+    @property
+    def searched_mas(self) -> tuple[float, ...]:
+        """The least and the greatest separation with a limit; empty if there is none."""
+        known = self.contrast.separation_mas[self.contrast.limit <= 0.5]
+        return (float(known[0]), float(known[-1])) if len(known) else ()
 
     @property
     def resolution_mas(self) -> float:

@@ -21,7 +21,15 @@ from rtspeckle.detection.throughput import sharp_beam
 from rtspeckle.frames import Array
 
 INNER_LIMIT = 1.0
-"""No companion is sought nearer than this to the star, in lambda/D."""
+"""No companion is sought nearer than this to the star, in lambda/D,"""
+OWN_TEMPLATE_LIMIT = 1.8
+"""or than this where the frame is its own template, and so matches itself at small offsets."""
+MIRROR_ERROR = 0.15
+"""Of the height of a companion's second peak, on the star's opposite side."""
+SIDE_ODDS = 6.0
+"""The logarithm of the odds from which a companion's side is settled."""
+BRIGHTEST_SPIKE = 0.015
+"""The flux ratio of the beads in the spikes of vanes that are a twentieth of the diameter wide."""
 FOOTPRINT = 2.0
 """The radius, in lambda/D, of the sky that a companion takes up."""
 SHARP_SHARE = 0.7
@@ -55,6 +63,8 @@ class Source:
     """`Search.sample` of the sharp part, without the other sources."""
     lifted_share: float = 0.0
     """The share of its flux ratio that is no light, if the suspects are noise."""
+    pinned: bool = False
+    """Whether its place is given, because another method shows it better."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,8 @@ class Search:
         self._beam_height = sharp_beam(0.0, *self._widths_px)
         measured = response.throughput
         self._sharp_share = np.interp(self._grid.separation, measured.separation_px, measured.sharp)
+        inner = OWN_TEMPLATE_LIMIT if measured.has_own_template else INNER_LIMIT
+        self.inner_px = inner * self._grid.resolution_px
 
     def run(self, known: list[Source]) -> Findings:
         """Starts from the companions of the image model.
@@ -118,6 +130,36 @@ class Search:
             found = self._settle(replace(found, sources=kept, suspects=found.suspects + doubted))
         return found
 
+    def pin(self, found: Findings, places: Sequence[complex]) -> Findings:
+        """With a source at each of these places x + iy, however weak it is here."""
+        for place in places:
+            suspects = [each for each in found.suspects if not self.is_at(each, place)]
+            dx, dy, image = place.real, place.imag, np.zeros_like(self._sums)
+            sources = [*found.sources, Source(dx, dy, 0.0, image, pinned=True)]
+            trial = self._settle(replace(found, sources=sources, suspects=suspects))
+            peak = trial.sources[-1]
+            if self._suspect(peak, trial.noise) and (streak := self._streak(peak, trial)):
+                trial = self._settle(replace(trial, artefacts=[*trial.artefacts, streak]))
+            found = trial
+        return found
+
+    def is_at(self, source: Source, place: complex) -> bool:
+        """Whether the source lies within lambda/D of x + iy."""
+        return abs(complex(source.dx_px, source.dy_px) - place) <= max(self._grid.resolution_px, 1)
+
+    def is_ambiguous(self, source: Source, found: Findings) -> bool:
+        """Whether the source's second peak, on the star's opposite side, may be its first."""
+        if not self._response.throughput.has_own_template:
+            return False
+        light = self.residual(found.sources) + source.flux_ratio * source.image
+        share = self._height_opposite(source, light) / max(source.sharp_height, 1e-300)
+        return (1 - max(share, 0) ** 2) * self.significance(
+            source, found.noise
+        ) ** 2 < 2 * SIDE_ODDS
+
+    def _height_opposite(self, source: Source, parts: Array) -> float:
+        return float(self.sample(_opposite(source), parts)[0])
+
     def _without_weak(self, found: Findings) -> Findings:
         while failed := [s for s in found.sources if not self._worth_modelling(s, found.noise)]:
             weakest = min(failed, key=lambda source: self.significance(source, found.noise))
@@ -127,7 +169,7 @@ class Search:
 
     def _add_peaks(self, found: Findings) -> Findings:
         grid, failures = self._grid, 0
-        searched = grid.separation >= max(INNER_LIMIT * grid.resolution_px, 1.5)
+        searched = grid.separation >= max(self.inner_px, 1.5)
         while failures < MAX_FAILURES and len(found.sources) + len(found.artefacts) < MAX_PEAKS:
             noise, residual = found.noise, self.residual(found.sources)
             # The sharp part ranks the peaks: a pedestal would pull the choice aside. A peak raises
@@ -182,12 +224,24 @@ class Search:
         # A streak raises the static noise about it, and must not hide in that.
         spread = (found.noise.sharp * found.noise.sharp_random) ** 0.25
         region = streak_through(grid, rest, spread, dx, dy, source.sharp_height)
+        if region is None and self._is_spike(source, found):
+            region = ~self.empty([source, _opposite(source)], 1.0)
         if region is None:
             return None
         heights = rest + source.flux_ratio * source.image[0] / self.root_variance
         return Artefact(
             dx, dy, self._axes.axis_of(dx, dy), covering_variance(grid, heights, region)
         )
+
+    def _is_spike(self, source: Source, found: Findings) -> bool:
+        """Whether a faint peak has as much light on the star's opposite side, as the beads of a
+        vane's spike have. Only a fit knows the vanes."""
+        if not self._response.throughput.has_own_template or source.flux_ratio > BRIGHTEST_SPIKE:
+            return False
+        mirror = self._response.mirror(source.dx_px, source.dy_px)
+        rest = self._height_opposite(source, self.residual(found.sources))
+        noise = np.sqrt(self.nearest(source, found.noise.sharp_random) * (1 - mirror**2))
+        return bool(rest > max(0.5 * (1 - mirror) * source.sharp_height, 3 * noise))
 
     def _lined_up(self, found: Findings) -> list[Artefact]:
         """Peaks in a row along an axis of the detector. One far above the rest can still pass."""
@@ -237,6 +291,10 @@ class Search:
                 height = np.hypot(height, ratio * self._sharp_share * self.root_variance)
             noise = noise.scaled(1 - self._own_share(source, noise) * (distance <= 1.2))
             known += height**2 * np.exp(-((distance / REACH) ** 2)) * (distance > 1.2)
+            if mirror := self._response.mirror(source.dx_px, source.dy_px):
+                error = mirror * height * max(MIRROR_ERROR / self.lobes.total, 1)
+                away = distance[::-1, ::-1]
+                known += error**2 * np.exp(-((away / FOOTPRINT) ** 2)) * (distance > 1.2)
         return replace(
             noise, static=noise.static + known, sharp=noise.sharp + known, explained=known
         )
@@ -268,7 +326,9 @@ class Search:
         variance += (self._spread(source) ** 2 - 1) * self.nearest(source, noise.sharp)
         penalty = self.nearest(source, noise.penalty)
         snr = float(as_normal(height / (np.sqrt(variance) * penalty), penalty))
-        return float(np.sqrt(max(snr**2 - CHOSEN_PLACE, 0))) if snr > 0 else snr
+        if snr <= 0 or source.pinned:
+            return snr
+        return float(np.sqrt(max(snr**2 - CHOSEN_PLACE, 0)))
 
     def sharp_significance(self, source: Source, noise: Noise) -> float:
         """The S/N of the peak without its pedestal."""
@@ -288,7 +348,7 @@ class Search:
 
     def _reaches(self, source: Source, noise: Noise, share: float, sharp_share: float) -> bool:
         return bool(
-            np.hypot(source.dx_px, source.dy_px) >= INNER_LIMIT * self._grid.resolution_px
+            np.hypot(source.dx_px, source.dy_px) >= self.inner_px
             and self.sharp_significance(source, noise) >= sharp_share * self.threshold_snr
             and self.significance(source, noise) >= share * self.threshold_snr
         )
@@ -316,8 +376,19 @@ class Search:
         return Findings(sources, suspects, found.artefacts, noise)
 
     def _fit(self, source: Source, residual: Array, mix: Array) -> Source:
-        """The position from the sharp part alone, then the flux from the `mix` of parts."""
+        """The side and the position from the sharp part, then the flux from the `mix` of parts."""
         light = residual + source.flux_ratio * source.image
+        if not source.pinned:
+            has_sides = self._response.throughput.has_own_template
+            if has_sides and self._height_opposite(source, light) > self.sample(source, light)[0]:
+                source, residual = replace(_opposite(source), flux_ratio=0.0), light
+            source = self._placed(source, residual)
+        source = replace(source, image=self._response.of(source.dx_px, source.dy_px))
+        measured = self.sample(source, light)
+        ratio = mix @ measured / max(mix @ self.sample(source, source.image), 1e-300)
+        return replace(source, flux_ratio=float(ratio), sharp_height=float(measured[0]))
+
+    def _placed(self, source: Source, residual: Array) -> Source:
         dx, dy = source.dx_px, source.dy_px
         region, weights = self._neighbours(dx, dy)
         # With the ring that the filter took from this source put back, a plain peak is left.
@@ -332,10 +403,7 @@ class Search:
             height, *steps = np.linalg.lstsq(design.T, heights)[0]
             step_x, step_y = np.clip(np.array(steps) / max(height, 1e-300), -0.25, 0.25)
             dx, dy = np.clip([dx + step_x, dy + step_y], -limit, limit).tolist()
-        source = replace(source, dx_px=dx, dy_px=dy, image=self._response.of(dx, dy))
-        measured = self.sample(source, light)
-        ratio = mix @ measured / max(mix @ self.sample(source, source.image), 1e-300)
-        return replace(source, flux_ratio=float(ratio), sharp_height=float(measured[0]))
+        return replace(source, dx_px=dx, dy_px=dy)
 
     def _peak_weights(self, source: Source) -> tuple[tuple[slice, slice], Array]:
         region, weights = self._neighbours(source.dx_px, source.dy_px)
@@ -369,3 +437,7 @@ class Search:
 
     def _shape(self, distance_px: Array) -> Array:
         return sharp_beam(distance_px, *self._widths_px) / self._beam_height
+
+
+def _opposite(source: Source) -> Source:
+    return replace(source, dx_px=-source.dx_px, dy_px=-source.dy_px)

@@ -1,7 +1,8 @@
 """From the sums to maps of S/N, flux ratio and limit, and to candidates with their evidence."""
 
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,28 +10,42 @@ from rtspeckle.detection import remarks
 from rtspeckle.detection.angles import LIMIT_MARGIN, UNTURNED, Misturned, find_misturned
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.candidates import Describer, Labels
-from rtspeckle.detection.grid import OffsetGrid, value_at
+from rtspeckle.detection.grid import OffsetGrid, ring_medians, value_at
 from rtspeckle.detection.halo import Pedestal
 from rtspeckle.detection.lobes import side_lobes
 from rtspeckle.detection.noise import NoiseModel, as_normal
 from rtspeckle.detection.patterns import find_patterns
 from rtspeckle.detection.response import Response
-from rtspeckle.detection.result import Contrast, Depth, Result
+from rtspeckle.detection.result import Candidate, Contrast, Depth, Result
 from rtspeckle.detection.scatter import departures, measure_scatter
-from rtspeckle.detection.search import FOOTPRINT, Findings, Search, Source
+from rtspeckle.detection.search import CHOSEN_PLACE, FOOTPRINT, Findings, Search, Source
 from rtspeckle.detection.streaks import DetectorAxes, covering_variance
 from rtspeckle.detection.sums import Sums, add_modelled
 from rtspeckle.detection.throughput import Throughput
 from rtspeckle.detection.transients import Transient, find_transient
 from rtspeckle.frames import Array
+from rtspeckle.optics.scene import Companion
 
-__all__ = ["Labels", "Significance"]
+__all__ = ["Labels", "Measure", "Significance"]
 
 DEPTH_SEPARATION = 5.0
 """Where the limit is followed against the frames, in lambda/D."""
 MODELLED_SNR = 15.0
 """From this S/N against the random noise a candidate goes into the image model. Its side lobes
 would otherwise raise the static noise, most of all in a steady image."""
+MOST_LIGHT = 0.6
+"""The greatest flux ratio of a companion in the model."""
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One method's view of a place."""
+
+    candidate: Candidate
+    height: float
+    """In sigma, with nothing taken off for the choice of the place."""
+    sharp_height: float
+    """The same without its pedestal."""
 
 
 class Significance:
@@ -49,7 +64,9 @@ class Significance:
         pedestal: Pedestal | None,
         threshold_snr: float,
     ) -> None:
+        grid = grid.with_fine_rings() if throughput.has_own_template else grid
         self._grid, self._sums, self._threshold_snr = grid, sums, threshold_snr
+        self.throughput = throughput
         statistics = np.array([block.statistic for block in sums.blocks])
         self._variances = np.array([grid.crop(block.variance) for block in sums.blocks])
         self._variance = self._variances.sum(axis=0)
@@ -89,21 +106,58 @@ class Significance:
         if patterns or self._subtracted.any() or np.any(floor):
             self._run_search(floor)
 
-    def worth_modelling(self) -> list[Source]:
-        """The sources that belong in the image model, strongest first."""
-        search, noise = self._search, self._found.noise
+    def companions(self, least_snr: float = MODELLED_SNR) -> list[Companion]:
+        """The sources that belong in the model, strongest first: those that are in it, and those
+        that reach this S/N against the random noise."""
+        search, noise, describer = self._search, self._found.noise, self._describer()
         random = replace(noise, static=np.zeros_like(noise.static), sharp=noise.sharp_random)
         random = replace(random, penalty=np.minimum(noise.penalty, 1.1))
         return [
-            source
+            Companion(source.dx_px, source.dy_px, min(describer.true_flux(source), MOST_LIGHT))
             for source in self._sources()
-            if source.modelled_ratio or search.significance(source, random) >= MODELLED_SNR
+            if source.modelled_ratio or search.significance(source, random) >= least_snr
+            if source.flux_ratio > 0
         ]
 
-    def result(self, labels: Labels) -> Result:
-        """The maps show each candidate as a clean peak, without its pedestal and negative ring."""
+    def measure(self, places: Sequence[complex], labels: Labels) -> list[Measure | None]:
+        """What the sums show at each of these places x + iy; None where they are blind.
+
+        From now on a source stands at each, so that the maps' noise is measured without it.
+        """
+        search = self._search
+        seen = [place for place in places if abs(place) >= search.inner_px]
+        # A source that this method put on the wrong side gives way.
+        kept = [
+            source
+            for source in self._found.sources
+            if not (search.is_ambiguous(source, self._found) and self._is_opposite(source, seen))
+        ]
+        missing = [place for place in seen if not any(search.is_at(each, place) for each in kept)]
+        self._found = search.pin(replace(self._found, sources=kept), missing)
+        noise, describer, measures = self._found.noise, self._describer(), {}
+        for place in seen:
+            source = min(self._found.sources, key=lambda s: abs(complex(s.dx_px, s.dy_px) - place))
+            chosen = CHOSEN_PLACE * (not source.pinned)
+            candidate = describer.candidate(source, labels)
+            height = float(np.copysign(np.sqrt(candidate.snr**2 + chosen), candidate.snr))
+            measures[place] = Measure(candidate, height, search.sharp_significance(source, noise))
+        return [measures.get(place) for place in places]
+
+    def _is_opposite(self, source: Source, places: Sequence[complex]) -> bool:
+        is_at = self._search.is_at
+        return any(is_at(source, -p) for p in places) and not any(is_at(source, p) for p in places)
+
+    def _describer(self) -> Describer:
+        return Describer(self._search, self._found, self._response, self._sums, self._blocks)
+
+    def result(self, labels: Labels, settled: Sequence[complex] = ()) -> Result:
+        """The maps show each candidate as a clean peak, without its pedestal and negative ring.
+
+        A source at one of the `settled` places x + iy is judged by others, and causes no remark.
+        """
         grid, search, found = self._grid, self._search, self._found
         noise, sources = found.noise, self._sources()
+        unsettled = [s for s in sources if not any(search.is_at(s, place) for place in settled)]
         linear = noise.combine(self._rest()) / (noise.factor * search.root_variance)
         snr = as_normal(linear, noise.penalty)
         for source in sources:
@@ -112,16 +166,20 @@ class Significance:
             peak *= search.significance(source, noise)
             snr, linear = snr + peak, linear + peak
         share = noise.combine(self._shares).clip(1e-4)
-        blind = (self._variance <= 0) | (grid.separation < 0.5 * grid.resolution_px)
+        throughput = self.throughput
+        inner_px = search.inner_px if throughput.has_own_template else 0.5 * grid.resolution_px
+        blind = (self._variance <= 0) | (grid.separation < inner_px)
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
-        limit = self._allowing_for_doubts(np.where(blind, np.inf, 5 * error))
-        warnings = list(remarks.on_findings(search, found, grid, labels.pixel_scale_mas))
+        limit = 5 * error * throughput.unsaturated(5 * error, grid.separation)
+        limit = self._allowing_for_doubts(np.where(blind, np.inf, limit), unsettled)
+        remarked = replace(found, sources=unsettled)
+        warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
         warnings += remarks.on_persistence(self._noise_model.scatter)
         if self._misturned is not None:
             limit = self._misturned.limit(grid, limit, self._shares[0], self._response.beam_px)
             warnings.insert(0, self._misturned.sentence())
-        describer = Describer(search, noise, self._response, self._sums, self._blocks)
+        describer = self._describer()
         listed = [source for source in sources if search.passes(source, noise)]
         outside = grid.separation >= 2 * grid.resolution_px
         return Result(
@@ -141,6 +199,8 @@ class Significance:
             candidates=tuple(describer.candidate(source, labels) for source in listed),
             warnings=tuple(warnings),
             bootstrap_gain=self._bootstrap_gain(),
+            method=labels.method,
+            notices=tuple(remarks.on_close_pairs(search, found, grid, labels.pixel_scale_mas)),
         )
 
     def transient(self) -> Transient | None:
@@ -148,10 +208,10 @@ class Significance:
         total = self._search.residual([])[0]
         return find_transient(self._grid, self._sums, self._blocks[0], self._variances, total)
 
-    def _allowing_for_doubts(self, limit: Array) -> Array:
+    def _allowing_for_doubts(self, limit: Array, sources: list[Source]) -> Array:
         """Raised above what the bench may hide, and above sources that only the fit shows."""
         grid = self._grid
-        for source in self._found.sources:
+        for source in sources:
             if not self._search.passes(source, self._found.noise):
                 separation = np.hypot(source.dx_px, source.dy_px)
                 ring = np.abs(grid.separation - separation) <= 0.75 * grid.resolution_px
@@ -228,7 +288,8 @@ class Significance:
         for (total, *moments), amount in zip(totals, amounts.values(), strict=True):
             dx, dy = (moment / total for moment in moments)
             variances, image = value_at(self._variances, dx, dy), self._response.of(dx, dy)
-            ratio = float(total / variances.sum())
+            amount *= 1 + self.throughput.at(self.throughput.copied_noise, np.hypot(dx, dy))
+            ratio = float(amount.sum() / variances.sum())
             uneven = (amount - ratio * variances) / variances.sum()
             self._blocks += uneven[:, None, None] * image[:, None]
             sources.append(Source(dx, dy, ratio, image, modelled_ratio=ratio))
@@ -240,11 +301,11 @@ class Significance:
     def _contrast(self, limit: Array, share: Array, pixel_scale_mas: float) -> Contrast:
         grid = self._grid
         separation = np.arange(min(np.ceil(grid.resolution_px), grid.radius_px), grid.radius_px + 1)
-        maps: Array = np.array([limit, 5 / self._search.root_variance, share])
-        medians = np.array(
-            [np.median(maps[:, self._ring(r)], axis=1) for r in separation.tolist()]
-        ).T
-        return Contrast(separation, separation * pixel_scale_mas, *np.ascontiguousarray(medians))
+        photon_limit = 5 / self._search.root_variance
+        if self.throughput.has_own_template:
+            photon_limit = np.full(limit.shape, np.nan)
+        curves = (ring_medians(each, separation) for each in (limit, photon_limit, share))
+        return Contrast(separation, separation * pixel_scale_mas, *curves)
 
     def _depth(self, limit: Array, pixel_scale_mas: float) -> Depth:
         separation = min(DEPTH_SEPARATION * self._grid.resolution_px, 0.8 * self._grid.radius_px)

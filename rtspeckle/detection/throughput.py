@@ -17,25 +17,36 @@ UNSENSED_ERROR = 0.15
 """In a steady image the share that a fit absorbs depends on the companion's place and flux."""
 FREE_MOTION_ERROR = 0.12
 """A free motion takes up more of a real companion than of faint planted ones: from 0 to 30 %."""
+MOST_SATURATION = 0.7
+"""A companion that loses more of its response shows in a few frames, and is modelled."""
 BINS = 32
 
 
 def choose_sites(
-    grid: OffsetGrid, variance: Array, rng: np.random.Generator, signed: bool
+    grid: OffsetGrid,
+    variance: Array,
+    rng: np.random.Generator,
+    signed: bool,
+    mirrored: bool = False,
 ) -> list[tuple[int, int, float]]:
     """(dx, dy, flux ratio) of companions to plant together, spread evenly in log separation.
 
     If `signed`, their signs are random, so that what each one's pedestal adds at the others' places
     averages away. Behind adaptive optics that would mislead: a phase adds light to a dark place
-    far more easily than it takes light from it.
+    far more easily than it takes light from it. If they are `mirrored` in the statistic, none lies
+    opposite another.
     """
-    nearest, farthest = max(0.8 * grid.resolution_px, 1), 1.3 * grid.radius_px
+    nearest, farthest = (
+        max((1.6 if mirrored else 0.8) * grid.resolution_px, 1),
+        1.3 * grid.radius_px,
+    )
     levels = (np.arange(PLANTED) + rng.random(PLANTED)) / PLANTED
     sites: list[tuple[int, int, float]] = []
     for radius in nearest * (farthest / nearest) ** levels:
         for angle in rng.random(12) * 2 * np.pi:
             dx, dy = round(radius * np.cos(angle)), round(radius * np.sin(angle))
-            apart = all(np.hypot(dx - x, dy - y) > 3 * grid.resolution_px for x, y, _ in sites)
+            taken = [side * complex(x, y) for x, y, _ in sites for side in (1, -1)[: 1 + mirrored]]
+            apart = all(abs(complex(dx, dy) - place) > 3 * grid.resolution_px for place in taken)
             if apart and max(abs(dx), abs(dy)) <= grid.radius_px - _flank_px(grid):
                 sigma = 1 / np.sqrt(variance[dy + grid.radius_px, dx + grid.radius_px] + 1e-30)
                 ratio = float(min(PLANTED_SIGMA * sigma, MAX_PLANTED_RATIO))
@@ -54,6 +65,10 @@ class Recovery:
     """The normal equations for the heights of `Pedestal.of`'s shapes: matrix, then vector."""
     weight: float
     """How many frames of the run this one stands for."""
+    own_template: Array | None = None
+    """For a statistic whose template is the frame itself, four more values for each site: the
+    response on the star's opposite side; that to a copy of the frame with its noise; that to a
+    brighter companion; and that one's flux ratio."""
 
 
 def measure_recovery(
@@ -100,6 +115,29 @@ class Throughput:
     """The heights of `Pedestal.of`'s shapes."""
     sensed: bool = True
     """Without a sensor, the phase takes up part of a close companion even if it is modelled."""
+    mirror: Array | None = None
+    """Where the template is the frame itself, a companion is in the template too, and so has a
+    second peak on the star's opposite side. This is that peak's height over the first's."""
+    copied_noise: Array | None = None
+    """Such a template also holds the frame's noise. A shifted copy of the frame, whether added or
+    taken out, therefore responds more than a companion does, by this share."""
+    saturation: Array | None = None
+    """Where weights follow the frame, a companion of flux ratio e lowers its own weight, and
+    responds as one of e / (1 + saturation x e) would."""
+
+    @property
+    def has_own_template(self) -> bool:
+        return self.mirror is not None
+
+    def at(self, values: Array | None, separation_px: Array | float) -> Array:
+        """One of these curves at any separations. One that was not measured is 0."""
+        known = np.zeros_like(self.sharp) if values is None else values
+        return np.asarray(np.interp(separation_px, self.separation_px, known))
+
+    def unsaturated(self, flux_ratio: Array | float, separation_px: Array | float) -> Array:
+        """The factor from a flux ratio that the response shows to the true one."""
+        loss = self.at(self.saturation, separation_px) * np.maximum(flux_ratio, 0)
+        return np.asarray(1 / (1 - np.minimum(loss, MOST_SATURATION)))
 
 
 @dataclass
@@ -110,6 +148,8 @@ class ThroughputSums:
     """Weighted sums of variance, response, flanks and variance x log separation; then the plain
     count, sum and sum of squares of response / variance."""
     pedestal: Array = field(default_factory=lambda: np.zeros((SHAPES + 1, SHAPES)))
+    own_template: Array = field(default_factory=lambda: np.zeros((4, BINS)))
+    """Weighted sums of `Recovery.own_template`'s responses, and of the last times its flux ratio."""
 
     def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
         separation, variance, response, flanks = recovery.peaks.T
@@ -118,10 +158,15 @@ class ThroughputSums:
         weighted = recovery.weight * np.array([variance, response, flanks, variance * level])
         np.add.at(self.bins.T, index, np.vstack([weighted, ratio**0, ratio, ratio**2]).T)
         self.pedestal += recovery.weight * recovery.pedestal
+        if recovery.own_template is not None:
+            opposite, copied, bright, flux_ratio = recovery.own_template.T
+            sums = recovery.weight * np.array([opposite, copied, bright, bright * flux_ratio])
+            np.add.at(self.own_template.T, index, sums.T)
 
     def merge(self, other: "ThroughputSums") -> None:
         self.bins += other.bins
         self.pedestal += other.pedestal
+        self.own_template += other.own_template
 
     def result(
         self, grid: OffsetGrid, frames: int, sensed: bool, free_motion: bool = False
@@ -139,6 +184,12 @@ class ThroughputSums:
         distance = level - wanted[:, None]
         weights = count * np.exp(-0.5 * (distance / width) ** 2) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
+        mirror = copied_noise = saturation = None
+        if self.own_template.any():
+            sums = np.vstack([response, self.own_template[:, self.bins[0] > 0]]) / variance
+            faint, opposite, copied, bright, lost = np.maximum(sums @ weights.T, 1e-12)
+            mirror, copied_noise = (opposite / faint).clip(0, 1), (copied / faint - 1).clip(0, 20)
+            saturation = (faint - bright).clip(0) / lost
         centre = np.sum(weights * distance, axis=1, keepdims=True)
         spread = np.sum(weights * (distance - centre) ** 2, axis=1, keepdims=True)
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
@@ -150,7 +201,8 @@ class ThroughputSums:
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
-        return Throughput(np.exp(wanted), sharp.clip(1e-3), error, beam_px, pedestal, sensed)
+        curves = np.exp(wanted), sharp.clip(1e-3), error
+        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise, saturation)
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

@@ -11,9 +11,9 @@ from rtspeckle.detection.throughput import Recovery
 from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.predict import place_in_frame
 from rtspeckle.frame.records import Solution
+from rtspeckle.frame.speckles import SpeckleScores
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
-from rtspeckle.interferometry.correlations import Correlations
 from rtspeckle.retrieval.likelihood import weights_of
 
 
@@ -45,7 +45,7 @@ class FrameRecord:
 
 @dataclass(frozen=True)
 class Contribution:
-    """A used frame has `maps`. A share of the used frames has each of the other parts."""
+    """A fitted frame has `maps`. A share of those has each of the next four parts."""
 
     record: FrameRecord
     maps: Maps | None = None
@@ -53,8 +53,8 @@ class Contribution:
     recovery: Recovery | None = None
     evidence: Evidence | None = field(default=None, metadata={"key": "lesson"})
     example: Example | None = None
-    correlations: Correlations | None = None
-    """For speckle interferometry, of a frame that the fit rejected."""
+    speckles: SpeckleScores | None = None
+    """Where speckle interferometry runs. With these, a frame that the fit rejected is used too."""
 
     @classmethod
     def rejected(cls, frame_id: int, time_s: float | None, reason: str) -> "Contribution":

@@ -24,6 +24,8 @@ SEARCH_ITERATIONS, SEARCH_RELAXATION = 2.2, 0.98
 """From any phase, for each (D/r0)^2. About three such stretches lock most frames."""
 FIT_PHOTONS, FIT_EVALUATIONS = 500.0, 18
 """The short fit takes a speckle to hold no more photons than this, since its model is coarse."""
+IMITATING_ITERATIONS, IMITATING_EVALUATIONS = 60, 24
+"""Of a search that need not lock, and of its last fit. More of either gains nothing."""
 USUAL_SCINTILLATION = 0.25
 USUAL_FRESNEL_M = 0.075
 KNOWN_R0 = 2.0
@@ -78,9 +80,9 @@ class Locker:
     def target(self, frame: Frame) -> Target:
         """Raises UnusableFrameError for a frame with no star."""
         bench, window = self.bench, self.bench.learned.sampling.window_px
-        centre_px = survey(bench.instrument, frame.science).centre_px
-        origin_px = np.rint(centre_px - (window - 1) / 2).astype(int)
         scene = bench.scene(frame.angle_deg)
+        centre_px = survey(bench.instrument, frame.science, scene.companions).centre_px
+        origin_px = np.rint(centre_px - (window - 1) / 2).astype(int)
         exposure = cut_window(bench, frame.science, origin_px, ())
         modulus = self._reflections.modulus(exposure, scene)
         return Target(exposure, scene, modulus, origin_px + (window - 1) / 2)
@@ -98,10 +100,8 @@ class Locker:
         self, target: Target, rng: np.random.Generator, good_misfit: float, stretches: int
     ) -> Lock:
         """From a random phase, until the misfit is good or the stretches are used up."""
-        modes, r0 = self._work.modes, self._prior.r0
-        noise = rng.standard_normal(modes.frequency.shape, np.float32)
-        start = modes.to_grid(noise * np.sqrt(modes.kolmogorov * np.float32(r0 ** (-5 / 3))))
-        field = self._reflections.field_of(self.bench.split_tilt(start)[1])
+        start = self._random_phase(rng)
+        field = self._reflections.field_of(start)
         iterations = round(SEARCH_ITERATIONS * max(self._d_over_r0, 5) ** 2)
         best = Lock(start, np.inf)
         for _ in range(stretches):
@@ -110,6 +110,24 @@ class Locker:
             if (best := min(best, lock, key=lambda each: each.misfit)).misfit < good_misfit:
                 break
         return best
+
+    def imitate(self, exposure: Exposure, rng: np.random.Generator) -> Array:
+        """The expected electrons of a wavefront whose speckles are like a lone star's in this
+        window, after a short search. It is seldom the frame's own."""
+        scene = self.bench.star
+        target = Target(exposure, scene, self._reflections.modulus(exposure, scene), np.zeros(2))
+        field = self._reflections.field_of(self._random_phase(rng))
+        self._reflections.iterate(field, target.modulus, IMITATING_ITERATIONS, SEARCH_RELAXATION)
+        lock = self._fit(target, self._reflections.phase_of(field, target.modulus))
+        start = replace(self._prior.wavefront, phase=lock.phase)
+        fitter = self._work.fitter
+        return fitter.fit(exposure, scene, self._prior, start, limit=IMITATING_EVALUATIONS).expected
+
+    def _random_phase(self, rng: np.random.Generator) -> Array:
+        modes, r0 = self._work.modes, self._prior.r0
+        noise = rng.standard_normal(modes.frequency.shape, np.float32)
+        phase = modes.to_grid(noise * np.sqrt(modes.kolmogorov * np.float32(r0 ** (-5 / 3))))
+        return self.bench.split_tilt(phase)[1]
 
     def twin(self, target: Target, lock: Lock) -> Lock:
         """-phase(-x), which gives the same image if the pupil is symmetric."""

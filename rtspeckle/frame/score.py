@@ -1,54 +1,88 @@
 """Step 6: the detection statistic of a fitted frame, turned to sky angle 0."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from rtspeckle.detection.grid import value_at
+from rtspeckle.detection.grid import OffsetGrid, value_at
 from rtspeckle.detection.statistic import Statistic
 from rtspeckle.detection.sums import Maps
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.interferometry.weighted import smoothed
+from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.likelihood import weights_of
 
+ERROR_WIDTH = 1.5
+"""The Gaussian sigma, in lambda/D, of the area whose residuals show the model's error."""
+CHANCE_CHI_SQUARE = 1.3
+"""Noise alone seldom raises the chi-square of that area so far."""
+
 
 def score(bench: Bench, work: Workspace, solution: Solution) -> Maps:
     """The statistic S and its variance V."""
-    exposure, fit = solution.observation.exposure, solution.fit
-    angle_deg = solution.observation.prepared.frame.angle_deg
-    weights = weights_of(exposure, fit.expected)
-    residual = (exposure.electrons - fit.expected) * weights
-    statistic, variance = correlator(bench, work, angle_deg).score_and_variance(
-        fit.star, residual, weights
-    )
-    trim = len(statistic) // 2 - bench.grid.reach_px
-    on_detector = statistic[trim:-trim, trim:-trim].copy() if trim else None
-    variance = np.maximum(to_sky(bench, variance, angle_deg), 0)
-    modelled = []
-    for known in bench.learned.companions:
-        amount = known.flux_ratio * float(value_at(variance, known.dx_px, known.dy_px))
-        if amount > 0:
-            modelled.append([amount, amount * known.dx_px, amount * known.dy_px])
-    return Maps(to_sky(bench, statistic, angle_deg), variance, modelled, angle_deg, on_detector)
+    observation, fit = solution.observation, solution.fit
+    angle_deg = observation.prepared.frame.angle_deg
+    residual, weights = _weighted_residual(bench, observation, fit)
+    maps = correlator(bench, work, angle_deg).score_and_variance(fit.star, residual, weights)
+    return maps_on_sky(bench.grid, *maps, angle_deg, bench.learned.companions)
 
 
 def statistic_of(bench: Bench, work: Workspace, observation: Observation, fit: Fit) -> Array:
     """S alone."""
-    exposure, angle_deg = observation.exposure, observation.prepared.frame.angle_deg
-    residual = (exposure.electrons - fit.expected) * weights_of(exposure, fit.expected)
-    return to_sky(bench, correlator(bench, work, angle_deg).score(fit.star, residual), angle_deg)
+    angle_deg = observation.prepared.frame.angle_deg
+    residual = _weighted_residual(bench, observation, fit)[0]
+    statistic = correlator(bench, work, angle_deg).score(fit.star, residual)
+    return to_sky(bench.grid, statistic, angle_deg)
+
+
+def _weighted_residual(bench: Bench, observation: Observation, fit: Fit) -> tuple[Array, Array]:
+    """w (I - m), and w. With a camera alone in seeing, w allows for the model's error: where the
+    residuals exceed the noise, they give the variance."""
+    exposure = observation.exposure
+    residual, weights = exposure.electrons - fit.expected, weights_of(exposure, fit.expected)
+    if bench.learned.lock_misfit:
+        chi_square = smoothed(residual * residual * weights, ERROR_WIDTH * bench.resolution_px)
+        weights /= np.maximum(chi_square / np.float32(CHANCE_CHI_SQUARE), 1)
+    return residual * weights, weights
+
+
+def maps_on_sky(
+    grid: OffsetGrid,
+    statistic: Array,
+    variance: Array,
+    angle_deg: float,
+    companions: Sequence[Companion],
+) -> Maps:
+    """From maps on the detector that reach as far as `reach_of` says. The statistic lacks the light
+    of the companions, which are at sky angle 0."""
+    trim = len(statistic) // 2 - grid.reach_px
+    on_detector = statistic[trim:-trim, trim:-trim].copy() if trim else None
+    variance = np.maximum(to_sky(grid, variance, angle_deg), 0)
+    modelled = []
+    for known in companions:
+        amount = known.flux_ratio * float(value_at(variance, known.dx_px, known.dy_px))
+        if amount > 0 and grid.holds(known.dx_px, known.dy_px):
+            modelled.append([amount, amount * known.dx_px, amount * known.dy_px])
+    return Maps(to_sky(grid, statistic, angle_deg), variance, modelled, angle_deg, on_detector)
 
 
 def correlator(bench: Bench, work: Workspace, angle_deg: float) -> Statistic:
-    """The statistic for a frame at this angle. A rotated map's corners come from further out."""
-    reach = bench.grid.reach_px
-    return work.statistic(int(np.ceil(np.sqrt(2) * reach)) if angle_deg else reach)
+    """The statistic for a frame at this angle."""
+    return work.statistic(reach_of(bench.grid, angle_deg))
 
 
-def to_sky(bench: Bench, on_detector: Array, angle_deg: float) -> Array:
-    """A wide map at sky angle 0, from one of the `correlator`."""
+def reach_of(grid: OffsetGrid, angle_deg: float) -> int:
+    """Of a map on the detector. A rotated map's corners come from further out."""
+    return int(np.ceil(np.sqrt(2) * grid.reach_px)) if angle_deg else grid.reach_px
+
+
+def to_sky(grid: OffsetGrid, on_detector: Array, angle_deg: float) -> Array:
+    """A wide map at sky angle 0, from one on the detector."""
     if not angle_deg:
         return on_detector
-    return warp(on_detector, rotation(angle_deg), np.zeros(2), 2 * bench.grid.reach_px + 1)
+    return warp(on_detector, rotation(angle_deg), np.zeros(2), 2 * grid.reach_px + 1)

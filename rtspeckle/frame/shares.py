@@ -22,6 +22,27 @@ class Jobs:
     injection_weight: float
 
 
+@dataclass(frozen=True)
+class SpeckleJobs:
+    """One frame's extra work without a confirmed wavefront. A weight says for how many frames of
+    the run it stands, and is 0 if the work falls to other frames."""
+
+    injection_weight: float
+    refit_weight: float
+    spectrum: bool
+
+
+def speckle_jobs_for(frame_id: int, frames_used: int, settings: Detection) -> SpeckleJobs:
+    """An injection needs no fit, so more frames get one than get a refit."""
+    falling = 1 / np.sqrt(frames_used + 16)
+    injection, refit = (
+        settings.injection_share or min(max(factor * falling, 1 / 64), 1) for factor in (4, 3)
+    )
+    shares = injection, refit, max(24 / (frames_used + 16), 1 / 128)
+    plant, fit, spectrum = (frame_id * _STRIDES[:3] % 1 < shares).tolist()
+    return SpeckleJobs(plant / float(injection), fit / float(refit), spectrum)
+
+
 def jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Jobs:
     """Each share falls with the root of the frames used, as the error that it controls allows."""
     falling = 1 / np.sqrt(frames_used + 16)

@@ -1,5 +1,6 @@
 """A first look at a frame, with no model: is there a star, where, how bright and how sharp."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,13 @@ from scipy import ndimage
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Array
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.optics.scene import Companion
 
 NO_STAR = "no star in the frame"
+SATURATED = "most pixels are saturated or masked"
 MIN_FLUX_E = 300.0
+PULLING_RATIO = 0.05
+"""A fainter companion hardly moves the middle of the bright speckles."""
 
 
 @dataclass(frozen=True)
@@ -25,14 +30,14 @@ class Survey:
     """The brightest pixel, as a share of what perfect optics would give."""
 
 
-def survey(instrument: Instrument, raw: Array) -> Survey:
-    """Raises UnusableFrameError for a frame with no star."""
+def survey(instrument: Instrument, raw: Array, companions: Sequence[Companion] = ()) -> Survey:
+    """The companions are on the detector. Raises UnusableFrameError for a frame with no star."""
     resolution = instrument.resolution_px
     everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
     electrons, variance, valid = instrument.detector(raw.shape).correct(raw, everything, resolution)
     # One colour of a mosaic comes with NaN at the other colours' pixels.
     if valid.mean() < 0.5 * max(1 - np.isnan(raw).mean(), 0.25):
-        raise UnusableFrameError("most pixels are saturated or masked")
+        raise UnusableFrameError(SATURATED)
     side = 2 * round(1.5 * max(resolution, 2)) + 1
     covered, enough = ndimage.uniform_filter(valid, side), 0.2 * valid.mean()
     smooth = ndimage.uniform_filter(electrons, side) / np.maximum(covered, enough)
@@ -45,8 +50,22 @@ def survey(instrument: Instrument, raw: Array) -> Survey:
         or flux < MIN_FLUX_E
     ):
         raise UnusableFrameError(NO_STAR)
+    smooth = primary_of(smooth, companions)
     y, x = ndimage.center_of_mass(np.maximum(smooth - 0.25 * smooth.max(), 0))
     # Without the pixel's own width a coarse camera would seem to have a poor Strehl ratio.
     ideal = (1 - instrument.config.telescope.obscuration**2) / (4 / np.pi * resolution**2 + 1)
     strehl = (float(electrons.max()) - background) / (flux * ideal)
     return Survey(np.array([x, y]), flux, noise_variance, strehl)
+
+
+def primary_of(smooth: Array, companions: Sequence[Companion], step_px: float = 1.0) -> Array:
+    """The smoothed light, matched to the scene: it is highest on the star, and even about it.
+
+    The image's pixels are `step_px` of the detector's.
+    """
+    bright = [each for each in companions if each.flux_ratio > PULLING_RATIO]
+    matched = smooth * (1 - sum(each.flux_ratio for each in bright))
+    for each in bright:
+        back = -each.dy_px / step_px, -each.dx_px / step_px
+        matched += each.flux_ratio * ndimage.shift(smooth, back, order=1)
+    return matched

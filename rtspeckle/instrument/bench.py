@@ -32,6 +32,7 @@ class Bench:
     ) -> None:
         """`like` lends its aperture, if it has the same optics and sampling."""
         instrument = instrument.with_gain(learned.readout.levels.gain_e_per_adu)
+        instrument = instrument.with_scale(learned.rough_scale_mas)
         self.instrument, self.learned, sampling = instrument, learned, learned.sampling
         stated_diameter = sampling.period_px / instrument.resolution_px
         self.spacing_m = instrument.config.telescope.diameter_m / stated_diameter

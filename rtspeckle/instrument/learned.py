@@ -1,14 +1,21 @@
 """What is known about the bench at one stage of a run."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rtspeckle.frames import Array
 from rtspeckle.instrument.readout import Readout
+from rtspeckle.interferometry.weighted import SpeckleFilter
 from rtspeckle.optics.pupil import ILLUMINATION_MODES
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Companion
+
+HALF_LIGHT = 0.5
+"""The radius that holds half of a short exposure's light, in lambda / r0."""
+RIVAL_SHARE = 0.35
+"""Companions with this much of the light cannot be taken out of a frame, which leaves speckle
+interferometry the power spectrum alone."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,9 @@ class Optics:
     def vector(self) -> Array:
         shape = (self.obscuration, self.spider_width_m, self.spider_angle_deg)
         return np.array([self.pixel_scale_mas, self.blur_variance_px2, *shape, *self.illumination])
+
+    def blurred(self, variance_px2: float) -> "Optics":
+        return replace(self, blur_variance_px2=variance_px2)
 
     @classmethod
     def from_vector(cls, vector: Array) -> "Optics":
@@ -126,6 +136,37 @@ class Learned:
     readout: Readout = field(default_factory=Readout)
     findings: tuple[str, ...] = ()
     """Sentences on what the first frames showed to be wrong, and learning could not mend."""
+    rough_scale_mas: float | None = None
+    """The pixel scale that the speckles' spectrum showed and a lock confirmed, where it takes the
+    place of the stated one."""
+
+
+@dataclass(frozen=True)
+class Speckles:
+    """What a run's first frames show of their speckles without a fit. It teaches the bench nothing."""
+
+    frame_shape: tuple[int, ...]
+    window_px: int
+    halo_px: float
+    """The radius that holds half of the star's light."""
+    flux_e: float
+    filter: SpeckleFilter
+    gain_e_per_adu: float | None = None
+    """As in `Levels`."""
+    companions: tuple[Companion, ...] = ()
+    """Those bright enough to be taken out of the frames, at sky angle 0."""
+    fits: bool = False
+    """Whether frames without a confirmed wavefront are fitted all the same."""
+    blur_variance_px2: float = 0.0
+    """With which that fit imitates speckles that are softer than its own."""
+
+    @property
+    def d_over_r0(self) -> float:
+        return max(self.halo_px / self.filter.resolution_px / HALF_LIGHT, 2.0)
+
+    @property
+    def has_bright_pair(self) -> bool:
+        return sum(each.flux_ratio for each in self.companions) > RIVAL_SHARE
 
 
 @dataclass(frozen=True)
@@ -139,6 +180,12 @@ class BenchModel:
     """What is most likely wrong and what to try, in sentences."""
     frames_used: int = 0
     """By the run so far. Bootstrap, injection and learning take a smaller share as it grows."""
+    speckles: Speckles | None = None
+    """For speckle interferometry, where it runs."""
+    notices: tuple[str, ...] = ()
+    """Sentences on light in the frames that no candidate will stand for."""
+    doubt: str = ""
+    """Why no result from these frames can be trusted."""
 
     @property
     def run_frames(self) -> int:

@@ -62,13 +62,26 @@ class Instrument:
 
     def with_gain(self, gain_e_per_adu: float | None) -> "Instrument":
         """With a measured gain in its configuration, or for None with the stated one."""
-        if gain_e_per_adu is None:
-            return self._as_stated
-        if gain_e_per_adu == self.config.camera.gain_e_per_adu:
+        return self._with("gain_e_per_adu", gain_e_per_adu)
+
+    def with_scale(self, pixel_scale_mas: float | None) -> "Instrument":
+        """The same for a measured pixel scale. The maps keep the size that the stated one gives."""
+        return self._with("pixel_scale_mas", pixel_scale_mas)
+
+    @property
+    def measured_scale_mas(self) -> float | None:
+        """The pixel scale, if it is not the stated one."""
+        scale_mas = self.config.camera.pixel_scale_mas
+        return None if scale_mas == self._as_stated.config.camera.pixel_scale_mas else scale_mas
+
+    def _with(self, key: str, measured: float | None) -> "Instrument":
+        value = getattr(self._as_stated.config.camera, key) if measured is None else measured
+        if value == getattr(self.config.camera, key):
             return self
-        other = copy.copy(self)
-        camera = self.config.camera.model_copy(update={"gain_e_per_adu": gain_e_per_adu})
+        other, camera = copy.copy(self), self.config.camera.model_copy(update={key: value})
         other.config, other._detectors = self.config.model_copy(update={"camera": camera}), {}
+        other.resolution_px = self.resolution_mas / camera.pixel_scale_mas
+        other.stated_optics = replace(self.stated_optics, pixel_scale_mas=camera.pixel_scale_mas)
         return other
 
     @functools.cached_property
@@ -125,9 +138,10 @@ class Instrument:
 
     def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
         """The offsets from the star at which companions are sought."""
-        usual = min(max(round(14 * self.resolution_px), MIN_RADIUS_PX), MAX_RADIUS_PX)
+        resolution_px = self._as_stated.resolution_px
+        usual = min(max(round(14 * resolution_px), MIN_RADIUS_PX), MAX_RADIUS_PX)
         wanted = self.config.detection.radius_px or usual
         edge = max(frame_shape) // 2 - 1
         # A companion's peak should lie whole on the frame, or the edge might be taken for one.
-        room = max(int(edge - self.resolution_px), MIN_RADIUS_PX if edge >= MIN_RADIUS_PX else 4)
-        return offset_grid(min(wanted, room), self.resolution_px)
+        room = max(int(edge - resolution_px), MIN_RADIUS_PX if edge >= MIN_RADIUS_PX else 4)
+        return offset_grid(min(wanted, room), resolution_px)

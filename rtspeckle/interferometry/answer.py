@@ -111,6 +111,7 @@ class _Answer:
             candidates=tuple(self._candidate(fringe, sky) for fringe in listed),
             warnings=tuple(self._warnings(limit)),
             method=INTERFEROMETRY,
+            notices=tuple(self._notices()),
         )
 
     def _companions(self, skews: Array) -> dict[Fringe, Companion]:
@@ -205,6 +206,26 @@ class _Answer:
         limits = self._ring_median(limit, separation) * np.sqrt(random / share + 1 - random)
         return Depth(separation * self._scale_mas, self._frames, limits)
 
+    def _notices(self) -> Iterator[str]:
+        """A pair half as wide as a smear has the same first dark fringe, so only a long smear is
+        surely none."""
+        smear, resolution_px = self._peaks.fit.smear, self._grid.resolution_px
+        if (line := smear or next(iter(self._close), None)) is None:
+            return
+        length_px = math.hypot(line.dx_px, line.dy_px)
+        where = f"({line.dx_px:.1f}, {line.dy_px:.1f}) px, or {length_px * self._scale_mas:.0f} mas"
+        if smear and length_px > 2 * INNER * resolution_px:
+            yield (
+                f"The speckles are drawn out into lines along {where}, as dispersion or a shaking "
+                "telescope draws them. No point source does that."
+            )
+        else:
+            yield (
+                f"The star is elongated and may be double: its speckles are "
+                f"{'drawn out' if smear else 'doubled'} along {where}, which is too close to be "
+                "listed. Compare with a single star at the same height."
+            )
+
     def _warnings(self, limit: Array) -> Iterator[str]:
         for companion in (self._found[fringe] for fringe in self._listed):
             if companion.ambiguous:
@@ -222,12 +243,6 @@ class _Answer:
             yield (
                 "An injection copies these noisy frames with their noise, so it comes back "
                 "stronger than a real companion would, and does not check the limit."
-            )
-        if line := self._peaks.fit.smear or next(iter(self._close), None):
-            yield (
-                f"The speckles are doubled or drawn out along ({line.dx_px:.1f}, {line.dy_px:.1f}) "
-                "px. Dispersion does that, and so does a companion too close to be listed. Compare "
-                "with a single star at the same height, or try a narrower band."
             )
         if not np.isfinite(limit).any():
             yield (

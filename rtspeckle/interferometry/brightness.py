@@ -11,18 +11,19 @@ import numpy as np
 from scipy import ndimage
 
 from rtspeckle.detection.grid import value_at
+from rtspeckle.detection.search import BRIGHTEST_SPIKE
 from rtspeckle.frames import Array
 from rtspeckle.interferometry.fringes import Fringe
 from rtspeckle.interferometry.lags import LagGrid
 
+PAIR_RATIO = 0.1
+"""From this flux ratio, the power spectrum and the third moment measure a companion well."""
 SIDE_SIGMA = 3.5
 """The side is settled if one peak of the third moment is higher than the other by so much."""
 CONTRAST_ERROR = 0.08
 """Of a fringe's amplitude, from the noise floor and from the air between the two stars."""
 SKEW_ERROR = 0.015
 """Of a peak of the third moment: the two stars' halos are never quite alike."""
-BRIGHTEST_SPIKE = 0.015
-"""The fringe amplitude of vanes that are a twentieth of the diameter wide."""
 _RATIOS = np.geomspace(1e-6, 1, 6000)
 
 

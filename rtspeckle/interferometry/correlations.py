@@ -1,5 +1,6 @@
 """What one frame adds to the sums. Nothing here depends on the camera's gain or noise."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from scipy import fft, ndimage
 
 from rtspeckle.frames import Array
 from rtspeckle.interferometry.lags import LagGrid, centred
+from rtspeckle.interferometry.weighted import without_stripes
 
 EDGE = 3.0
 """In lambda/D: the frame fades out over this width, so that its edge makes no fringes."""
@@ -59,7 +61,8 @@ class Pixels:
 
 def correlate(grid: LagGrid, pixels: Pixels, centre_px: Array, angle_deg: float) -> Correlations:
     """The correlations of a frame with its star near (x, y) = `centre_px`."""
-    light, covered = _filled(pixels)
+    light, covered = without_gaps(pixels)
+    light = light.astype(float)
     smooth = ndimage.gaussian_filter(light, grid.blur_px)
     disc = (smooth - np.percentile(smooth[::4, ::4], 10)).clip(0)
     half_width_px = math.sqrt(np.count_nonzero(disc > disc.max() / 2) / math.pi)
@@ -69,8 +72,8 @@ def correlate(grid: LagGrid, pixels: Pixels, centre_px: Array, angle_deg: float)
         max(round(y - reach), 0) : round(y + reach), max(round(x - reach), 0) : round(x + reach)
     ]
     sharp, disc = (light - smooth)[window], disc[window]
-    fade = _fade(sharp.shape, EDGE * grid.resolution_px) * covered[window]
-    sharp = _without_stripes(sharp, covered[window], grid.blur_px)
+    fade = fade_out(sharp.shape, EDGE * grid.resolution_px) * covered[window]
+    sharp = _levelled(sharp, covered[window], grid.blur_px)
     images = np.array([sharp * fade, disc**2 * fade, fade * ~pixels.clipped[window]])
     images = _rotated(_padded(images, grid, bool(angle_deg)), -angle_deg)
 
@@ -88,40 +91,38 @@ def correlate(grid: LagGrid, pixels: Pixels, centre_px: Array, angle_deg: float)
     )
 
 
-def _filled(pixels: Pixels) -> tuple[Array, Array]:
+def without_gaps(pixels: Pixels) -> tuple[Array, Array]:
     """The light with its gaps filled, and where that is more than a guess.
 
     A pair of empty pixels among the speckles would be a peak of the autocorrelation.
     """
-    light, known = pixels.light.astype(float), pixels.known.copy()
+    if pixels.known.all():
+        return pixels.light, np.ones(pixels.light.shape, np.float32)
+    light, known = pixels.light.copy(), pixels.known.copy()
     for width_px in _FILL_PX:
-        if known.all():
-            break
-        cover = ndimage.gaussian_filter(pixels.known.astype(float), width_px)
+        cover = ndimage.gaussian_filter(pixels.known.astype(np.float32), width_px)
         around = ndimage.gaussian_filter(np.where(pixels.known, light, 0), width_px)
         reached = ~known & (cover > _LEAST_COVER)
         light[reached] = around[reached] / cover[reached]
         known |= reached
-    if known.all():
-        return light, np.ones(light.shape)
+        if known.all():
+            return light, np.ones(light.shape, np.float32)
     light[~known] = np.percentile(light[known], 20)
     return light, (2 * ndimage.gaussian_filter(known.astype(float), 2.0) - 1).clip(0) * known
 
 
-def _without_stripes(sharp: Array, covered: Array, blur_px: float) -> Array:
-    """Cameras add an offset to each row and each column, which would be a ridge of false peaks.
-
-    They are measured where the frame is quiet, away from the speckles.
-    """
+def _levelled(sharp: Array, covered: Array, blur_px: float) -> Array:
+    """Without the offsets of the rows and the columns, as the quiet parts of the frame show them."""
     variance = ndimage.uniform_filter(sharp**2, 2 * round(blur_px) + 1).clip(0)
     weights = covered / (variance + variance[::4, ::4].mean() * 1e-6 + 1e-30)
     weights = np.minimum(weights, np.percentile(weights[::4, ::4], 75)) + 1e-300
-    for axis in (0, 1):
-        sharp = sharp - np.average(sharp, axis, weights, keepdims=True)
-    return sharp
+    return without_stripes(sharp, weights)
 
 
-def _fade(shape: tuple[int, ...], width_px: float) -> Array:
+@functools.lru_cache(maxsize=16)
+def fade_out(shape: tuple[int, ...], width_px: float) -> Array:
+    """1 in an image of this shape, falling to 0 at its edges. It must not be changed."""
+
     def along(side: int) -> Array:
         inside = np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5
         return np.sin(0.5 * np.pi * (inside / min(width_px, side / 8)).clip(0, 1)) ** 2

@@ -11,11 +11,7 @@ from rtspeckle.learning.diagnosis import POOR_GOODNESS, name_gain
 
 _UNRELATED = "speckles unlike the sensor's prediction"
 _BY_REASON = {
-    "speckles but no wavefront sensor": (
-        "No frame's wavefront could be found from its speckles alone. That takes about 400 photons "
-        "a speckle, an exposure that freezes them, and the pupil and camera.pixel_scale_mas right "
-        "to a few per cent. Which of these is lacking is not known."
-    ),
+    "speckles but no wavefront sensor": "No wavefront could be confirmed from the speckles alone.",
     "no lock on the wavefront": (
         "Their wavefront could not be found or followed. frames.ecsv shows whether that goes with "
         "the flux or the time; a shorter exposure locks in worse seeing."

@@ -35,7 +35,7 @@ def add_bright_companion(
         angle_deg = observation.prepared.frame.angle_deg
         statistic = correlator(bench, work, angle_deg)
         maps = statistic.score_and_variance(star * np.float32(fit.flux), residual, weights)
-        sums += [to_sky(bench, each, angle_deg) for each in maps]
+        sums += [to_sky(grid, each, angle_deg) for each in maps]
     sharp, variance = grid.split(sums[0])[0], THROUGHPUT * grid.crop(sums[1]).clip(0) + 1e-30
     snr = sharp / np.sqrt(variance)
     allowed = grid.separation > 1.1 * grid.resolution_px

@@ -6,20 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
-from rtspeckle.frame.correlations import classical_candidates
 from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey
-from rtspeckle.frame.track import STRETCHES, USUAL_MISFIT, is_lockable
-from rtspeckle.frames import Array, Frame
+from rtspeckle.frame.track import STRETCHES, USUAL_MISFIT
 from rtspeckle.instrument.bench import Bench
-from rtspeckle.instrument.stated import Instrument
+from rtspeckle.learning.first_look import Look
 from rtspeckle.learning.rough import EQUAL_RATIO
 from rtspeckle.optics.scene import Companion
 
 NEEDS_SENSOR = "speckles but no wavefront sensor"
-HALF_LIGHT = 0.5
-"""The radius that holds half of a short exposure's light, in lambda / r0."""
 SURE_MISFIT = 0.07
 """A frame with no more than this is worth confirming at once."""
 CONFIRMATIONS = 4
@@ -29,23 +25,9 @@ MISFIT_ROOM, MISFIT_MARGIN = 1.5, 0.03
 """A frame counts as locked up to this multiple of a confirmed lock's misfit, plus this."""
 TRACKED_RUN_FRAMES = 16
 """A run's first frame needs a search, which costs as much as following four to ten."""
-
-
-def seeing_of(instrument: Instrument, raw: Array, seen: Survey) -> float:
-    """r0 in metres, roughly, from the width of the speckles' halo."""
-    everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
-    electrons, _, valid = instrument.detector(raw.shape).correct(
-        raw, everything, instrument.resolution_px
-    )
-    y, x = np.indices(raw.shape)
-    ring = np.hypot(x - seen.centre_px[0], y - seen.centre_px[1]).astype(int).ravel()
-    counted = np.maximum(np.bincount(ring, valid.ravel()), 1e-9)
-    profile = np.bincount(ring, electrons.ravel()) / counted
-    within = np.cumsum((profile - np.percentile(profile, 20)) * np.bincount(ring))
-    radius_px = 1 + int(np.argmax(within >= within.max() / 2))
-    return (
-        HALF_LIGHT * instrument.config.telescope.diameter_m * instrument.resolution_px / radius_px
-    )
+SEARCH_BUDGET = 40 * 20.0**4
+"""The most stretches of search for a first lock, times (D/r0)^4, as their cost grows. That is about
+10 s on one core."""
 
 
 @dataclass(frozen=True)
@@ -58,37 +40,35 @@ class FirstLock:
     companions: tuple[Companion, ...]
 
 
-def first_lock(bench: Bench, samples: list[Prepared], frames: list[Frame]) -> FirstLock:
-    """No wavefront fits a bright pair as one star, so speckle interferometry places the pair first.
+def first_lock(bench: Bench, samples: list[Prepared], look: Look) -> FirstLock:
+    """No wavefront fits a bright pair as one star, so the first look has placed the pair.
 
     Raises UnusableFrameError if no frame locks.
     """
-    if not is_lockable(bench):
-        raise UnusableFrameError(NEEDS_SENSOR)
-    scenes: list[tuple[Companion, ...]] = [()]
-    for found in classical_candidates(bench.instrument, frames)[:1]:
-        ratio = min(found.flux_ratio, 0.5)
-        sides = (1, -1) if found.ambiguous and ratio < EQUAL_RATIO else (1,)
-        scenes = [(Companion(side * found.dx_px, side * found.dy_px, ratio),) for side in sides]
-    locks = [_confirmed_lock(bench.changed(companions=each), samples) for each in scenes]
+    scenes = [look.speckles.companions]
+    if look.pair and look.pair.ambiguous and look.pair.flux_ratio < EQUAL_RATIO:
+        scenes.append(tuple(each.turned(180) for each in scenes[0]))
+    stretches = SEARCH_BUDGET / look.speckles.d_over_r0**4 / len(scenes)
+    searches = max(round(stretches / STRETCHES), 3)
+    locks = [_confirmed_lock(bench.changed(companions=each), samples, searches) for each in scenes]
     if not any(locks):
         raise UnusableFrameError(NEEDS_SENSOR)
     return min(filter(None, locks), key=lambda each: each.good_misfit)
 
 
-def _confirmed_lock(bench: Bench, samples: list[Prepared]) -> FirstLock | None:
+def _confirmed_lock(bench: Bench, samples: list[Prepared], searches: int) -> FirstLock | None:
     """A low misfit alone proves nothing, since soft or faint speckles fit many wavefronts. So a
-    frame must give the same wavefront from two unrelated starts."""
+    frame must give the same wavefront from two unrelated starts, within so many searches."""
     locker, rng = Locker(bench), np.random.default_rng(0)
     tried: list[tuple[Target, Lock]] = []
-    for sample in samples:
+    for sample in samples[: searches // 2]:
         target = locker.target(sample.frame)
         tried.append((target, locker.search(target, rng, SURE_MISFIT, STRETCHES)))
         if tried[-1][1].misfit < SURE_MISFIT:
             break
     target, lock = min(tried, key=lambda pair: pair[1].misfit)
     found = [lock]
-    for _ in range(CONFIRMATIONS):
+    for _ in range(min(CONFIRMATIONS, searches - len(tried))):
         other = locker.search(target, rng, 1.2 * lock.misfit, STRETCHES)
         for earlier in found:
             twins = other.phase, -other.phase[::-1, ::-1]

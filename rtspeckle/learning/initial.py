@@ -1,4 +1,4 @@
-"""Learning a bench from the first frames of a run."""
+"""Learning a bench by fitting the first frames of a run."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Alignment, BenchModel, Conditions, Learned
-from rtspeckle.instrument.readout import Readout
+from rtspeckle.instrument.readout import Levels, Readout
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason
@@ -28,10 +28,9 @@ from rtspeckle.learning.first_lock import (
     NEEDS_SENSOR,
     TRACKED_RUN_FRAMES,
     first_lock,
-    seeing_of,
     tracking,
 )
-from rtspeckle.learning.raw_noise import measure_camera
+from rtspeckle.learning.first_look import Look, most_alike
 from rtspeckle.learning.readout import guess_readout, learn_readout
 from rtspeckle.learning.refine import Refinement
 from rtspeckle.learning.rough import (
@@ -49,15 +48,9 @@ from rtspeckle.optics.turbulence import CosineModes
 T = TypeVar("T")
 NO_FIT = "the model does not fit"
 FITTED_FRAMES = 6
-FLUX_RANGE = 2.5
 GOOD_MATCH = 0.85
 CLEARLY_BETTER = 1.15
 """One match must exceed another by this factor to be more than the frames' scatter."""
-MIN_STREHL, SURE_STREHL = 0.1, 0.45
-"""Without a sensor, a brightest pixel under the first is a speckle, and one over the second a
-steady core. Between them the fits decide."""
-STEADY_GOODNESS, BETTER_TRACKED = 1.1, 0.8
-"""A steady core's fits are kept if this good, or unless tracked ones have this share of theirs."""
 MAX_ROUNDS = 30
 READOUT_HELPS = 0.9
 """A correction of the read-out that leaves more of the chi-square was not what the frames lack."""
@@ -75,69 +68,51 @@ class _Chosen:
     usable: list[Prepared]
 
 
-def learn(
-    instrument: Instrument,
-    frames: list[Frame],
-    stored: StoredCalibration | None = None,
-    fitted_frames: int = FITTED_FRAMES,
-) -> BenchModel:
-    """The bench that these frames show, starting from a stored calibration if there is one."""
-    readout = Readout(measure_camera(instrument, [each.science for each in frames]))
-    model = _learn_with(instrument, frames, stored, fitted_frames, readout)
-    if readout.levels.gain_e_per_adu and model.learned and model.learned.readout.copies:
-        # A camera's copies of the light need not carry photon noise, so they can fake a gain.
-        stated = Readout(replace(readout.levels, gain_e_per_adu=None))
-        other = _learn_with(instrument, frames, stored, fitted_frames, stated)
-        return min(model, other, key=lambda each: abs(math.log(_goodness(each) / IDEAL_GOODNESS)))
-    return model
-
-
-def _learn_with(
+def learn_bench(
     instrument: Instrument,
     frames: list[Frame],
     stored: StoredCalibration | None,
     fitted_frames: int,
-    readout: Readout,
+    levels: Levels,
+    in_seeing: Look | None = None,
 ) -> BenchModel:
-    instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
-    try:
-        chosen = _choose_frames(instrument, frames, fitted_frames)
-    except UnusableFrameError as error:
-        advice = advise_on_reason(str(error), diagnose(instrument, frames, None))
-        return BenchModel(problem=str(error), advice=advice)
-    strehl = float(np.median([seen.strehl for seen in chosen.surveys]))
-    if instrument.sensor is not None or strehl >= SURE_STREHL:
-        return _learn(instrument, frames, chosen, stored, readout, in_seeing=False)
-    if strehl < MIN_STREHL:
-        return _learn(instrument, frames, chosen, stored, readout, in_seeing=True)
-    steady = _learn(instrument, frames, chosen, stored, readout, in_seeing=False)
-    if _goodness(steady) <= STEADY_GOODNESS:
-        return steady
-    tracked = _learn(instrument, frames, chosen, stored, readout, in_seeing=True)
-    return tracked if _goodness(tracked) < BETTER_TRACKED * _goodness(steady) else steady
+    """The bench that these frames show, starting from a stored calibration if there is one.
+
+    With a look `in_seeing`, each frame's wavefront is searched for. Otherwise it starts from the
+    sensor's or, without a sensor, from a steady core.
+    """
+    model = _learn(instrument, frames, stored, fitted_frames, Readout(levels), in_seeing)
+    if levels.gain_e_per_adu and model.learned and model.learned.readout.copies:
+        # A camera's copies of the light need not carry photon noise, so they can fake a gain.
+        stated = Readout(replace(levels, gain_e_per_adu=None))
+        other = _learn(instrument, frames, stored, fitted_frames, stated, in_seeing)
+        return min(model, other, key=lambda each: abs(math.log(goodness_of(each) / IDEAL_GOODNESS)))
+    return model
 
 
-def _goodness(model: BenchModel) -> float:
+def goodness_of(model: BenchModel) -> float:
+    """The typical frame's chi-square a pixel; infinite if nothing was learned."""
     return model.learned.conditions.goodness if model.learned else math.inf
 
 
 def _learn(
     instrument: Instrument,
     frames: list[Frame],
-    chosen: _Chosen,
     stored: StoredCalibration | None,
+    fitted_frames: int,
     readout: Readout,
-    in_seeing: bool,
+    look: Look | None,
 ) -> BenchModel:
-    """`in_seeing` says that each frame's wavefront must be searched for, as there is no sensor."""
-    bench = None
+    instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
+    bench, in_seeing = None, look is not None
     try:
-        r0_m = _rough_r0(instrument, chosen, in_seeing)
-        bench = _first_guess(instrument, chosen, r0_m, stored).changed(readout=readout)
-        if in_seeing:
-            lock = first_lock(bench, chosen.samples, frames)
-            guess = _first_guess(instrument, chosen, lock.r0_m, stored).changed(readout=readout)
-            bench = tracking(guess, lock, chosen.surveys)
+        chosen = _choose_frames(instrument, frames, fitted_frames)
+        r0_m = _rough_r0(instrument, chosen, look)
+        bench = _first_guess(instrument, chosen, r0_m, stored, look).changed(readout=readout)
+        if look is not None:
+            lock = first_lock(bench, chosen.samples, look)
+            guess = _first_guess(instrument, chosen, lock.r0_m, stored, look)
+            bench = tracking(guess.changed(readout=readout), lock, chosen.surveys)
             chosen = _locked(bench, chosen)
         refinement = _refined(bench, chosen, in_seeing)
     except UnusableFrameError as error:
@@ -154,7 +129,8 @@ def _learn(
         return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, [finding]))
     findings = diagnose(instrument, frames, bench, refinement.fitted)
     level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
-    if not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level):
+    # A lock that was confirmed is the frames' own wavefront, however poorly the model fits.
+    if not (in_seeing or goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level)):
         return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, findings))
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
@@ -190,10 +166,7 @@ def _choose_frames(instrument: Instrument, frames: list[Frame], count: int) -> _
             reasons[str(error)] += 1
     if not usable:
         raise UnusableFrameError(reasons.most_common(1)[0][0])
-    # Neither a flash nor a cloud: the flux that most frames have.
-    fluxes = np.array([seen.flux_e for _, seen in usable])
-    alike = np.abs(np.log(fluxes / fluxes[:, None])) < np.log(FLUX_RANGE)
-    usable = list(itertools.compress(usable, alike[np.argmax(alike @ np.log(fluxes))]))
+    usable = [usable[index] for index in most_alike([seen.flux_e for _, seen in usable])]
     # Of the frames that share a slower sensor's image, the middle one is nearest to it in time.
     groups = [[usable[0]]]
     for earlier, later in itertools.pairwise(usable):
@@ -217,10 +190,9 @@ def _locked(bench: Bench, chosen: _Chosen) -> _Chosen:
     return replace(chosen, samples=_spread(usable, len(chosen.samples)), usable=usable)
 
 
-def _rough_r0(instrument: Instrument, chosen: _Chosen, in_seeing: bool) -> float:
-    pairs = list(zip(chosen.samples, chosen.surveys, strict=True))
-    if in_seeing:
-        return float(np.median([seeing_of(instrument, s.frame.science, seen) for s, seen in pairs]))
+def _rough_r0(instrument: Instrument, chosen: _Chosen, look: Look | None) -> float:
+    if look is not None:
+        return instrument.config.telescope.diameter_m / look.speckles.d_over_r0
     if instrument.sensor is not None:
         return float(np.median([each.sensed.r0_m for each in chosen.samples if each.sensed]))
     # Marechal's formula, and Noll's variance of turbulence without its tilt.
@@ -231,7 +203,11 @@ def _rough_r0(instrument: Instrument, chosen: _Chosen, in_seeing: bool) -> float
 
 
 def _first_guess(
-    instrument: Instrument, chosen: _Chosen, r0_m: float, stored: StoredCalibration | None
+    instrument: Instrument,
+    chosen: _Chosen,
+    r0_m: float,
+    stored: StoredCalibration | None,
+    look: Look | None = None,
 ) -> Bench:
     diameter_m, shape = (
         instrument.config.telescope.diameter_m,
@@ -242,7 +218,9 @@ def _first_guess(
     noise_variance = float(np.median([seen.noise_variance_e2 for seen in surveys]))
     centre_px = np.median([seen.centre_px for seen in surveys], axis=0)
     reach_px = float(np.max([centre_px, np.array(shape[::-1]) - centre_px]))
-    search_px = instrument.grid(shape).radius_px
+    companions = look.speckles.companions if look else ()
+    offsets_px = [max(abs(each.dx_px), abs(each.dy_px)) for each in companions]
+    search_px = max([instrument.grid(shape).radius_px, *offsets_px])
     sampling = choose_sampling(
         instrument.resolution_px, diameter_m / r0_m, flux, search_px, reach_px, instrument.band
     )
@@ -250,6 +228,7 @@ def _first_guess(
     conditions = Conditions(r0_m, flux, max(noise_variance, 0.1))
     optics = instrument.stated_optics
     learned = Learned(shape, sampling, (0.0, 0.0), static, optics, Alignment(), conditions)
+    learned = replace(learned, rough_scale_mas=instrument.measured_scale_mas)
     bench = Bench(instrument, learned)
     if stored is not None:
         return bench.knowing(stored.applied_to(learned, bench.spacing_m))

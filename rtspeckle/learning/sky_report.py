@@ -16,6 +16,12 @@ COSTLY_MOTION_RAD = 0.7
 """From here the motion costs about a quarter of the S/N, though neighbours tell most of it."""
 COSTLY_INDEX = 0.2
 """From this scintillation index the unknown amplitude costs more than a quarter of the S/N."""
+DISPERSION_MAS_UM2 = 650.0
+"""Air's refractivity falls by 3.15e-6 / (wavelength in micrometres)^2 for each unit of the
+wavelength's logarithm. This is that in mas, at 45 degrees from the zenith."""
+RESOLVED_WIDTH, DETECTOR_BLUR_PX = 0.18, 0.5
+"""A learned blur is worth a notice from this Gaussian sigma in lambda/D, which is that of a disc of
+0.7 lambda/D, unless it is as small as a detector's own often is."""
 
 
 def sky_state(instrument: Instrument, learned: Learned) -> SkyState:
@@ -44,7 +50,8 @@ def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
             f"The wavefront changes by {state.motion_rad:.1f} rad within an exposure, which costs "
             f"depth. {cure} would go deeper."
         )
-    if (size := state.dispersion_mas / instrument.resolution_mas) > COSTLY_DISPERSION:
+    size = state.dispersion_mas / instrument.resolution_mas
+    if size > COSTLY_DISPERSION and not notices_on_sky(instrument, learned):
         remarks.append(
             f"Dispersion draws the speckles out by {size:.1f} λ/D, which costs depth. A narrower "
             "band, a dispersion corrector or a higher star would go deeper."
@@ -55,3 +62,35 @@ def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
             "higher star or a redder band would go deeper."
         )
     return remarks
+
+
+def notices_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
+    """Sentences on what the fit took for the sky or the camera, and may be the star's own shape."""
+    camera, notices = instrument.config.camera, []
+    drawn_mas = sky_state(instrument, learned).dispersion_mas
+    most_mas = max(air_dispersion_mas(instrument), 1.5 * (camera.dispersion_mas or 0))
+    if drawn_mas > max(most_mas, COSTLY_DISPERSION * instrument.resolution_mas):
+        notices.append(
+            f"The star is elongated and may be double: its speckles are drawn out by "
+            f"{drawn_mas:.0f} mas, which is more than the air does in this band."
+        )
+    excess_px2 = learned.optics.blur_variance_px2 - camera.blur_px**2
+    if excess_px2 > max((RESOLVED_WIDTH * instrument.resolution_px) ** 2, DETECTOR_BLUR_PX**2):
+        diameter_mas = 4 * math.sqrt(excess_px2) * learned.optics.pixel_scale_mas
+        notices.append(on_resolved_star(diameter_mas, "A blur in the camera widens"))
+    return notices
+
+
+def on_resolved_star(diameter_mas: float, rival: str) -> str:
+    """`rival` names what else does that, up to its verb."""
+    return (
+        f"The speckles are wider than a point's, as those of a resolved star of about "
+        f"{float(f'{diameter_mas:.2g}'):g} mas would be. {rival} them too, and these frames do not "
+        "tell which it is."
+    )
+
+
+def air_dispersion_mas(instrument: Instrument) -> float:
+    """The most that the air disperses the band: at sea level, 25 degrees above the horizon."""
+    micrometres = instrument.config.camera.wavelength_nm / 1000
+    return DISPERSION_MAS_UM2 / micrometres**2 * instrument.band.width * math.tan(math.radians(65))

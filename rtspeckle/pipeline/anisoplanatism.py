@@ -57,7 +57,12 @@ def corrected(result: Result, learned: Learned, wavelength_nm: float) -> Result:
         result,
         flux_ratio=result.flux_ratio * maps,
         limit=result.limit * maps,
-        contrast=replace(curve, limit=curve.limit * rings, throughput=curve.throughput / rings),
+        contrast=replace(
+            curve,
+            limit=curve.limit * rings,
+            throughput=curve.throughput / rings,
+            limit_by_method={name: each * rings for name, each in curve.limit_by_method.items()},
+        ),
         depth=replace(depth, limit=depth.limit * factor(depth.separation_mas)),
         candidates=tuple(map(candidate, result.candidates)),
     )

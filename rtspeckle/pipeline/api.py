@@ -17,6 +17,7 @@ from rtspeckle.detection.result import Result, RunFacts
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array
+from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.arguments import frames_from, setup_from
@@ -113,7 +114,9 @@ def result_of(accumulation: Accumulation) -> Result:
     state = accumulation.state
     if not state.added:
         raise InputError("there are no frames")
-    too_few = (
-        f"only {accumulation.frames_used} of {state.added} frames were used: too few for a result"
-    )
-    raise RtspeckleError(next(iter(accumulation.warnings()), too_few) if state.reasons else too_few)
+    why = f"only {state.frames_used} of {state.added} frames were used: too few for a result"
+    if state.frames_used < state.added:
+        why = " ".join(accumulation.warnings()[: 1 + len(state.notices)]) or why
+    elif state.speckle_totals.used:
+        why += f", as speckle interferometry needs {LEAST_FRAMES} frames to measure its noise"
+    raise RtspeckleError(why)

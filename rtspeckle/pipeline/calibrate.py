@@ -21,8 +21,8 @@ from rtspeckle.instrument.learned import Alignment, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import MeasuredDetector, StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason, remark_on
-from rtspeckle.learning.initial import learn
 from rtspeckle.learning.photon_transfer import PhotonTransfer, photon_transfer
+from rtspeckle.learning.start import learn
 from rtspeckle.pipeline.setup import Setup, load_setup, stated_values
 from rtspeckle.sources.images import cropped_like_frames, feed_for_calibration
 from rtspeckle.sources.recording import RecordingSource

@@ -59,7 +59,7 @@ class Changes:
     shape: tuple[int, ...] = ()
     frames: int = 0
     sound: int = 0
-    """Frames used outside stretches of misfits."""
+    """Frames fitted outside stretches of misfits."""
     fitted: int = 0
     saturated: int = 0
     is_saturating: bool = False
@@ -83,8 +83,8 @@ class Changes:
         if math.isfinite(record.saturated_share):
             self.fitted += 1
             self.saturated += record.saturated_share > 0
-        if record.outcome == "used" and record.flux_e > 0 and record.goodness > 0:
-            self.sound += self.bad_reason not in MISFITS
+        if record.outcome == "used" and record.flux_e > 0:
+            self.sound += self.bad_reason not in MISFITS and record.goodness > 0
             self.stars.levels[-1].photons += record.flux_e
             self.used.append(record)
             if math.isfinite(record.star_x_px):
@@ -192,7 +192,7 @@ class Changes:
                 self._note_flux(step)
             del used[: step.onset]
             return
-        self._check_fit([each for each in used if each.id >= self.fit_step])
+        self._check_fit([each for each in used if each.id >= self.fit_step and each.goodness > 0])
         if len(used) == BEFORE + AFTER:
             self.stars.levels[-1].log_flux = statistics.median(fluxes[:BEFORE])
             self._note_return(used[0])
@@ -222,7 +222,10 @@ class Changes:
 
     def _note_gain(self, before: list[FrameRecord], after: list[FrameRecord]) -> bool:
         """Whether the gain has changed between these frames. If so, a relearning is due at once."""
-        after = [each for each in after if each.flux_e > 0 and each.goodness > 0]
+        before, after = (
+            [each for each in records if each.flux_e > 0 and each.goodness > 0]
+            for records in (before, after)
+        )
         if self.has_new_gain or min(len(before), len(after)) < _FEW:
             return False
         (flux, fit), (new_flux, new_fit) = _log_medians(before), _log_medians(after)

@@ -1,18 +1,18 @@
 """A worker's two jobs: to learn the bench, and to process runs of frames."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
-from rtspeckle.errors import InputError
+from rtspeckle.errors import InputError, UnusableFrameError
 from rtspeckle.frame.contribution import Contribution
-from rtspeckle.frame.correlations import correlations_of
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
+from rtspeckle.frame.speckles import SpeckleScorer
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
-from rtspeckle.learning.initial import learn
-from rtspeckle.pipeline.fallback import ASKED_FOR, falls_back
+from rtspeckle.learning.start import learn
 from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
 from rtspeckle.pipeline.resizing import (
     MIN_FRAME_PX,
@@ -30,6 +30,7 @@ class Processor(FrameProcessor):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.instrument())
         self._calibration = setup.calibration
+        self._scorer: SpeckleScorer | None = None
 
     def learn(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> BenchModel:
         """The bench that these frames show, or why they show none.
@@ -45,8 +46,6 @@ class Processor(FrameProcessor):
             raise InputError(
                 f"frames of shape {shape} are smaller than {MIN_FRAME_PX} pixels a side"
             )
-        if self.instrument.config.detection.method == "interferometry":
-            return BenchModel(problem=ASKED_FOR)
         alike = [frame for frame in frames if frame.science.shape == shape]
         if not alike:
             return BenchModel(problem=RESIZED)
@@ -57,18 +56,35 @@ class Processor(FrameProcessor):
 
     def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
         """A contribution for each frame of a run, in order. A repeat is no frame's neighbour."""
-        config, shape = self.instrument.config, model.learned.frame_shape if model.learned else ()
-        digests = digests_of(frames, config)
+        config, known = self.instrument.config, model.learned or model.speckles
+        shape, digests = known.frame_shape if known else (), digests_of(frames, config)
         new = are_new(digests)
         distinct = [resized(frame, shape, config.camera) for frame in compress(frames, new)]
-        fitted, answers = iter(super().process(distinct, model)), []
+        fitted = zip(distinct, super().process(distinct, model), strict=True)
+        scored, answers = (self._with_speckles(*each, model) for each in fitted), []
         for frame, is_new, digest in zip(frames, new, digests, strict=True):
             answer = (
-                next(fitted) if is_new else Contribution.rejected(frame.id, frame.time_s, REPEATED)
+                next(scored) if is_new else Contribution.rejected(frame.id, frame.time_s, REPEATED)
             )
             other_shape = frame.science.shape if shape not in ((), frame.science.shape) else ()
             record = replace(answer.record, digest=digest, shape=other_shape)
-            if falls_back(config, record.reason):
-                answer = replace(answer, correlations=correlations_of(self.instrument, frame))
             answers.append(replace(answer, record=record))
         return answers
+
+    def _with_speckles(self, frame: Frame, answer: Contribution, model: BenchModel) -> Contribution:
+        """With the frame's part in speckle interferometry, where the model has that run."""
+        if model.speckles is None:
+            return answer
+        if self._scorer is None or self._scorer.speckles is not model.speckles:
+            self._scorer = SpeckleScorer(self.instrument, model.speckles)
+        started, record = time.perf_counter(), answer.record
+        try:
+            scores = self._scorer.scores(frame, model.frames_used, answer.maps is not None)
+        except UnusableFrameError as error:
+            return (
+                answer
+                if model.learned
+                else Contribution.rejected(frame.id, frame.time_s, str(error))
+            )
+        seconds = time.perf_counter() - started + (record.seconds if model.learned else 0)
+        return replace(answer, record=replace(record, seconds=seconds), speckles=scores)

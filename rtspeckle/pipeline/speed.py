@@ -24,12 +24,13 @@ from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.updates import EvidenceSums
-from rtspeckle.pipeline.accumulation import Accumulation, State
+from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.api import result_of
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES, Epoch
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
+from rtspeckle.pipeline.state import State
 from rtspeckle.pipeline.timing import OTHER, profile, transform_seconds
 from rtspeckle.plain import to_plain
 from rtspeckle.sources.registry import open_source

@@ -1,0 +1,81 @@
+"""The fit of a frame whose wavefront cannot be confirmed.
+
+A wrong wavefront that imitates the speckles still takes most of them out, and leaves a companion
+standing in what remains. Such a fit has a fixed, small number of steps, and teaches the bench
+nothing. What it leaves is mostly the model's error, so its weights come from the residuals.
+"""
+
+import numpy as np
+from scipy import fft
+
+from rtspeckle.frame.lock import Locker
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Alignment, Conditions, Learned, Speckles
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.interferometry.weighted import Terms, smoothed, without_stripes
+from rtspeckle.optics.sampling import coarse_sampling
+from rtspeckle.retrieval.likelihood import Exposure
+
+RESIDUAL_WIDTH, VARIANCE_WIDTH, HIGH_PASS = 0.22, 1.0, 2.0
+"""Gaussian sigmas in lambda/D: of the filter that takes noise but little light from the residual,
+of the area whose residuals give a pixel's variance, and of what the template loses."""
+
+
+class UnconfirmedFit:
+    """The `Terms` of cutouts. It holds work arrays, and belongs to one caller."""
+
+    def __init__(self, instrument: Instrument, speckles: Speckles) -> None:
+        self._speckles, resolution_px = speckles, instrument.resolution_px
+        d_over_r0 = speckles.d_over_r0
+        sampling = coarse_sampling(resolution_px, d_over_r0, instrument.band, 0, 0)
+        blur_px2 = max(speckles.blur_variance_px2, instrument.stated_optics.blur_variance_px2)
+        learned = Learned(
+            speckles.frame_shape,
+            sampling,
+            (0.0, 0.0),
+            np.zeros((sampling.pupil_size,) * 2, np.float32),
+            instrument.stated_optics.blurred(blur_px2),
+            Alignment(),
+            Conditions(instrument.config.telescope.diameter_m / d_over_r0, speckles.flux_e, 1.0),
+        )
+        self._locker, self._size = Locker(Bench(instrument, learned)), sampling.window_px
+        self._scale_px = max(resolution_px, 1.5)
+        size = speckles.window_px
+        square = fft.fftfreq(size)[:, None] ** 2 + fft.rfftfreq(size) ** 2
+        low, broad = (
+            np.exp(-2 * (np.pi * width * self._scale_px) ** 2 * square)
+            for width in (RESIDUAL_WIDTH, HIGH_PASS)
+        )
+        self._filters = np.array([low - broad, low], np.float32)
+        self._noise_gains = np.sum(fft.irfft2(self._filters, (size, size)) ** 2, axis=(1, 2))
+
+    def terms(self, light: Array, cover: Array, seed: int) -> Terms:
+        """As `WeightedStatistic.terms`. The same `seed` gives the search the same start."""
+        law, valid = self._speckles.filter, (cover > 0).astype(np.float32)
+        # In photons, whatever the gain that was stated.
+        unit = np.float32(law.noise_slope if law.noise_slope > 0 else 1)
+        electrons, inside = (_resized(each, self._size) for each in (light / unit, valid))
+        variance = np.full_like(electrons, max(law.noise_floor / unit**2, 0.25))
+        exposure = Exposure(electrons * inside, variance, inside)
+        expected = self._locker.imitate(exposure, np.random.default_rng(seed)) * unit
+        fitted = _resized(inside, len(light)) * cover
+        residual = (light - _resized(expected, len(light))) * fitted
+        spectra = fft.rfft2(np.array([light * cover, residual]))
+        template, residual = fft.irfft2(spectra * self._filters, light.shape)
+        halo = np.maximum(smoothed(light * cover, HIGH_PASS * self._scale_px), 0)
+        noise = np.float32(law.noise_floor) + np.float32(law.noise_slope) * halo
+        least = self._noise_gains[1] * noise + np.float32(1e-9 * halo.max() ** 2 + 1e-12)
+        residual = without_stripes(residual, fitted / (least + halo * halo))
+        spread = smoothed(residual * residual, VARIANCE_WIDTH * self._scale_px)
+        weights = fitted / np.maximum(spread, least)
+        halo_speckles, template_noise = law.contrast * halo * halo, self._noise_gains[0] * noise
+        kept = halo_speckles / (halo_speckles + 0.5 * template_noise + 1e-12)
+        return Terms(template * kept, residual * weights, weights, template_noise * kept * kept)
+
+
+def _resized(image: Array, size: int) -> Array:
+    """Cut or padded with zeros, so that the pixel len // 2 stays in the middle."""
+    if (margin := len(image) // 2 - size // 2) >= 0:
+        return np.ascontiguousarray(image[margin : margin + size, margin : margin + size])
+    return np.pad(image, (-margin, size - len(image) + margin))

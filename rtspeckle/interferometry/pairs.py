@@ -1,0 +1,77 @@
+"""What the power spectrum adds to an answer: bright pairs, and close ones."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rtspeckle.detection.grid import ring_medians
+from rtspeckle.detection.result import INTERFEROMETRY, Candidate, Result
+from rtspeckle.interferometry.brightness import PAIR_RATIO
+
+REFUTED_LIMITS = 2.0
+"""A candidate this many times brighter than the other methods' limit would be among theirs."""
+DISAGREEMENT_SIGMA = 2.5
+
+
+def with_pairs(result: Result, pairs: Result) -> Result:
+    """`result`, with the candidates of the power spectrum's result that it lacks or measures less
+    well, and with that one's limit where it is the deeper."""
+    if result.snr.shape != pairs.snr.shape:
+        return result
+    candidates, snr, flux_ratio = list(result.candidates), result.snr, result.flux_ratio
+    y, x = np.indices(snr.shape) - len(snr) // 2
+    for pair in pairs.candidates:
+        near = np.hypot(x - pair.dx_px, y - pair.dy_px) <= max(result.resolution_px, 1.5)
+        if same := [each for each in candidates if _is_same(pair, each, result.resolution_px)]:
+            candidates[candidates.index(same[0])] = _better(same[0], pair)
+        elif (
+            pair.flux_ratio < REFUTED_LIMITS * result.limit[near].max()
+            or pair.flux_ratio > PAIR_RATIO
+        ):
+            candidates.append(pair)
+            snr, flux_ratio = (
+                np.where(near, pairs.snr, snr),
+                np.where(near, pairs.flux_ratio, flux_ratio),
+            )
+    limit, curve = np.minimum(result.limit, pairs.limit), result.contrast
+    own = ring_medians(pairs.limit, curve.separation_px)
+    by_method = dict(curve.limit_by_method or {result.method: curve.limit})
+    by_method[INTERFEROMETRY] = np.minimum(own, by_method.get(INTERFEROMETRY, np.inf))
+    curve = replace(
+        curve,
+        limit=ring_medians(limit, curve.separation_px),
+        limit_by_method=by_method if len(by_method) > 1 else {},
+    )
+    return replace(
+        result,
+        snr=snr,
+        flux_ratio=flux_ratio,
+        limit=limit,
+        contrast=curve,
+        candidates=tuple(sorted(candidates, key=lambda each: -each.snr)),
+        notices=result.notices or pairs.notices,
+    )
+
+
+def _is_same(pair: Candidate, other: Candidate, resolution_px: float) -> bool:
+    """A bright pair has one companion, whichever side each statistic takes it to be on."""
+    either_side = pair.ambiguous or other.ambiguous or pair.flux_ratio > PAIR_RATIO
+    return any(
+        math.hypot(side * pair.dx_px - other.dx_px, side * pair.dy_px - other.dy_px)
+        <= max(resolution_px, 1.5)
+        for side in (1, -1)[: 1 + either_side]
+    )
+
+
+def _better(found: Candidate, pair: Candidate) -> Candidate:
+    """The other statistics measure the part of a companion that is a copy of its star. The third
+    moment measures all of a bright one, so its flux holds where the two disagree."""
+    found = replace(found, snr_by_method={INTERFEROMETRY: pair.snr} | found.snr_by_method)
+    error = math.hypot(found.flux_ratio_error, pair.flux_ratio_error)
+    disagree = abs(found.flux_ratio - pair.flux_ratio) > DISAGREEMENT_SIGMA * error
+    if pair.flux_ratio < PAIR_RATIO or not (
+        disagree or pair.flux_ratio_error < found.flux_ratio_error
+    ):
+        return found
+    return replace(found, flux_ratio=pair.flux_ratio, flux_ratio_error=pair.flux_ratio_error)

@@ -1,0 +1,170 @@
+"""How the speckles look: a steady core or seeing, sharp or soft, and so whether they can lock."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from rtspeckle.frame.track import MAX_D_OVER_R0, MIN_SPECKLE_PHOTONS
+from rtspeckle.frames import Array
+from rtspeckle.interferometry.spectrum import (
+    RadialSpectrum,
+    Resolution,
+    SpeckleShape,
+    SpectrumFit,
+    annular_transfer,
+)
+from rtspeckle.learning.first_look import Look, halo_profile
+from rtspeckle.learning.sky_report import on_resolved_star
+
+CORE_BAND = (0.25, 0.8)
+"""The frequencies, as shares of the cut-off, at which a core is told from the seeing disc."""
+LOCKABLE_POWER = 0.2
+"""With less of the fine power of frozen speckles, no search has locked."""
+FINE = 0.7
+"""The share of the cut-off at which that power is taken."""
+SCALE_TOLERANCE, MOST_SCALE_ERROR = 0.02, 0.15
+"""A pixel scale that is wrong by less than the first needs no correction before a search. One that
+is wrong by more than the second gives maps of the wrong size, and must be stated anew."""
+USUAL_WIDTH, NOTABLE_WIDTH = 0.18, 0.27
+"""Gaussian sigmas in lambda/D: the blur that a band and a short exposure add, and one that they do
+not explain."""
+MEASURABLE_POWER = 3.0
+"""The speckles' shape is measured where their power is this many times the noise's."""
+DARK_CENTRE = 0.4
+"""A halo with less than this share of its peak at its centre has a hole."""
+FEWEST_PHOTONS = 10.0
+"""For each (D/r0)^2. With fewer, a fit only follows the noise."""
+UNKNOWN = (
+    "The speckles are bright and sharp enough, and of the stated size, so the cause is not known. "
+    "A pupil that is not as stated would do this."
+)
+
+
+@dataclass(frozen=True)
+class Appearance:
+    """Measured on a run's first frames."""
+
+    d_over_r0: float
+    speckle_photons: float
+    """For each (D/r0)^2."""
+    stated_px: float
+    resolution: Resolution
+    shape: SpeckleShape
+    """If lambda/D is as stated,"""
+    best_shape: SpeckleShape
+    """and if it is as the spectrum suggests."""
+    core_share: float
+    """Of the fine structure's power, that in the brightest diffraction peak. It is over 0.75 behind
+    adaptive optics, and in seeing about 2 r0 / D. Noise does not change it."""
+    strehl: float
+    """That peak's share of the light."""
+    has_hole: bool
+
+    @property
+    def measured_px(self) -> float | None:
+        """lambda/D, where sharp speckles show that it is not as stated."""
+        found, room = self.resolution, 1 + SCALE_TOLERANCE
+        differs = not found.lowest_px / room <= self.stated_px <= found.highest_px * room
+        width = math.sqrt(max(self.best_shape.blur_variance_px2, 0)) / found.best_px
+        is_sharp = self.best_shape.signal_to_noise > MEASURABLE_POWER and width < NOTABLE_WIDTH
+        return found.best_px if differs and is_sharp else None
+
+    @property
+    def fine_power(self) -> float:
+        """Of the speckles, over that of frozen ones; 1 where noise hides it."""
+        resolution_px, shape = self.stated_px, self.shape
+        if self.measured_px:
+            resolution_px, shape = self.measured_px, self.best_shape
+        if shape.signal_to_noise < MEASURABLE_POWER and self.speckle_photons < MIN_SPECKLE_PHOTONS:
+            return 1.0
+        return shape.contrast * math.exp(
+            -shape.blur_variance_px2 * (2 * np.pi * FINE / resolution_px) ** 2
+        )
+
+    @property
+    def width(self) -> float:
+        """The Gaussian sigma in lambda/D of the blur that the speckles show; 0 if they show none."""
+        if self.measured_px or self.shape.signal_to_noise < MEASURABLE_POWER:
+            return 0.0
+        return math.sqrt(max(self.shape.blur_variance_px2, 0)) / self.stated_px
+
+    @property
+    def is_worth_fitting(self) -> bool:
+        """Whether a fit without a confirmed lock can add anything."""
+        is_bright = self.speckle_photons >= FEWEST_PHOTONS
+        return is_bright and self.d_over_r0 <= MAX_D_OVER_R0 and not self.has_hole
+
+    def obstacles(self, pixel_scale_mas: float) -> Iterator[str]:
+        """A sentence for each measurement that rules a lock out."""
+        if self.has_hole:
+            yield "The halo is dark at its centre, as behind a coronagraph or far out of focus."
+        if self.d_over_r0 > MAX_D_OVER_R0:
+            yield f"D/r0 is about {self.d_over_r0:.0f}, and none locks beyond {MAX_D_OVER_R0:.0f}."
+        if self.speckle_photons < MIN_SPECKLE_PHOTONS:
+            yield (
+                f"The frames have about {float(f'{self.speckle_photons:.2g}'):g} photons a speckle, "
+                f"and a lock takes {MIN_SPECKLE_PHOTONS:.0f}."
+            )
+        if self.fine_power < LOCKABLE_POWER and not self.has_hole:
+            yield (
+                f"The speckles have a low contrast, with {1 / max(self.fine_power, 1e-3):.0f} times "
+                "less fine power than frozen ones of a point. A shorter exposure or a narrower "
+                "band raises it, unless the star is resolved."
+            )
+        if self.measured_px and abs(math.log(self.measured_px / self.stated_px)) > MOST_SCALE_ERROR:
+            yield self.on_size(pixel_scale_mas)
+
+    def on_size(self, pixel_scale_mas: float) -> str:
+        """A sentence on a `measured_px`."""
+        found_px = self.resolution.best_px
+        return (
+            f"The speckles' size gives a λ/D of {found_px:.2f} pixels, not {self.stated_px:.2f}: "
+            f"camera.pixel_scale_mas is about {pixel_scale_mas * self.stated_px / found_px:.3g}, "
+            "if camera.wavelength_nm and telescope.diameter_m are right."
+        )
+
+    def on_width(self, resolution_mas: float) -> str:
+        """A sentence on speckles that are wider than a point's; empty if they are not."""
+        if self.width < NOTABLE_WIDTH or self.has_hole:
+            return ""
+        diameter_mas = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * resolution_mas
+        return on_resolved_star(diameter_mas, "Motion within the exposure and a blur widen")
+
+
+def appearance_of(look: Look) -> Appearance:
+    instrument, speckles, cutouts = look.instrument, look.speckles, look.cutouts()
+    images = np.array([each.light * each.cover for each in cutouts])
+    obscuration, stated_px = instrument.config.telescope.obscuration, instrument.resolution_px
+    fit = SpectrumFit(RadialSpectrum.of(images), obscuration, speckles.d_over_r0, instrument.band)
+    resolution, profile = fit.resolution(stated_px), halo_profile(cutouts)
+    centre = profile[: max(round(stated_px), 1)].mean()
+    return Appearance(
+        speckles.d_over_r0,
+        speckles.flux_e / speckles.d_over_r0**2,
+        stated_px,
+        resolution,
+        fit.shape(stated_px),
+        fit.shape(resolution.best_px),
+        *_core(look, images),
+        has_hole=bool(centre < DARK_CENTRE * profile.max()),
+    )
+
+
+def _core(look: Look, images: Array) -> tuple[float, float]:
+    """`Appearance.core_share` and `strehl`, by the filter that matches a diffraction peak."""
+    instrument, law, size = look.instrument, look.speckles.filter, images.shape[-1]
+    frequency = np.hypot(fft.fftfreq(size)[:, None], fft.fftfreq(size)) * instrument.resolution_px
+    band = (frequency > CORE_BAND[0]) & (frequency < CORE_BAND[1])
+    transfer = annular_transfer(frequency, instrument.config.telescope.obscuration) * band
+    transfer, spectra = transfer.astype(np.float32), fft.fft2(images)
+    fluxes, norm = spectra[:, 0, 0].real, float(np.sum(transfer**2))
+    peaks = fft.ifft2(spectra * transfer, norm="forward").real.max(axis=(1, 2)).astype(float)
+    covered = np.mean(np.count_nonzero(images, axis=(1, 2)))
+    noise = (law.noise_floor * covered + law.noise_slope * fluxes.mean()) * band.sum()
+    power = np.mean(np.sum(np.abs(spectra[:, band]) ** 2, axis=1, dtype=float))
+    # Where noise rules, the brightest peak is noise too, and shows no core.
+    share = np.mean(peaks**2) / norm / max(power - noise, 0.3 * noise, 1e-30)
+    return float(share), float(peaks.mean() / norm / max(fluxes.mean(), 1e-30))

@@ -1,0 +1,213 @@
+"""From a run's sums to its one answer."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rtspeckle.detection.combination import Statistic, combine
+from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT, Result
+from rtspeckle.detection.significance import Labels, Significance
+from rtspeckle.frame.gate import NO_LOCK
+from rtspeckle.instrument.bench import is_steady, pedestal_of
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.interferometry.answer import interferometry_result
+from rtspeckle.interferometry.pairs import with_pairs
+from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
+from rtspeckle.learning.first_lock import NEEDS_SENSOR
+from rtspeckle.learning.sky_report import notices_on_sky, remark_on_sky, sky_state
+from rtspeckle.learning.start import ASKED_FOR
+from rtspeckle.pipeline import repeats
+from rtspeckle.pipeline.anisoplanatism import corrected
+from rtspeckle.pipeline.changes import MISFITS
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.pipeline.labels import labelled
+from rtspeckle.pipeline.stars import doubt_from
+from rtspeckle.pipeline.state import State
+
+FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
+NOTABLE_SHARE = 0.03
+"""Fewer of the frames are not worth a sentence,"""
+SEARCHED_SHARE = 0.2
+"""and a fit without a lock is not worth a search while it has fewer than this."""
+COPIED_NOISE = 0.25
+"""From here an injection comes back notably stronger than a companion would."""
+
+
+class Answer:
+    """The searches of one state of a run. It must not outlast a change of that state."""
+
+    def __init__(self, instrument: Instrument, state: State) -> None:
+        self._instrument, self._state, self._totals = instrument, state, state.speckle_totals
+        self._threshold_snr = instrument.config.detection.threshold_snr
+
+    @cached_property
+    def fit(self) -> Significance | None:
+        """Of the frames with a confirmed wavefront."""
+        state, instrument = self._state, self._instrument
+        if state.learned is None or not state.sums.frames:
+            return None
+        grid = instrument.grid(state.learned.frame_shape)
+        sensed = not is_steady(instrument, state.learned)
+        free_motion = state.learned.sky.free_motion_rad2 > 0
+        throughput = state.throughput.result(grid, state.sums.frames, sensed, free_motion)
+        if throughput is None:
+            return None
+        pedestal = pedestal_of(instrument, state.learned)
+        return Significance(grid, state.sums, state.bias, throughput, pedestal, self._threshold_snr)
+
+    @cached_property
+    def weighted(self) -> Significance | None:
+        if self._state.speckles is None:
+            return None
+        grid = self._instrument.grid(self._state.speckles.frame_shape)
+        return self._totals.weighted.significance(grid, self._threshold_snr)
+
+    @cached_property
+    def unconfirmed(self) -> Significance | None:
+        state, sums = self._state, self._totals.unconfirmed
+        if state.speckles is None or sums.sums.frames < SEARCHED_SHARE * state.frames_used:
+            return None
+        return sums.significance(
+            self._instrument.grid(state.speckles.frame_shape), self._threshold_snr
+        )
+
+    def result(self) -> Result | None:
+        """None until enough frames have been used to measure a throughput."""
+        state, config, totals = self._state, self._instrument.config, self._totals
+        # Where most frames do not fit, those that do may have passed by luck.
+        fit = None if totals.used and self._mostly_misfits() else self.fit
+        learned = state.learned if fit else None
+        scale_mas = learned.optics.pixel_scale_mas if learned else config.camera.pixel_scale_mas
+        searches = [
+            (fit, WAVEFRONT_FIT),
+            (self.weighted, INTERFEROMETRY),
+            (self.unconfirmed, WAVEFRONT_FIT),
+        ]
+        if self.weighted and state.sums.frames < totals.frames_used:
+            searches[:2] = searches[1::-1]
+        resolution_px = self._instrument.resolution_mas / scale_mas
+        labels = Labels(
+            scale_mas, resolution_px, state.photons + totals.total_photons(), config.sky
+        )
+        statistics = [
+            Statistic(each, replace(labels, method=name)) for each, name in searches if each
+        ]
+        result = None
+        if statistics:
+            result = combine(
+                self._instrument.grid(state.frame_shape), statistics, self._threshold_snr
+            )
+            result = labelled(result, config, state.span)
+        if result and learned and not is_misled(learned):
+            result = corrected(result, learned, config.camera.wavelength_nm)
+            result = replace(result, sky=sky_state(self._instrument, learned))
+        if (result := self._with_power_spectrum(result, labels)) is None:
+            return None
+        notices = (*state.notices, *result.notices)
+        if learned and not (is_misled(learned) or result.notices):
+            notices += tuple(notices_on_sky(self._instrument, learned))
+        warnings = (*notices, *self.warnings(bool(fit)), *result.warnings, *self._on_injections())
+        return replace(
+            labelled(result, config, state.span),
+            frames_used=state.frames_used,
+            photons=labels.photons,
+            frames_by_method=self._frames_by_method(bool(fit)),
+            method_reason=self._reason(result.method),
+            locked_share=self._locked_share(),
+            example=state.example if fit else None,
+            doubt=self._doubt(statistics[0].significance if statistics else None, bool(fit)),
+            notices=notices,
+            warnings=warnings,
+        )
+
+    def _with_power_spectrum(self, result: Result | None, labels: Labels) -> Result | None:
+        if not (self._totals.used or self._totals.beside_fit):
+            return result
+        config = self._instrument.with_scale(labels.pixel_scale_mas).config
+        pairs = interferometry_result(self._totals.spectrum, config, self._instrument.resolution_px)
+        return with_pairs(result, pairs) if result and pairs else result or pairs
+
+    def _frames_by_method(self, with_fit: bool) -> dict[str, int]:
+        totals = self._totals
+        counts = {
+            WAVEFRONT_FIT: self._state.sums.frames * with_fit
+            + totals.unconfirmed.sums.frames * bool(self.unconfirmed),
+            INTERFEROMETRY: totals.frames_used + totals.beside_fit,
+        }
+        return {method: count for method, count in counts.items() if count}
+
+    def _reason(self, method: str) -> str:
+        state, used = self._state, self._totals.used
+        if method == WAVEFRONT_FIT:
+            return FROM_SPECKLES if state.learned and state.learned.lock_misfit else ""
+        reason = max(used, key=used.__getitem__, default=ASKED_FOR)
+        if reason == ASKED_FOR:
+            return "It was asked for with detection.method."
+        why = state.advice.get(reason) or advise_on_reason(reason)
+        if reason != NEEDS_SENSOR:
+            why = f"The wavefronts could not be fitted: {reason}. {why}"
+        if self.unconfirmed:
+            why += " The wavefront fit ran without a confirmed lock, and the answer combines both."
+        return why
+
+    def _locked_share(self) -> float | None:
+        state = self._state
+        tried = state.locked + sum(state.reasons.get(why, 0) for why in (NO_LOCK, NEEDS_SENSOR))
+        return state.locked / tried if tried and self._instrument.config.wfs is None else None
+
+    def warnings(self, with_fit: bool = True) -> list[str]:
+        """Sentences on rejected frames, the commonest reason first, and on the bench."""
+        state, sentences = self._state, self._on_rejections()
+        if (remark := state.changes.stars.remark()) and not state.changes.stars.doubt():
+            sentences.append(remark)
+        if not with_fit:
+            return sentences
+        if state.sums.frames and self._totals.frames_used > NOTABLE_SHARE * state.added:
+            sentences.append(
+                f"{self._totals.frames_used} of the {state.frames_used} used frames had no "
+                "confirmed wavefront that fits, so they add less depth than the others."
+            )
+        if self._instrument.config.wfs is not None and state.locked > NOTABLE_SHARE * state.added:
+            sentences.append(
+                f"{state.locked} of {state.added} frames had no sensor image of their own, and "
+                "their wavefront was followed from the frames beside them."
+            )
+        if state.learned is not None:
+            sentences += remark_on(self._instrument, state.learned)
+        if state.learned is not None and not is_misled(state.learned):
+            sentences += remark_on_sky(self._instrument, state.learned)
+        return sentences
+
+    def _on_rejections(self) -> list[str]:
+        state, sentences = self._state, []
+        for reason, count in (Counter(state.reasons) - Counter(self._totals.used)).most_common():
+            if count > NOTABLE_SHARE * state.added or reason == repeats.REPEATED:
+                advice = state.advice.get(reason) or advise_on_reason(reason)
+                advice = repeats.ADVICE if reason == repeats.REPEATED else advice
+                sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+        return sentences
+
+    def _on_injections(self) -> list[str]:
+        if not (self._instrument.config.detection.inject and self.weighted):
+            return []
+        throughput = self.weighted.throughput
+        excess = float(np.median(throughput.at(throughput.copied_noise, throughput.separation_px)))
+        return [
+            f"An injection copies these faint frames with their noise, so it comes back about "
+            f"{1 + excess:.1f} times as strong as a real companion would."
+        ] * (excess > COPIED_NOISE)
+
+    def _doubt(self, leader: Significance | None, with_fit: bool) -> str:
+        if with_fit and self._mostly_misfits():
+            return "Most frames with a star do not fit the model."
+        doubt = self._state.doubt or self._state.changes.stars.doubt()
+        return doubt or doubt_from(leader.transient() if leader else None)
+
+    def _mostly_misfits(self) -> bool:
+        state = self._state
+        misfits = sum(state.reasons.get(reason, 0) for reason in MISFITS)
+        # Frames that fitted in a row, beyond those learned from, did not pass by luck.
+        is_sound = state.changes.sound >= max(2 * LEARNING_FRAMES, state.sums.frames / 2)
+        return misfits > state.sums.frames and not is_sound
