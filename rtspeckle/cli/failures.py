@@ -67,6 +67,10 @@ def reporting_interrupts() -> Iterator[None]:
         if not (interrupts or isinstance(error, KeyboardInterrupt)):
             raise
         _fail("interrupted", 1)
+    except SystemExit as ending:
+        if ending.code != 128 + signal.SIGINT:  # Typer's silent answer, outside a command.
+            raise
+        _fail("interrupted", 1)
     finally:
         sys.unraisablehook = usual_hook
         if signal.getsignal(signal.SIGINT) is interrupt:
