@@ -12,10 +12,11 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
+from rtspeckle.config.limits import MAX_LIST_ITEMS
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import may_be_thousands, parse_number, shown
-from rtspeckle.config.toml import read_toml
+from rtspeckle.config.toml import check_sizes, parse_toml, read_toml
 from rtspeckle.errors import InputError
 
 _MAX_FAULTS_SHOWN = 6
@@ -53,6 +54,7 @@ def config_to_toml(config: Config) -> str:
 
 def _build(data: Mapping[str, Any], base: Path, overrides: Sequence[str], origin: str) -> Config:
     try:
+        check_sizes(data)
         tables = _normalised(Config, data, base, "")
     except InputError as error:
         raise InputError(f"{origin}{error}") from None
@@ -93,6 +95,8 @@ def _value(types: set[Any], value: Any, base: Path, name: str) -> Any:
     if dict in types:
         return dict(value) if isinstance(value, Mapping) else value
     if isinstance(value, list | tuple):
+        if len(value) > MAX_LIST_ITEMS and Path not in types:
+            raise InputError(f"{name} has {len(value):,} items; the limit is {MAX_LIST_ITEMS:,}")
         return [_value(types, item, base, name) for item in value]
     if Path in types and isinstance(value, str | Path):
         return _absolute(str(value), base, name)
@@ -137,12 +141,15 @@ def _override(tables: dict[str, Any], override: str, base: Path) -> None:
         base = base if beside_file else Path.cwd()
     for key in reversed(keys):
         value = {key: value}
+    check_sizes(value)
     _merge(tables, _normalised(Config, value, base, ""))
 
 
 def _parsed(text: str, is_text: bool) -> Any:
+    if is_text and not text.startswith(("'", '"', "[", "{")):
+        return text
     with contextlib.suppress(tomllib.TOMLDecodeError):
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = parse_toml(f"value = {text}")["value"]
         if not is_text or isinstance(value, str | list | dict):
             return value
     return text

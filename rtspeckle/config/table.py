@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from rtspeckle.config.limits import MAX_TITLE_LINES, TABLE_TEXT, TextLimits
 from rtspeckle.config.text import parse_number, read_lines, shown
 from rtspeckle.errors import InputError
 
@@ -17,7 +18,7 @@ FRAME_NUMBER = re.compile(
 """Matches the name of a column that counts the rows. pandas leaves it empty."""
 
 _LINES_TO_JUDGE = 1000
-_MAX_TITLE_LINES = 30
+_CHARACTERS_TO_JUDGE = 200_000
 _HEADER_LINES = 3  # The names, their units, and a rule under them.
 _NOT_A_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#.*|-+|\?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -40,15 +41,26 @@ class Table:
     one, `columns` tells a decimal comma from a comma between cells, where it is known.
     """
 
-    def __init__(self, path: Path, wanted: re.Pattern[str], columns: int | None = None) -> None:
-        self.path = path
+    def __init__(
+        self,
+        path: Path,
+        wanted: re.Pattern[str],
+        columns: int | None = None,
+        limits: TextLimits = TABLE_TEXT,
+    ) -> None:
+        self.path, self._limits = path, limits
         self.titles: list[str] = []
         """The lines above the rows, without comments."""
         self.names: list[str] = []
         """The columns' names as lower-case words with their units; empty without a header."""
         self._above: list[str] = []
         self._lines = self._data_lines()
-        self._first = list(itertools.islice(self._lines, _LINES_TO_JUDGE))
+        self._first: list[tuple[int, str]] = []
+        characters = 0
+        for number, text in itertools.islice(self._lines, _LINES_TO_JUDGE):
+            self._first.append((number, text))
+            if (characters := characters + len(text)) > _CHARACTERS_TO_JUDGE:
+                break
         texts = [text for _, text in self._first]
         self._delimiter: str | None = None
         self._separator = _separator(texts, None)
@@ -139,7 +151,7 @@ class Table:
     def _data_lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are left without titles, comments and empty rows."""
         begun = False
-        for number, line in enumerate(read_lines(self.path), 1):
+        for number, line in enumerate(read_lines(self.path, self._limits), 1):
             text = (line if _SPREADSHEET_ERROR.search(line) else line.partition("#")[0]).strip()
             is_empty = not text.strip(",;\"'` \t")
             if not is_empty and (begun or not _is_title(text)):
@@ -148,7 +160,7 @@ class Table:
             elif not begun and line.strip(",;\"'`# \t"):
                 self._above = [*self._above[-_HEADER_LINES:], line.lstrip("# ").rstrip()]
                 self.titles += [] if is_empty else [text]
-                if len(self.titles) > _MAX_TITLE_LINES:
+                if len(self.titles) > MAX_TITLE_LINES:
                     return
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtspeckle.config.limits import limits_for_frames
 from rtspeckle.config.table import FRAME_NUMBER, Table, choose_column
 from rtspeckle.config.text import may_be_thousands, parse_number, shown
 from rtspeckle.errors import InputError
@@ -43,9 +44,9 @@ def read_angles(path: Path) -> Array:
     return read_angle_column(path).degrees
 
 
-def read_angle_column(path: Path) -> AngleColumn:
+def read_angle_column(path: Path, most_frames: int | None = None) -> AngleColumn:
     """The only column, the one that a header names, or the one beside the frames' numbers."""
-    table = Table(Path(path), _ANGLE_OR_FRAME, columns=1)
+    table = Table(Path(path), _ANGLE_OR_FRAME, 1, limits_for_frames(most_frames))
     names, columns, frames = table.names, [0], []
     if len(names) > 1:
         columns, frames = [angle_column(names, path)], choose_column(names, FRAME_NUMBER)[:1]
@@ -137,7 +138,7 @@ def _numbers(
     doubt, decimal_commas, path = None, False, table.path
     width = max(len(table.names), max(columns) + 1)
     for line, cells in table:
-        parsed = [parse_number(cell.removesuffix("\N{DEGREE SIGN}")) for cell in cells]
+        parsed = [parse_number(cell.removesuffix("\N{DEGREE SIGN}")) for cell in cells[: width + 1]]
         taken = [parsed[column] for column in columns if column < len(cells)]
         numbers = [n for n in taken if n is not None and math.isfinite(n)]
         has_more = any(n is not None for n in parsed[width : width + 1])

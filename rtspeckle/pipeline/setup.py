@@ -17,6 +17,7 @@ from rtspeckle.instrument.stated import Images, Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.sensor.design_matrix import load_design_matrix
+from rtspeckle.sources.formats.fits_header import checked_fits
 
 ANALYSIS_SECTIONS = ("telescope", "camera", "wfs", "sky", "calibration", "retrieval", "detection")
 
@@ -104,7 +105,8 @@ def load_setup(config: Config, wfs_reference: Array | None = None) -> Setup:
             raise InputError(
                 "wfs.reference is missing: give the sensor's image of a flat wavefront"
             )
-        matrix = None if wfs.design_matrix is None else load_design_matrix(wfs.design_matrix)
+        path = wfs.design_matrix
+        matrix = None if path is None else load_design_matrix(checked_fits(path))
         images = replace(
             images, wfs_reference=reference, wfs_dark=image(wfs.dark, "wfs"), design_matrix=matrix
         )
@@ -133,7 +135,7 @@ def _read_stored(config: Config) -> StoredCalibration | None:
         return None
     from rtspeckle.sources.images import cropped_like_frames
 
-    stored, now = StoredCalibration.read(path), stated_values(config)
+    stored, now = StoredCalibration.read(checked_fits(path)), stated_values(config)
     for key in sorted(now.keys() | stored.stated.keys()):
         if now.get(key) != stored.stated.get(key):
             raise InputError(

@@ -1,11 +1,13 @@
 """Single images in any format: darks, flats, masks, references and pupils."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from rtspeckle.config.limits import LEAST_FRAME_COST, MAX_AVERAGED_PIXELS
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed, RowOrder, Source
 from rtspeckle.errors import InputError
@@ -77,4 +79,11 @@ def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Arr
 
 def _read(feed: Feed, camera: str = "science") -> Array:
     with FrameSequence(feed, camera=camera) as frames:
+        if frames.count * max(math.prod(frames.shape), LEAST_FRAME_COST) > MAX_AVERAGED_PIXELS:
+            raise InputError(
+                "{} has {:,} frames of {} x {} pixels, too many to average; the limit is {:,} "
+                "pixels in all".format(
+                    frames.name, frames.count, *frames.shape, MAX_AVERAGED_PIXELS
+                )
+            )
         return frames.read(0) if frames.count == 1 else frames.mean()

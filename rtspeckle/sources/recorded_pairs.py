@@ -1,12 +1,12 @@
 """Which frames of a science recording and a sensor recording belong together."""
 
 import array
-import tomllib
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rtspeckle.config.source import Pairing
+from rtspeckle.config.toml import read_toml
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
@@ -125,11 +125,9 @@ def _further_offset(science: FrameSequence, settings: Pairing) -> int:
     if not settings.counter_offset:
         return 0
     try:
-        run = tomllib.loads(
-            (science.paths[0].absolute().parents[1] / "config.toml").read_text("utf-8")
-        )
+        run = read_toml(science.paths[0].absolute().parents[1] / "config.toml")
         return settings.counter_offset - int(run["source"]["pairing"]["counter_offset"])
-    except (OSError, ValueError, LookupError, TypeError):
+    except (InputError, ValueError, LookupError, TypeError):
         return 0
 
 

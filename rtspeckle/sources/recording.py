@@ -174,7 +174,7 @@ class RecordingSource:
         """An angle for each science frame, or None where they follow from the times or are 0."""
         science, sky = self._science, self._sky
         if path := self._source.angles:
-            angles, doubts = read_sky_angles(path, self._source.angles_sign)
+            angles, doubts = read_sky_angles(path, self._source.angles_sign, science.most_frames)
             self.warnings += doubts
             return science.per_frame(angles, path, "angles")
         if sky.from_time:
@@ -266,7 +266,7 @@ def raw_layout(raw_shape: str | None, raw_dtype: str | None) -> dict[str, Any]:
     """The keys of a camera's section that `--raw-shape` and `--raw-dtype` stand for."""
     layout: dict[str, Any] = {"raw_dtype": raw_dtype} if raw_dtype else {}
     if raw_shape:
-        found = re.fullmatch(r"\s*([1-9]\d*)\s*[xX,]\s*([1-9]\d*)\s*", raw_shape)
+        found = re.fullmatch(r"\s*([1-9]\d{0,17})\s*[xX,]\s*([1-9]\d{0,17})\s*", raw_shape)
         if found is None:
             raise InputError(f"--raw-shape {shown(raw_shape)} must be ROWSxCOLUMNS, as in 512x640")
         layout["raw_shape"] = (int(found[1]), int(found[2]))
@@ -276,7 +276,7 @@ def raw_layout(raw_shape: str | None, raw_dtype: str | None) -> dict[str, Any]:
 def _range(text: str | None) -> list[int] | None:
     if text is None:
         return None
-    found = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", text)
+    found = re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)
     if found is None:
         raise InputError(f"--range {shown(text)} must be FIRST:END, as in 100:300, 100: or :300")
     return [int(found[1] or 0), *([int(found[2])] if found[2] else [])]

@@ -17,7 +17,7 @@ from rtspeckle.sources.formats.channels import undecided
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.stack import CutOffError, Stack, cause_of
 from rtspeckle.sources.pixel_values import is_wrapped, unwrapped
-from rtspeckle.sources.stamps import read_sidecar, read_times
+from rtspeckle.sources.stamps import LOST_FRAMES, read_sidecar, read_times
 
 _MAX_WARNINGS = 5
 _DIGEST_BYTES = 2**28
@@ -45,6 +45,8 @@ class FrameSequence:
         self.from_rtspeckle = all(stack.from_rtspeckle for stack in self.stacks)
         self._starts = [0, *itertools.accumulate(stack.count for stack in self.stacks)]
         self.count = self._starts[-1]
+        self.most_frames = self.count + LOST_FRAMES * self.ends_early
+        """For how many frames a table of times or angles may have been written."""
         sidecars = [read_sidecar(stack.path, stack.count) for stack in self.stacks]
         self.times_s = _joined(
             [car[0] if car else s.times_s for car, s in zip(sidecars, self.stacks, strict=True)]
@@ -55,7 +57,7 @@ class FrameSequence:
         self.counters = _joined([stack.counters for stack in self.stacks])
         self.key_values = _joined([stack.key_values for stack in self.stacks])
         if feed.times:
-            times_s, counters = read_times(feed.times, feed)
+            times_s, counters = read_times(feed.times, feed, self.most_frames)
             if times_s is not None:
                 self.times_s = self.per_frame(times_s, feed.times, "times")
                 self.clock_fault = ""

@@ -1,15 +1,17 @@
 """Frame times and counters: the names that they go by, and text files of them."""
 
 import array
+import contextlib
 import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 
+from rtspeckle.config.limits import limits_for_frames
 from rtspeckle.config.source import Feed
 from rtspeckle.config.table import FRAME_NUMBER, Table, choose_column
-from rtspeckle.config.text import parse_number, shown
+from rtspeckle.config.text import parse_number, read_lines, shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.clocks import (
@@ -26,6 +28,8 @@ TIME_NAMES = (
     "MJD", "JD", "TIMESTAMP", "TIMESTAMPS", "TIME", "TIMES",
 )  # fmt: skip
 COUNTER_NAMES = ("FRAMENUM", "FRAMENO", "FRAMEID", "FRAME_ID", "COUNTER")
+LOST_FRAMES = 1_000_000
+"""A table may have rows for so many more frames than a recording that was cut off."""
 _TIME_COLUMN = re.compile(
     r"^(unix ?|date ?|frame ?)?(time ?(stamp)?s?|date|utc?|m?jd|t|when|seconds|zeit)\b"
 )
@@ -40,9 +44,11 @@ def read_sidecar(recording: Path, count: int) -> tuple[Array, Array | None] | No
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            table = np.loadtxt(path, ndmin=2, max_rows=count)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+            lines = read_lines(path, limits_for_frames(count + LOST_FRAMES))
+            with contextlib.closing(lines):
+                table = np.loadtxt(lines, ndmin=2, max_rows=count)
+    except ValueError as error:
+        raise InputError(f"cannot read {path}: {error!s:.200}") from None
     if table.shape[1] > 1 and (np.abs(table[:, 1]) > DATES_S[0]).any():
         raise InputError(f"{path} has times in its second column, which is for the sky angles")
     # After a power cut the pixels may have reached the disk, and the last rows not.
@@ -50,10 +56,12 @@ def read_sidecar(recording: Path, count: int) -> tuple[Array, Array | None] | No
     return table[:, 0], table[:, 1] if table.shape[1] > 1 else None
 
 
-def read_times(path: Path, feed: Feed) -> tuple[Array | None, Array | None]:
+def read_times(
+    path: Path, feed: Feed, most_frames: int | None = None
+) -> tuple[Array | None, Array | None]:
     """(times, counters) from the columns of a text file that `feed` or the file's header names."""
     is_stated = bool(feed.time_column or feed.counter_column)
-    table = Table(path, _TIME_OR_FRAME, None if is_stated else 1)
+    table = Table(path, _TIME_OR_FRAME, None if is_stated else 1, limits_for_frames(most_frames))
     time_column = feed.time_column if is_stated else _time_column(table)
     width = max(time_column or 1, feed.counter_column or 1)
     times, counters, are_dates = array.array("d"), array.array("q"), False

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rtspeckle.config.limits import LEAST_FRAME_COST
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
@@ -46,7 +47,8 @@ def feed_of(
 
 def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
     """Plain values for JSON. The range of a large recording is that of evenly spaced frames."""
-    step = 1 if scan_all else -(-frames.count * math.prod(frames.shape) // _PIXELS_TO_SCAN)
+    cost = frames.count * max(math.prod(frames.shape), LEAST_FRAME_COST)
+    step = 1 if scan_all else -(-cost // _PIXELS_TO_SCAN)
     extremes: list[Any] = []
     sample: list[Array] = []
     scanned, not_finite, damaged, cause = range(0, frames.count, step), 0, 0, ""

@@ -6,18 +6,21 @@ import gzip
 import math
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rtspeckle.config.limits import MAX_WHOLE_FILE_BYTES
 from rtspeckle.config.text import parse_number
 from rtspeckle.errors import InputError
-from rtspeckle.sources.formats.stack import checked_shape
+from rtspeckle.sources.formats.stack import cause_of, check_unpacking, checked_shape
 
 BLOCK_BYTES = 2880
 _MAX_HEADER_BLOCKS = 10_000
 _MAX_STRING = 10_000
+_HEADER_COST_BYTES = 2**14
 _QUOTED = re.compile(r"\s*'((?:[^']|'')*)'?")
 
 
@@ -79,9 +82,14 @@ def walk(path: Path, stream: Any) -> Iterator[Unit | None]:
     """Each unit in turn, reading forwards only. A last None says that a header is cut off."""
     start, block = 0, _read(stream, BLOCK_BYTES)
     if block and not b"SIMPLE".startswith(block[:6]):
-        raise InputError(f"{path} holds no FITS file; unpack it first")
+        fault = "holds no FITS file; unpack it first" if _is_packed(stream) else "is no FITS file"
+        raise InputError(f"{path} {fault}")
+    headers = 0
     while True:
         header = read_header(stream, block)
+        headers += 1
+        # A header costs as much to parse as some tens of its blocks cost to unpack.
+        _check_unpacked(path, stream, _HEADER_COST_BYTES * headers)
         if header is None:
             yield None
             return
@@ -90,16 +98,41 @@ def walk(path: Path, stream: Any) -> Iterator[Unit | None]:
             axes = header.axes("Z" if kind == "tiles" else "")
             checked_shape(path, (axes[1] if len(axes) > 1 else 1, axes[0]))
         padded = claimed + -claimed % BLOCK_BYTES
-        passed = _skip(stream, padded)
+        passed = _skip(path, stream, padded)
         block = _read(stream, BLOCK_BYTES) if passed == padded else b""
         follows = bool(block) and b"XTENSION".startswith(block[:8])
         present = min(passed, claimed)
         if block and not follows:
-            present = passed + len(block) + _skip(stream, 2**62)
+            present = passed + len(block) + _skip(path, stream, 2**62)
         yield Unit(header, kind, start, offset, claimed, present)
         if not follows:
             return
         start = offset + padded
+
+
+def checked_fits(path: Path, is_held_whole: bool = True) -> Path:
+    """`path`, if astropy can be given it: that trusts a header, and unpacks without a limit.
+
+    A file that is missing or cut off is left to its reader, which knows what it should hold.
+    """
+    if not path.exists():
+        return path
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file")
+    size = 0
+    try:
+        with open_stream(path) as stream:
+            for unit in filter(None, walk(path, stream)):
+                header = unit.header
+                size += _data_bytes(header, "Z") if unit.kind == "tiles" else unit.claimed_bytes
+                if is_held_whole and size > MAX_WHOLE_FILE_BYTES:
+                    raise InputError(
+                        f"{path} claims {size:,} bytes of data; the limit for such a file is "
+                        f"{MAX_WHOLE_FILE_BYTES:,}"
+                    )
+    except (OSError, ValueError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {cause_of(error)}") from None
+    return path
 
 
 def read_header(stream: Any, block: bytes | None = None) -> Header | None:
@@ -142,8 +175,8 @@ def _kind(header: Header) -> str:
     return "image" if extension in ("", "IMAGE") and axes and all(axes[:2]) else "other"
 
 
-def _data_bytes(header: Header) -> int:
-    axes, bits = header.axes(), header.integer("BITPIX")
+def _data_bytes(header: Header, prefix: str = "") -> int:
+    axes, bits = header.axes(prefix), header.integer(f"{prefix}BITPIX")
     if bits not in (8, 16, 32, 64, -32, -64):
         raise ValueError(f"BITPIX is {bits}")
     if header.text("GROUPS") == "T":
@@ -163,13 +196,24 @@ def _read(stream: Any, size: int) -> bytes:
     return data
 
 
-def _skip(stream: Any, size: int) -> int:
+def _is_packed(stream: Any) -> bool:
+    return isinstance(stream, gzip.GzipFile | bz2.BZ2File)
+
+
+def _check_unpacked(path: Path, stream: Any, more_bytes: int = 0) -> None:
+    if _is_packed(stream):
+        packed_bytes = os.lseek(stream.fileno(), 0, os.SEEK_CUR)
+        check_unpacking(path, packed_bytes, stream.tell() + more_bytes)
+
+
+def _skip(path: Path, stream: Any, size: int) -> int:
     """Move on by up to `size` bytes, and say by how many."""
-    if not isinstance(stream, gzip.GzipFile | bz2.BZ2File):
+    if not _is_packed(stream):
         passed = max(0, min(size, os.fstat(stream.fileno()).st_size - stream.tell()))
         stream.seek(passed, os.SEEK_CUR)
         return passed
     passed = 0
     while passed < size and (data := _read(stream, min(size - passed, 2**16))):
         passed += len(data)
+        _check_unpacked(path, stream)
     return passed

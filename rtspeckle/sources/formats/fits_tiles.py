@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from rtspeckle.config.limits import MAX_FRAME_PIXELS
 from rtspeckle.frames import Array
 from rtspeckle.sources.formats.fits_header import BLOCK_BYTES, Header, Unit
-from rtspeckle.sources.formats.stack import MAX_FRAME_PIXELS, native
+from rtspeckle.sources.formats.stack import native
 
 _FIELD_BYTES = dict(zip("LABIJKEDCMPQ", (1, 1, 1, 2, 4, 8, 4, 8, 8, 16, 8, 16), strict=True))
 _NEEDED_KEY = re.compile(

@@ -13,6 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rtspeckle.config.limits import MAX_FRAME_PIXELS
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import parse_number, shown
 from rtspeckle.errors import InputError
@@ -24,7 +25,6 @@ from rtspeckle.sources.formats.channels import Layout, layout_of
 from rtspeckle.sources.formats.hdf5_tree import Tree, text_of
 from rtspeckle.sources.formats.stack import (
     BIT_DEPTH_KEYS,
-    MAX_FRAME_PIXELS,
     CutOffError,
     Stack,
     checked_dtype,

@@ -9,12 +9,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from rtspeckle.config.limits import (
+    FREE_UNPACKED_BYTES,
+    MAX_FILE_FRAMES,
+    MAX_FRAME_PIXELS,
+    MAX_UNPACKING_RATIO,
+    may_unpack,
+)
 from rtspeckle.config.source import RowOrder
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.clocks import UnknownClockError
 
-MAX_FRAME_PIXELS = 2**27
 BIT_DEPTH_KEYS = ("BITDEPTH", "BIT_DEPTH", "BIT_DEPTH_READOUT", "ADCBITS", "DATABITS", "BITSPERP")
 
 
@@ -103,6 +109,10 @@ class Stack(abc.ABC):
         """Set the count to the frames that are there, and say so if the header differs."""
         if whole <= 0:
             raise CutOffError(f"{self.path} ends before its first whole frame")
+        if whole > MAX_FILE_FRAMES:
+            raise InputError(
+                f"{self.path} claims {whole:,} frames; the limit is {MAX_FILE_FRAMES:,} in a file"
+            )
         self.count = whole
         if claimed != whole:
             self.is_cut = True
@@ -176,6 +186,16 @@ def checked_shape(origin: object, shape: tuple[int, ...]) -> tuple[int, int]:
             f"the limit is {MAX_FRAME_PIXELS:,} pixels"
         )
     return rows, columns
+
+
+def check_unpacking(origin: object, packed_bytes: int, unpacked_bytes: int) -> None:
+    """Refuse a small file that unpacks to so much that counting its frames could take hours."""
+    if not may_unpack(packed_bytes, unpacked_bytes):
+        raise InputError(
+            f"{origin} unpacks to more than {FREE_UNPACKED_BYTES >> 20} MiB and "
+            f"{MAX_UNPACKING_RATIO} times its size, which is the limit; if it is a real "
+            "recording, unpack it first"
+        )
 
 
 def checked_dtype(origin: object, dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from rtspeckle.config.limits import MAX_FRAME_PIXELS
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.formats.channels import layout_of
 from rtspeckle.sources.formats.stack import (
-    MAX_FRAME_PIXELS,
     CutOffError,
     Stack,
     checked_dtype,

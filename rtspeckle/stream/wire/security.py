@@ -13,6 +13,7 @@ from pathlib import Path
 
 import zmq
 
+from rtspeckle.config.limits import MAX_KEY_FILE_BYTES
 from rtspeckle.errors import InputError
 
 KEY_FORMAT_VERSION = 1
@@ -159,7 +160,8 @@ def present_key(socket: zmq.Socket, key: Key | None) -> None:
 def read_key(path: Path) -> Key:
     """The key in a file that `make_key` wrote."""
     try:
-        fields = json.loads(path.read_bytes())
+        with path.open("rb") as stream:
+            fields = json.loads(stream.read(MAX_KEY_FILE_BYTES))
         if fields["format_version"] > KEY_FORMAT_VERSION:
             raise InputError(f"{path} is from a newer rtspeckle; upgrade to read it")
         key = Key(fields["public"], fields["secret"], fields["server_public"])
@@ -169,7 +171,7 @@ def read_key(path: Path) -> Key:
             raise ValueError(path)
     except OSError as error:
         raise InputError(f"cannot read the key {path}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError, zmq.ZMQError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError, zmq.ZMQError) as error:
         raise InputError(f"{path} is not a key made by `rtspeckle keygen`") from error
     return key
 
