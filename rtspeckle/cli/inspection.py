@@ -11,7 +11,8 @@ Recording = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, a folder or a quoted pattern.")
 ]
 Dataset = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The HDF5 dataset or the FITS extensions' name.")
+    str | None,
+    typer.Option(metavar="NAME", help="The HDF5 dataset, .npz array or FITS extensions."),
 ]
 RawShape = Annotated[
     str | None, typer.Option(metavar="ROWSxCOLUMNS", help="The frames of a headerless file.")
@@ -40,7 +41,8 @@ def inspect(
 ) -> None:
     """Say what a recording holds.
 
-    It reads FITS, SER, SPE, TIFF, PNG, .npy, HDF5, xrif and headerless raw files.
+    It reads FITS, SER, uncompressed AVI, SPE, SIF, Andor's spool folders, TIFF, PNG, .npy, .npz,
+    HDF5, xrif and headerless raw files.
 
     Example:
         rtspeckle inspect night/wfs_reference.fits --lenslets

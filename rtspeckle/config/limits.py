@@ -19,6 +19,8 @@ MAX_KEY_FILE_BYTES = 2**16
 
 MAX_FRAME_PIXELS = 2**27
 MAX_FILE_FRAMES = 10**8
+MAX_EMPTY_CHUNKS = 100_000
+"""In a row, in an AVI file. Each stands for a dropped frame."""
 MAX_AVERAGED_PIXELS = 2**33
 """Of all the frames of one dark, flat, mask, reference or pupil."""
 LEAST_FRAME_COST = 2**14

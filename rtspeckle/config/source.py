@@ -21,7 +21,7 @@ class Feed(Section):
     """The recording's files, folders or patterns; the one folder or pattern to watch; or a milk
     stream's `.im.shm` file."""
     dataset: str | None = None
-    """The HDF5 dataset, or the name of the FITS extensions, where a file has several."""
+    """The HDF5 dataset, the .npz array or the FITS extensions' name, where a file has several."""
     channel: Literal["red", "green", "blue", "all"] | Count | None = None
     """The colour to use, by default `green`; or a channel's number, from 0. `all` takes each plane
     as a frame, and a mosaic as monochrome."""

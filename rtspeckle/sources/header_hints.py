@@ -25,25 +25,63 @@ _HINTS = {
     "pixel_scale_mas": _Hint(
         dict.fromkeys(("PIXSCALE", "PLATESCL", "PLTSCALE", "SECPIX"), 1e3), 0.1, 1000
     ),
-    "gain_e_per_adu": _Hint({"EGAIN": 1, "DETGAIN": 1, "GAIN": 1}, 1e-3, 30),
+    "gain_e_per_adu": _Hint(
+        dict.fromkeys(("EGAIN", "SNTVTY", "SENSITIVITY", "DETGAIN", "GAIN"), 1), 1e-3, 30
+    ),
     "read_noise_e": _Hint({"RDNOISE": 1, "READNOIS": 1, "RON": 1}, 0, 1000),
     "saturation_adu": _Hint({"SATURATE": 1, "SATLEVEL": 1}, 127, 2**32),
 }
+_BEFORE_MULTIPLICATION = ("gain_e_per_adu", "read_noise_e")
+"""Headers give these for an EMCCD's output, and the configuration for its pixels."""
+_EM_GAIN_KEYS = ("EMGAIN", "EM_GAIN", "EMCCDGN")
+_ANDOR_KEYS = ("OUTPTAMP", "EMREALGN", "EMREALGAIN", "SNTVTY", "KCT")
+_CAPTURE_KEYS = ("OFFSET", "BLKLEVEL", "SWCREATE", "XPIXSZ")
+"""The programs that write these put the position of the camera's gain control under GAIN."""
 
 
 def hinted(header: dict[str, str], key: str) -> tuple[float, str] | None:
     """A setting's value, and the header's words that it comes from."""
     hint = _HINTS[key]
+    multiplication, origin = 1.0, ""
+    if key in _BEFORE_MULTIPLICATION and is_multiplied(header):
+        if (found := _multiplication(header)) is None:
+            return None
+        multiplication, origin = found
     for name, factor in hint.factors.items():
-        value = parse_number(header.get(name, ""))
+        value = None if name == "GAIN" and _gain_is_setting(header) else _number(header, name)
         if value is not None and hint.low <= value * factor <= hint.high:
-            return value * factor, f"{name} = {header[name]}"
-    pixel_um, focal_mm = (parse_number(header.get(name, "")) for name in ("XPIXSZ", "FOCALLEN"))
+            return value * factor / multiplication, f"{name} = {header[name]}{origin}"
+    pixel_um, focal_mm = (_number(header, name) for name in ("XPIXSZ", "FOCALLEN"))
     if key == "pixel_scale_mas" and pixel_um and focal_mm:
         scale_mas = _MAS_PER_MICRON_PER_MM * pixel_um / focal_mm
         if hint.low <= scale_mas <= hint.high:
             return scale_mas, "XPIXSZ and FOCALLEN, which may leave out a Barlow lens"
     return None
+
+
+def is_multiplied(header: dict[str, str]) -> bool:
+    """Whether the frames went through an EMCCD's multiplying register."""
+    if amplifier := header.get("OUTPTAMP", "").upper():
+        return amplifier.startswith(("ELECTRON", "EM"))
+    return any((_number(header, name) or 0) > 1 for name in _EM_GAIN_KEYS)
+
+
+def _multiplication(header: dict[str, str]) -> tuple[float, str] | None:
+    """Andor's Solis has it under GAIN, where 0 turns it off."""
+    for name in (*_EM_GAIN_KEYS, "GAIN"):
+        if (value := _number(header, name)) is not None and (name != "GAIN" or value % 1 == 0):
+            return max(value, 1.0), f", over the EM gain, {name} = {header[name]}"
+    return None
+
+
+def _gain_is_setting(header: dict[str, str]) -> bool:
+    """Whether GAIN is something else than electrons per ADU. A setting is a whole number."""
+    is_whole = (_number(header, "GAIN") or 0) % 1 == 0
+    return is_whole and any(name in header for name in (*_ANDOR_KEYS, *_CAPTURE_KEYS))
+
+
+def _number(header: dict[str, str], name: str) -> float | None:
+    return parse_number(header.get(name, ""))
 
 
 def orientation(header: dict[str, str]) -> tuple[float, bool] | None:

@@ -17,6 +17,7 @@ from rtspeckle.frames import Array
 from rtspeckle.sources.clocks import (
     DATES_S,
     UnknownClockError,
+    are_bare_ticks,
     parse_date_s,
     to_utc,
     units_per_second,
@@ -95,6 +96,20 @@ def read_times(
     except UnknownClockError as error:
         raise InputError(f"{path} holds no usable times: {error}") from None
     return times_s, np.array(counters) if counters else None
+
+
+def array_times(
+    values: Array, name: str, feed: Feed, unit: str = "", start_s: float | None = None
+) -> Array | None:
+    """Unix times from an array that is named like one of `TIME_NAMES`, in any group."""
+    label = name.rpartition("/")[2].upper()
+    unit = unit or ("s" if label == "TIME_S" else feed.time_unit or "")
+    if not unit and label.startswith(("TIME", "UNIX")) and are_bare_ticks(values):
+        raise UnknownClockError(
+            f"{shown(name)} holds ticks with no unit, and is not used; give the unit as "
+            "time_unit in [source.science] or [source.wfs]"
+        )
+    return unix_times(values, label, unit, start_s)
 
 
 def _time_column(table: Table) -> int:

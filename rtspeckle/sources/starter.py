@@ -14,7 +14,7 @@ from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.crop import find_star
-from rtspeckle.sources.header_hints import degrees, hinted, orientation
+from rtspeckle.sources.header_hints import degrees, hinted, is_multiplied, orientation
 from rtspeckle.sources.pixel_values import common_step_adu, full_scale_adu
 from rtspeckle.sources.sequence import FrameSequence
 from rtspeckle.sources.survey import describe_lenslets, describe_step, describe_times
@@ -104,6 +104,9 @@ def _camera(
     yield _hinted(header, "bandwidth_nm", "the band's full width; 0 for a laser")
     yield _hinted(header, "pixel_scale_mas", "the sky that a pixel spans, within 3 %")
     yield from _detector(sample, header, images.dark, folder)
+    if is_multiplied(header):
+        meaning = "CHECK: an EMCCD's, by the header; 1 if its multiplication was off"
+        yield _setting("excess_noise_factor", 1.41, meaning)
     yield from _saturation(frames, sample, header)
     yield _path("flat", images.flat, folder, "with its own dark taken off")
 
@@ -114,6 +117,8 @@ def _detector(
     offset_adu, noise_adu = _corners(sample)
     scatter = f" (the corners scatter by {noise_adu:.3g} ADU)" if noise_adu else ""
     meaning, step_adu = "electrons for one ADU", common_step_adu(sample)
+    if is_multiplied(header):
+        meaning += ", before multiplication"
     if step_adu > 1:
         yield f"# {describe_step(sample, step_adu)}"
         meaning += f" as stored: the camera's stated gain over {step_adu}"

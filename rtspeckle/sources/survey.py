@@ -16,7 +16,7 @@ from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
-from rtspeckle.sources.clocks import DATES_S, UnknownClockError, to_utc
+from rtspeckle.sources.clocks import DATES_S, UnknownClockError, parse_date_s, to_utc
 from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.fits_header import Header
@@ -97,6 +97,8 @@ def stated_start_s(config: Config) -> float | None:
             stack = open_stack(expand(feed.files)[0], feed)
             cards = {key: f"'{value}'" for key, value in stack.header().items()}
             time_s, scale = header_time(Header(cards), "")
+            if time_s is None:  # Andor's Solis has the start of the series under FRAME.
+                time_s = parse_date_s(Header(cards).text("FRAME"))
             if time_s is not None and DATES_S[0] < time_s < DATES_S[1]:
                 return float(to_utc(np.array(time_s), scale))
     return None

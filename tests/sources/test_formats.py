@@ -66,7 +66,11 @@ def test_each_format_gives_the_cube(saved, name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(SINGLE_FILES) - {"cube.fits.bz2", "fortran.npy", "frames.h5"})
+    "name",
+    sorted(
+        {name for name in SINGLE_FILES if not name.endswith(".npz")}
+        - {"cube.fits.bz2", "fortran.npy", "frames.h5"}
+    ),
 )
 def test_a_cut_file_gives_its_whole_frames_and_a_warning(saved, tmp_path, name):
     data = saved[name].read_bytes()

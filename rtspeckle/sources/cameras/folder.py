@@ -15,7 +15,7 @@ from pathlib import Path
 
 from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
-from rtspeckle.sources.files import is_frame_file, natural_key, without_previews
+from rtspeckle.sources.files import file_order, is_frame_file, may_be_preview, without_previews
 from rtspeckle.sources.images import stated_row_order
 from rtspeckle.sources.live import Exposure
 from rtspeckle.sources.sequence import FrameSequence
@@ -109,7 +109,7 @@ class WatchedFolder:
             self.warning = f"The watched folder {self._folder} cannot be read: {error.strerror}."
             names = self._known
         new = [name for name in names - self._known if is_frame_file(name, self._pattern)]
-        if new and self._pattern is None and any(name.lower().endswith(".png") for name in new):
+        if new and self._pattern is None and any(map(may_be_preview, new)):
             kept = without_previews([name for name in names if is_frame_file(name)])
             new = list(set(new) & set(kept))
         self._known = names
@@ -119,7 +119,7 @@ class WatchedFolder:
                 self._recent.remove(file)
                 self._pending.append(file)
         watched = {file.path.name for file in self._pending} if new else set()
-        for name in sorted(set(new) - watched, key=natural_key):
+        for name in sorted(set(new) - watched, key=file_order):
             self._pending.append(_File(self._folder / name))
             self._pending[-1].look()
         self._next_listing = time.monotonic() + max(_LISTING_S, 10 * (time.monotonic() - began))

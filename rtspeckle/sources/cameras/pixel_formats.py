@@ -18,10 +18,15 @@ class PixelFormat:
     """`stream`: bit after bit, the lowest first. `pairs`: two pixels' high bytes around a byte
     with their low bits, as GigE Vision has it."""
 
+    @property
+    def stored_bits(self) -> int:
+        """The room that a pixel takes."""
+        return {"stream": self.bits, "pairs": 12}.get(self.packing, -(-self.bits // 8) * 8)
+
     def unpack(self, data: Array, shape: tuple[int, int], padding_bytes: int = 0) -> Array:
         """A new image from the bytes of rows that each end in this much padding."""
         lines, length = shape if padding_bytes else (1, math.prod(shape))
-        stored_bits = {"stream": self.bits, "pairs": 12}.get(self.packing, -(-self.bits // 8) * 8)
+        stored_bits = self.stored_bits
         size = -(-length * stored_bits // 8)
         if data.size < lines * (size + padding_bytes) - padding_bytes:
             raise ValueError(f"{data.size} bytes are too few for {shape[0]} x {shape[1]} pixels")

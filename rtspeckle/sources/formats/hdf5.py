@@ -19,7 +19,7 @@ from rtspeckle.config.text import parse_number, shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.angle_files import in_degrees
-from rtspeckle.sources.clocks import UnknownClockError, are_bare_ticks, parse_date_s, unix_times
+from rtspeckle.sources.clocks import parse_date_s
 from rtspeckle.sources.files import natural_key
 from rtspeckle.sources.formats.channels import Layout, layout_of
 from rtspeckle.sources.formats.hdf5_tree import Tree, text_of
@@ -32,7 +32,7 @@ from rtspeckle.sources.formats.stack import (
     native,
     stated_depth,
 )
-from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES
+from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES, array_times
 
 with contextlib.suppress(ImportError):
     import hdf5plugin  # noqa: F401 (it registers its compression filters)
@@ -193,15 +193,10 @@ def _attribute(dataset: Any, *names: str) -> str:
 
 def _times(dataset: Any, label: str, count: int, feed: Feed) -> Array | None:
     """With NeXus's attributes `units` and `start`, or a unit such as `ms since 2024-02-03`."""
-    values = dataset[:count].ravel()
-    unit = _attribute(dataset, "units", "unit") or ("s" if label == "TIME_S" else feed.time_unit)
-    if not unit and label.startswith(("TIME", "UNIX")) and are_bare_ticks(values):
-        raise UnknownClockError(
-            f"{shown(dataset.name)} holds ticks with no unit, and is not used; give the unit as "
-            "time_unit in [source.science] or [source.wfs]"
-        )
     start_s = parse_date_s(_attribute(dataset, "start", "offset"))
-    return unix_times(values, label, unit or "", start_s)
+    name = f"{dataset.parent.name.rstrip('/')}/{label.lower()}"
+    unit = _attribute(dataset, "units", "unit")
+    return array_times(dataset[:count].ravel(), name, feed, unit, start_s)
 
 
 def _axis_letters(dataset: Any) -> str:

@@ -4,6 +4,7 @@ import math
 import re
 import struct
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
-from rtspeckle.sources.formats.channels import RGB, layout_of
+from rtspeckle.sources.files import FORMAT_NAMES
+from rtspeckle.sources.formats.channels import RGB, Layout, layout_of
 from rtspeckle.sources.formats.stack import (
     Channels,
     CutOffError,
@@ -37,9 +39,9 @@ _SPE_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4
 def open_raw(path: Path, feed: Feed) -> Stack:
     if feed.raw_shape is None or feed.raw_dtype is None:
         raise InputError(
-            f"{path} is not FITS, SER, SPE, TIFF, PNG, .npy, HDF5 or xrif. If it is headerless "
-            "pixels, give --raw-shape ROWSxCOLUMNS and --raw-dtype (such as uint16), or raw_shape "
-            "and raw_dtype in [source.science] or [source.wfs]"
+            f"{path} is not {FORMAT_NAMES}. If it is headerless pixels, give --raw-shape "
+            "ROWSxCOLUMNS and --raw-dtype (such as uint16), or raw_shape and raw_dtype in "
+            "[source.science] or [source.wfs]"
         )
     try:
         dtype = np.dtype(feed.raw_dtype)
@@ -155,13 +157,11 @@ def open_spe(path: Path) -> Stack:
 
 def open_npy(path: Path) -> Stack:
     with path.open("rb") as stream:
-        first = np.lib.format.read_magic(stream) == (1, 0)
-        read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        shape, column_major, dtype = read(stream)
+        shape, column_major, dtype = npy_header(stream)
         offset = stream.tell()
     if len(shape) < 2:
         raise InputError(f"{path} holds no image: its array has the shape {shape}")
-    layout = layout_of(shape, "TYX" if len(shape) == 3 and shape[-1] > 4 else "")
+    layout = npy_layout(shape)
     kind = _ColumnMajorStack if column_major else PackedStack
     stack = kind(path, "npy", layout.shape, dtype, offset)
     stack.channels = layout.channels
@@ -170,6 +170,18 @@ def open_npy(path: Path) -> Stack:
         raise CutOffError(f"{path} is cut off, and in Fortran order no frame of it is whole")
     stack.keep_whole_frames(whole, claimed)
     return stack
+
+
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """An array's shape, whether it is in Fortran order, and its type. Its values follow."""
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    return read(stream)
+
+
+def npy_layout(shape: tuple[int, ...]) -> Layout:
+    """The first of three axes counts frames, also if it has three."""
+    return layout_of(shape, "TYX" if len(shape) == 3 and shape[-1] > 4 else "")
 
 
 class _ColumnMajorStack(PackedStack):
