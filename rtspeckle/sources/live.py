@@ -93,6 +93,9 @@ class LiveSource(abc.ABC):
     def receive(self) -> list[Arrival]:
         """What has come, after a short wait if nothing has. It may set `has_ended`."""
 
+    def align_counters(self, pairer: Pairer[Exposure]) -> None:  # noqa: B027 (most need nothing)
+        """Called when pairing by counters begins, and when a camera's counter has gone back."""
+
     def needs(self, science: bool) -> bool:
         """Whether pairing can use a frame of this camera now; for cameras whose frames can wait."""
         if self._sensor is None:
@@ -171,6 +174,7 @@ class LiveSource(abc.ABC):
 
     def _feed_pairer(self) -> None:
         assert self._sensor is not None
+        restarts = self._pairer.restarts if self._pairer else None
         if self._pairer is None:
             firsts = self._science.last, self._sensor.last
             size = max(first.pixels.nbytes for first in firsts if first)
@@ -193,6 +197,8 @@ class LiveSource(abc.ABC):
                 self._discarded += science is not None
                 self.note("counter", "Frames come without the counter by which they are paired.")
         self._early.clear()
+        if self._method == "counter" and self._pairer.restarts != restarts:
+            self.align_counters(self._pairer)
 
     def _choose_method(self, science: Exposure, sensor: Exposure) -> None:
         if self._method != "auto":
@@ -224,7 +230,7 @@ class LiveSource(abc.ABC):
             )
         if pairer and pairer.restarts:
             self.note("restart", f"A camera's {self._method} went back {pairer.restarts} times.")
-        if pairer and pairer.realignments > self._realignments:
+        if pairer and pairer.restarts and pairer.realignments > self._realignments:
             self._realignments = pairer.realignments
             text = "One camera's counter started again; the two were aligned anew by their times."
             self.notices.append(Notice("pairing", text))

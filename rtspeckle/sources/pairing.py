@@ -108,6 +108,14 @@ class Pairer(Generic[T]):
             else:
                 self.unpaired += 1
 
+    def align(self, lead: int | None) -> None:
+        """Take the sensor's counter to lead by this much more; if None, by what the times show."""
+        if lead is None:
+            self._restarted = {0, 1}
+        else:
+            self.realignments += bool(self._restarted)
+            self._restarted, self._shift = set(), lead
+
     def abandon(self) -> None:
         """Count everything that still waits as without a partner."""
         self._abandon_own(0)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtspeckle.errors import InputError
-from rtspeckle.sources.cameras import milk_stream
+from rtspeckle.sources.cameras import milk, milk_stream
 from rtspeckle.sources.cameras.milk_relay import NOTE, RECORD, Relay
 from rtspeckle.sources.cameras.milk_stream import Stream
 from rtspeckle.sources.registry import open_source
@@ -180,3 +180,68 @@ def test_two_streams_give_pairs_and_balanced_counts(tmp_path, monkeypatch, uses_
     np.testing.assert_array_equal([frame.wfs - 7 for frame in seen], list(map(image, expected)))
     assert "The science camera lost 4 frames" in " ".join(source.warnings)
     assert source.unpaired == 0
+
+
+@pytest.mark.parametrize("layout", LAYOUTS[2:])
+def test_a_ring_is_read_although_its_writer_is_always_at_the_next_frame(path, layout):
+    write(writer := Writer(path, SHAPE, **layout), 2)
+    writer.begin(image(3), 0.5)
+    stream, counters = Stream(path), []
+    for count in 1, 2, 3, 5:
+        write(writer, count)
+        writer.begin(image(writer.counter + 1), 0.5)
+        counters += assert_whole(stream.poll())
+    assert counters == [3, 4, 5, 6, 7, 8, 11, 12, 13]
+    stream.close()
+
+
+def test_a_slice_is_not_taken_while_it_is_being_counted_or_stamped(path):
+    write(writer := Writer(path, SHAPE, slices=4), 5)
+    stream = Stream(path)
+    write(writer)
+    writer.begin(image(7))
+    writer.put(272, "Q", 2)
+    assert stream.poll() == []
+    writer.put(264, "Q", 7)
+    assert stream.poll() == []
+    write(writer)
+    assert assert_whole(stream.poll()) == [6, 7]
+    stream.close()
+
+
+@pytest.mark.parametrize(
+    ("pairing", "shift", "warning"),
+    [
+        ({}, 0, "counter_offset, which seems to be 3"),
+        ({"counter_offset": 2}, -1, "leads the science camera's by 3"),
+        ({"by": "counter", "counter_offset": 3}, 0, None),
+    ],
+)
+def test_streams_without_times_are_paired_by_what_comes_together(
+    tmp_path, monkeypatch, pairing, shift, warning
+):
+    monkeypatch.setattr(milk, "_WATCH_S", (0.0, 0.01))
+    paths = {name: tmp_path / f"{name}.im.shm" for name in ("science", "wfs")}
+    science, sensor = (Writer(path, SHAPE, copies=16) for path in paths.values())
+
+    def play(numbers):
+        for number in numbers:
+            sensor.write(image(number), 0)
+            science.write(image(number), 0)
+
+    with open_source(bench("milk", pairing=pairing, **paths)) as source:
+        next(frames := source.frames())
+        for number in 1, 2, 3:
+            sensor.write(image(number), 0)
+        play(range(4, 12))
+        pairs = [(frame.science[0, 0], frame.wfs[0, 0]) for frame in take(frames, 8)]
+        assert pairs == [(100 * number, 100 * (number + shift)) for number in range(4, 12)]
+        assert warning in " ".join(source.warnings) if warning else source.warnings == []
+        if not pairing:
+            science = Writer(paths["science"], SHAPE, copies=16)
+            play([12])
+            while "counter went back" not in " ".join(source.warnings):
+                next(frames)
+            play(range(13, 20))
+            for frame in take(frames, 4):
+                np.testing.assert_array_equal(frame.science, frame.wfs)

@@ -1,5 +1,6 @@
 """A camera whose frames lie in milk's ImageStreamIO shared memory."""
 
+import collections
 import contextlib
 import fcntl
 import math
@@ -20,13 +21,16 @@ from rtspeckle.sources.live import Exposure
 
 _SUFFIX = ".im.shm"
 _PIPE_BYTES = 2**20  # The most that Linux gives an ordinary user.
+_FRAMES_TO_WATCH = 16
+_WATCH_S = (0.02, 0.5)
+"""The least and the most time for which two streams' counters are compared."""
 
 
 class MilkCamera:
     """Takes the frames that come after `start`, from a process that watches the stream."""
 
     def __init__(self, feed: Feed, section: str, devices: contextlib.ExitStack) -> None:
-        self._path = stream_path(feed, section)
+        self.path = stream_path(feed, section)
         self.warning: str | None = None
         self._relay: subprocess.Popen[bytes] | None = None
         devices.callback(self._stop)
@@ -37,7 +41,7 @@ class MilkCamera:
         self._has_head = False
 
     def start(self) -> None:
-        command = [sys.executable, "-P", "-m", milk_relay.__name__, str(self._path)]
+        command = [sys.executable, "-P", "-m", milk_relay.__name__, str(self.path)]
         self._relay = relay = subprocess.Popen(
             [*command, *self._position()],
             stdin=subprocess.PIPE,
@@ -78,14 +82,14 @@ class MilkCamera:
             except BlockingIOError:
                 return False
             if not size:
-                raise RtspeckleError(f"the process that reads {self._path} has ended")
+                raise RtspeckleError(f"the process that reads {self.path} has ended")
             self._wanted = self._wanted[size:]
         return True
 
     def _position(self) -> tuple[str, str]:
         """The stream's identity and its counter. One that is not there yet is waited for."""
         try:
-            with contextlib.closing(Stream(self._path)) as stream:
+            with contextlib.closing(Stream(self.path)) as stream:
                 return stream.identity, str(stream.last)
         except NotReadyError:
             return "", "0"
@@ -94,6 +98,35 @@ class MilkCamera:
         if self._relay is not None:
             with self._relay:
                 self._relay.kill()
+
+
+def counter_lead(science: MilkCamera, sensor: MilkCamera, ratio: int) -> int | None:
+    """The sensor's cnt0 minus `ratio` times the science camera's, for frames of one moment.
+
+    Each stream counts from its own creation, so the two are watched side by side. What holds most
+    of the time is right if both cameras deliver within half a frame of each other. None if the
+    counters do not keep step.
+    """
+    leads: collections.Counter[int] = collections.Counter()
+    try:
+        with (
+            contextlib.closing(Stream(science.path)) as own,
+            contextlib.closing(Stream(sensor.path)) as other,
+        ):
+            began_s = time.monotonic()
+            while (spent_s := time.monotonic() - began_s) < _WATCH_S[1] or not leads:
+                counter, partner = own.counter(), other.counter()
+                if own.counter() == counter:
+                    leads[partner - ratio * counter] += 1
+                if leads and spent_s > _WATCH_S[0] and counter - own.last >= _FRAMES_TO_WATCH:
+                    break
+                time.sleep(0)
+    except InputError:
+        return None
+    # A faster sensor runs through `ratio` counts for each science frame; the first is its partner.
+    shares = {lead: sum(leads[lead + step] for step in range(min(ratio, 64))) for lead in leads}
+    lead = max(shares, key=lambda lead: shares[lead])
+    return lead if 3 * shares[lead] > leads.total() else None
 
 
 def stream_path(feed: Feed, section: str) -> Path:

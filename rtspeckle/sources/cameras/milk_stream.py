@@ -100,6 +100,8 @@ class Stream:
             raise
         self.last = self._first.counter
         self._phase = None if self._first.is_writing else self._phase_of(self._first)
+        self._glimpse = self._first
+        """The last header that was seen while the writer's flag was up."""
         self._last_time_s: float | None = None
         self._seen, self._uses_ring = self._first, False
 
@@ -129,23 +131,27 @@ class Stream:
 
         A writer sets its flag, writes, counts, and clears the flag. So a frame is whole if the
         header is the same after the copy as before, or if the writer is not yet back at its slot.
+        While the flag is up, a ring still gives all its slots but the one being written.
         """
         before = self._header()
         if before.created != self._first.created or before[:7] != self._first[:7]:
             raise NotReadyError(f"{self.path} was made anew")
-        if before.is_writing or before.counter == self.last:
+        if before.counter == self.last or (before.is_writing and not self._is_settled(before)):
             return []
         if before.counter < self.last:  # The writer has reset its counter.
             self.last, self._phase = before.counter - 1, None
         self._check_slices(before)
         phase = self._phase_of(before)
         ring = self._ring if phase == self._phase or before.axes == 3 else self._newest
-        count = min(before.counter - self.last, ring.slots if phase == self._phase else 1)
+        whole_slots = ring.slots - bool(before.is_writing) if phase == self._phase else 1
+        count = min(before.counter - self.last, whole_slots)
         newest = before.last_slice if before.axes == 3 else before.last_copy
         counters = range(before.counter - count + 1, before.counter + 1)
         slots = [(newest - before.counter + counter) % ring.slots for counter in counters]
         pixels = [self._read(ring.offset + slot * self.size, self.size) for slot in slots]
         times_s = [self._slot_time_s(ring, slot) for slot in slots]
+        if before.is_writing and ring.stamps_offset and not self._has_new_stamp(times_s):
+            return []
         # Some writers never set the flag.
         if ring.slots == 1 and pixels[0] != self._read(ring.offset, self.size):
             return []
@@ -159,9 +165,13 @@ class Stream:
         copies = (copy for copy in map(Copy, counters, times_s, pixels) if copy.counter >= oldest)
         return [copy for copy in copies if copy.time_s or not times_s[-1]]
 
+    def counter(self) -> int:
+        """cnt0, as it is now."""
+        return self._header().counter
+
     def is_held(self) -> bool:
         """Whether frames were counted that `poll` has not been able to take."""
-        return self._header().counter != self.last
+        return self.counter() != self.last
 
     def close(self) -> None:
         os.close(self._descriptor)
@@ -171,6 +181,27 @@ class Stream:
         if header.axes == 3:
             return (header.last_slice - header.counter) % header.slices
         return header.copy_cycles * header.copies + header.last_copy - header.counter
+
+    def _is_settled(self, header: Header) -> bool:
+        """Whether a ring's counter and its newest slot agree, although the writer's flag is up.
+
+        Some writers keep it up nearly always. The two disagree only while a frame is being counted,
+        so that two counts with one phase show the true one.
+        """
+        phase, glimpse, self._glimpse = self._phase_of(header), self._glimpse, header
+        if self._ring.slots == 1:
+            return False
+        if header.counter < self.last:  # The writer has reset its counter.
+            self.last, self._phase = header.counter, None
+        is_confirmed = header.counter > glimpse.counter and phase == self._phase_of(glimpse)
+        if self._phase is None and is_confirmed:
+            self._phase = phase
+        return phase == self._phase and header.counter > self.last
+
+    def _has_new_stamp(self, times_s: list[float | None]) -> bool:
+        """A writer may count a slice before it stamps it. The stamp is then a turn old, or none."""
+        earlier = [time_s for time_s in (self._last_time_s, *times_s[:-1]) if time_s]
+        return not earlier or (times_s[-1] or 0) > earlier[-1]
 
     def _check_slices(self, header: Header) -> None:
         if header.axes == 3 and header.slices > 1:

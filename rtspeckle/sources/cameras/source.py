@@ -12,8 +12,9 @@ from rtspeckle.errors import InputError
 from rtspeckle.sources.cameras.folder import WatchedFolder
 from rtspeckle.sources.cameras.genicam import GenICamCamera
 from rtspeckle.sources.cameras.micromanager import MicroManagerCamera
-from rtspeckle.sources.cameras.milk import MilkCamera
+from rtspeckle.sources.cameras.milk import MilkCamera, counter_lead
 from rtspeckle.sources.live import Arrival, Exposure, LiveSource
+from rtspeckle.sources.pairing import Pairer
 from rtspeckle.sources.sky_angles import SkyAngles
 
 _IDLE_S = 0.001
@@ -86,6 +87,38 @@ class CameraSource(LiveSource):
         if not arrivals:
             time.sleep(_IDLE_S)
         return arrivals
+
+    def align_counters(self, pairer: Pairer[Exposure]) -> None:
+        """milk's cnt0 counts from a stream's creation, and not from a trigger that both share."""
+        science, sensor = self._cameras["science"], self._cameras["wfs"]
+        settings = self.config.source.pairing
+        is_stated = settings.by == "counter" or settings.counter_offset != 0
+        lead = None
+        if isinstance(science, MilkCamera) and isinstance(sensor, MilkCamera):
+            lead = counter_lead(science, sensor, settings.counter_ratio)
+        elif not isinstance(science, MilkCamera) and not isinstance(sensor, MilkCamera):
+            return
+        if is_stated:
+            doubt = (
+                f"The sensor's cnt0 leads the science camera's by {lead} for frames that come "
+                f"together, but source.pairing.counter_offset is {settings.counter_offset}."
+            )
+            is_doubted = lead not in (None, settings.counter_offset) and not pairer.restarts
+            self.note("lead", doubt if is_doubted else None)
+            return
+        pairer.align(lead)
+        self.note(
+            "method",
+            "The frames carry no times, so those that come together are paired, and then followed "
+            "by their counters. That is right only if one trigger drives both cameras and they "
+            "deliver within half a frame of each other; "
+            + (
+                "frames with times need neither."
+                if lead is None
+                else f'otherwise set source.pairing.by = "counter" and counter_offset, which seems '
+                f"to be {lead}."
+            ),
+        )
 
     def _images(self, role: str) -> list[Path]:
         camera, wfs = self.config.camera, self.config.wfs
