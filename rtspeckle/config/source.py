@@ -38,6 +38,9 @@ class Feed(Section):
     row_order: RowOrder | None = None
     """How the camera's frames are stored. A dark or other file that states the opposite is flipped.
     By default, what the recording's first file states."""
+    pier_side: Literal["east", "west"] | None = None
+    """The `PIERSIDE` for which `sky.north_angle_deg` holds. Frames from the other side get a sky
+    angle of 180 degrees. By default, that of the first file."""
     times: Path | None = None
     """A text file with a row per recorded frame, which replaces the recording's own times."""
     time_column: Length | None = None
@@ -45,6 +48,9 @@ class Feed(Section):
     default, the one that a header names."""
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     """The unit of times that are plain numbers, where their file states none."""
+    time_scale: Literal["utc", "tai"] | None = None
+    """The clock of an xrif archive's times, which it does not state. By default UTC, with a warning
+    where the archive shows signs of TAI."""
     counter_column: Length | None = None
     """The column of `times` that holds the frame counter."""
     driver: Path | None = None

@@ -30,11 +30,18 @@ def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
     level = camera.offset_adu if images.dark is None else np.nanmedian(images.dark)
     cube = np.nan_to_num(cube - np.float32(level))
     yield from _mosaic(cube if images.flat is None else _over(cube, images.flat))
-    mean = cube.mean(axis=0)
-    around = ndimage.uniform_filter(np.abs(mean), 5) + camera.read_noise_e / camera.gain_e_per_adu
+    noise_adu = camera.read_noise_e / camera.gain_e_per_adu
+    yield from check_flips(cube.mean(axis=0), images.dark, images.flat, noise_adu)
+
+
+def check_flips(
+    mean: Array, dark: Array | None, flat: Array | None, noise_adu: float
+) -> Iterator[str]:
+    """`mean` is that of some frames, above the camera's offset and with no pixel masked."""
+    around = ndimage.uniform_filter(np.abs(mean), 5) + noise_adu
     for key, image, weights in (
-        ("dark", images.dark, (1 / (around + 0.1)) ** 2),
-        ("flat", images.flat, 1 / (around + 0.1)),
+        ("dark", dark, (1 / (around + 0.1)) ** 2),
+        ("flat", flat, 1 / (around + 0.1)),
     ):
         if image is not None and (flip := _better_flip(mean, image, weights)):
             yield (

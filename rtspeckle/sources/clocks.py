@@ -108,6 +108,13 @@ def to_utc(times_s: Array, scale: str) -> Array:
     return tai_s - _leap_seconds(tai_s - _leap_seconds(tai_s))
 
 
+def is_tai_lead(time_s: float, utc_s: float) -> bool:
+    """Whether a time is ahead of one in UTC as TAI is, if it was taken up to 3 s before that."""
+    if not DATES_S[0] < utc_s < DATES_S[1]:
+        return False
+    return -3 < time_s - utc_s - float(_leap_seconds(np.array(utc_s))) < 1
+
+
 def _leap_seconds(times_s: Array) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", erfa.ErfaWarning)  # A year beyond the library's table.

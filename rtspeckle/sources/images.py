@@ -15,6 +15,8 @@ from rtspeckle.frames import Array
 from rtspeckle.sources.crop import recorded_window, stated_window
 from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.detect import open_stack
+from rtspeckle.sources.formats.stack import Stack
+from rtspeckle.sources.masters import in_adu, is_unit_range, order_to_match
 from rtspeckle.sources.sequence import FrameSequence
 
 
@@ -35,6 +37,11 @@ def read_calibration(
         if feed.dataset is None:
             raise
         image = _read(feed, camera)
+    detector = config.camera if camera == "science" else config.wfs
+    is_in_adu = Path(path) in (getattr(detector, key, None) for key in ("dark", "reference"))
+    if is_in_adu and is_unit_range(image):
+        master = _first_stack(feed.model_copy(update={"dataset": None}))
+        image = in_adu(image, bool(master and master.stacker), _first_frame(config, camera))
     image = image.astype(np.float32)
     return cropped_like_frames(image, source, path) if camera == "science" else image
 
@@ -43,18 +50,21 @@ def feed_for_calibration(
     paths: tuple[Path, ...], config: Config, camera: Literal["science", "wfs"] = "science"
 ) -> Feed:
     """How to read other files of a camera, so that their pixels lie as its frames' do."""
-    feed = (config.source.science if camera == "science" else config.source.wfs) or Feed()
-    row_order = feed.row_order
-    if row_order is None and config.source.kind == "recording":
-        row_order = stated_row_order(feed)
-    return feed.model_copy(update={"files": paths, "times": None, "row_order": row_order})
+    feed = _feed(config, camera)
+    row_order, is_recorded = feed.row_order, config.source.kind == "recording"
+    frames = _first_stack(feed) if _has_files(config, feed) else None
+    if row_order is None and is_recorded and frames:
+        row_order = frames.row_order
+    own = feed.model_copy(update={"files": paths, "times": None})
+    if row_order and frames and (master := _first_stack(own.model_copy(update={"dataset": None}))):
+        row_order = order_to_match(frames, master, row_order)
+    return own.model_copy(update={"row_order": row_order})
 
 
 def stated_row_order(feed: Feed) -> RowOrder | None:
-    """That of the first file. If it cannot be read, whoever needs its pixels says so."""
-    with contextlib.suppress(InputError, IndexError):
-        return open_stack(expand(feed.files)[0], feed).row_order
-    return None
+    """That of the first file."""
+    stack = _first_stack(feed)
+    return stack.row_order if stack else None
 
 
 def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Array:
@@ -75,6 +85,30 @@ def cropped_like_frames(image: Array, source: Source, origin: Path | str) -> Arr
     else:
         window = stated_window(source, image.shape)
     return image if window is None else image[window].copy()
+
+
+def _feed(config: Config, camera: str) -> Feed:
+    return (config.source.science if camera == "science" else config.source.wfs) or Feed()
+
+
+def _has_files(config: Config, feed: Feed) -> bool:
+    return config.source.kind == "recording" or (feed.kind or config.source.kind) == "folder"
+
+
+def _first_stack(feed: Feed) -> Stack | None:
+    """None if it cannot be read; whoever needs its pixels says why."""
+    with contextlib.suppress(InputError, IndexError):
+        return open_stack(expand(feed.files)[0], feed)
+    return None
+
+
+def _first_frame(config: Config, camera: str) -> Array | None:
+    if _has_files(config, feed := _feed(config, camera)):
+        with contextlib.suppress(InputError, IndexError):
+            first = feed.model_copy(update={"files": expand(feed.files)[:1], "times": None})
+            with FrameSequence(first, camera=camera) as frames:
+                return frames.read(0)
+    return None
 
 
 def _read(feed: Feed, camera: str = "science") -> Array:

@@ -9,6 +9,7 @@ from rtspeckle.config.source import Pairing
 from rtspeckle.config.toml import read_toml
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.clocks import is_tai_lead
 from rtspeckle.sources.pairing import Pairer, wrap_modulus
 from rtspeckle.sources.sequence import FrameSequence
 
@@ -53,6 +54,8 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
     assert stamps[0] is not None and stamps[1] is not None
     pairs = pair_stamps(stamps[0], stamps[1], settings, by_time=method == "time")
     if len(pairs.science):
+        if method == "time" and not settings.clock_offset_s:
+            pairs.warnings.extend(_remarks_on_clocks(stamps[0], stamps[1]))
         if method == "time" and settings.counter_offset:
             offset_s = settings.counter_offset * float(np.median(np.diff(stamps[1])))
             pairs.warnings.append(
@@ -69,6 +72,21 @@ def pair_recordings(science: FrameSequence, sensor: FrameSequence, settings: Pai
     if settings == Pairing() and science.count == sensor.count:
         return _in_order(science, sensor, 0, f"The frames are paired in order, because {fault}.")
     raise InputError(f"{counts}, but {fault}; set source.pairing.{key}")
+
+
+def _remarks_on_clocks(science_s: Array, sensor_s: Array) -> list[str]:
+    """Long recordings overlap even if one clock is TAI, and all their pairs are then wrong."""
+    for name, ahead, behind in (
+        ("science camera", science_s, sensor_s),
+        ("sensor", sensor_s, science_s),
+    ):
+        if all(is_tai_lead(ahead[end], behind[end]) for end in (0, -1)):
+            return [
+                f"The {name}'s times begin and end {ahead[0] - behind[0]:.0f} s after the other "
+                "camera's, as if they were TAI. If so, every pair is wrong: set its time_scale, or "
+                "source.pairing.clock_offset_s."
+            ]
+    return []
 
 
 def with_unpaired(pairs: Pairs, science: range) -> Pairs:

@@ -17,8 +17,10 @@ from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import with_saturation_marked
 from rtspeckle.sources.recorded_pairs import NO_PARTNER, Pairs, pair_recordings, with_unpaired
+from rtspeckle.sources.remarks import remarks_on_recording
 from rtspeckle.sources.sequence import (
     DamagedFrameError,
     FrameSequence,
@@ -58,6 +60,10 @@ class RecordingSource:
             )
         with self._science:
             self._window = recorded_window(source, self._science)
+            self.warnings += remarks_on_recording(self._science, config)
+        self._flips = flips = Flips(source.science.pier_side)
+        self._science.follow_mount(flips)
+        self.warnings += flips.remarks(has_angles=self._angles is not None or self._sky.from_time)
         rows, columns = self._science.shape
         size = (source.crop_px if self._window else None) or max(rows, columns)
         self.shape: tuple[int, int] | None = (min(rows, size), min(columns, size))
@@ -106,7 +112,9 @@ class RecordingSource:
         if self._angles is not None:
             angle_deg = float(self._angles[index])
         else:
-            angle_deg = self._sky.at_time(time_s) if self._sky.from_time else 0.0
+            angle_deg = (
+                self._sky.at_time(time_s) if self._sky.from_time else self._flips.turn_deg(index)
+            )
         science = narrowed(science[self._window].copy() if self._window else science)
         if not self._states_saturation:
             science = with_saturation_marked(science, self._science.bit_depths(index))

@@ -16,6 +16,7 @@ from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.channels import undecided
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.stack import CutOffError, Stack, cause_of
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import is_wrapped, unwrapped
 from rtspeckle.sources.stamps import LOST_FRAMES, read_sidecar, read_times
 
@@ -94,6 +95,13 @@ class FrameSequence:
         """What the file of this frame states; see `with_saturation_marked`."""
         return self.stacks[bisect.bisect_right(self._starts, index) - 1].bit_depths
 
+    def follow_mount(self, flips: Flips, first: int = 0) -> None:
+        """Show `flips` each header, with the frames counted from `first`."""
+        for start, stack in zip(self._starts, self.stacks, strict=False):
+            for index, mount in stack.mounts:
+                name = f"frame {index} of {stack.path.name}" if index else stack.path.name
+                flips.follow(first + start + index, mount, name)
+
     def remarks_on_pixels(self) -> list[str]:
         """Sentences on the frames that were read so far."""
         wrapped = (
@@ -133,7 +141,8 @@ class FrameSequence:
         stacks: list[Stack] = []
         for path in paths:
             try:
-                stacks.append(open_stack(path, self.feed, key, self._camera))
+                follows_mosaics = bool(stacks and stacks[0].mosaic)
+                stacks.append(open_stack(path, self.feed, key, self._camera, follows_mosaics))
             except CutOffError as error:
                 if not stacks or path != paths[-1]:
                     raise

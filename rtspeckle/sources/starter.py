@@ -16,6 +16,7 @@ from rtspeckle.frames import Array
 from rtspeckle.sources.crop import find_star
 from rtspeckle.sources.header_hints import degrees, hinted, is_multiplied, orientation
 from rtspeckle.sources.pixel_values import common_step_adu, full_scale_adu
+from rtspeckle.sources.remarks import remarks_on_frames
 from rtspeckle.sources.sequence import FrameSequence
 from rtspeckle.sources.survey import describe_lenslets, describe_step, describe_times
 from rtspeckle.text import printable
@@ -51,7 +52,7 @@ def starter_config(
         lines += _camera(frames, sample, header, images, folder)
         lines += _sensor(sensor, images.reference, folder)
         lines += [*_sky(header), *_source(frames)]
-        notes = [*frames.warnings, *frames.remarks_on_pixels()]
+        notes = [*frames.warnings, *frames.remarks_on_pixels(), *remarks_on_frames(frames)]
     if (step_adu := common_step_adu(sample)) > 1:
         notes.append(describe_step(sample, step_adu))
     return "\n".join(lines) + "\n", notes
@@ -215,6 +216,9 @@ def _source(frames: FrameSequence) -> Iterator[str]:
     if frames.row_order and frames.stacks[0].format == "FITS":
         meaning = "from ROWORDER; a dark or flat that states the opposite is flipped"
         lines.append(_setting("row_order", frames.row_order, meaning))
+    if side := next((mount.side for _, mount in frames.stacks[0].mounts), None):
+        meaning = "from the header; north holds for this side, and is turned on the other"
+        lines.append(_setting("pier_side", side, meaning))
     yield from ["\n[source.science]", *lines] if lines else ()
 
 

@@ -21,8 +21,10 @@ from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.fits_header import Header
 from rtspeckle.sources.formats.fits_times import header_time
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import common_step_adu
 from rtspeckle.sources.recording import raw_layout, split_recording_folder
+from rtspeckle.sources.remarks import remarks_on_frames
 from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
 
 _PIXELS_TO_SCAN = 2**30
@@ -68,7 +70,9 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
         if pixels.size:
             extremes += [pixels.min().item(), pixels.max().item()]
             extremes = [min(extremes), max(extremes)]
-    warnings = [*frames.warnings, *frames.remarks_on_pixels()]
+    frames.follow_mount(flips := Flips())
+    warnings = [*frames.warnings, *frames.remarks_on_pixels(), *flips.remarks(has_angles=False)]
+    warnings += remarks_on_frames(frames)
     if (step_adu := common_step_adu(sample)) > 1:
         warnings.append(describe_step(sample, step_adu))
     if damaged:

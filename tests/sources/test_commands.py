@@ -108,6 +108,17 @@ def test_init_gives_the_gain_over_the_step_and_the_saturation(
         assert (f"are multiples of {step}," in text) == (step > 1)
 
 
+def test_init_drafts_an_emccds_gain_and_the_side_of_the_pier(command, tmp_path):
+    cards = {"OUTPTAMP": "Electron Multiplying", "GAIN": 20, "SNTVTY": 4.5, "PIERSIDE": "WEST"}
+    cube = np.random.default_rng(1).poisson(200, (4, 32, 32)).astype(np.uint16)
+    fits.writeto(tmp_path / "a.fits", cube, fits.Header(cards))
+    command("init", tmp_path / "a.fits", "--out", tmp_path / "a.toml")
+    tables = tomllib.loads((tmp_path / "a.toml").read_text())
+    assert tables["camera"]["gain_e_per_adu"] == 0.225
+    assert tables["camera"]["excess_noise_factor"] == 1.41
+    assert tables["source"]["science"]["pier_side"] == "west"
+
+
 def test_init_leaves_nothing_to_a_silent_default(command, tmp_path):
     cube = np.random.default_rng(2).poisson(50, (4, 32, 32, 3)).astype(np.uint8)
     (path := tmp_path / "a.ser").write_bytes(ser_bytes(cube, colour=100))

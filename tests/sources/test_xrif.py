@@ -1,6 +1,7 @@
 """xrif archives, encoded by the xrif library itself."""
 
 import ctypes
+import os
 import sys
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 from rtspeckle.errors import InputError
 from tests.sources.test_formats import read
-from tests.sources.test_recording import replay
+from tests.sources.test_recording import replay, stamped
 
 CUBE = np.random.default_rng(1).poisson(300, (6, 20, 28)).astype(np.uint16)
 NANOSECONDS = 125_000_000 * np.arange(6)
@@ -68,3 +69,25 @@ def test_without_fixr_the_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "a.xrif").write_bytes(b"xrif".ljust(100, b"\0"))
     with pytest.raises(InputError, match="pip install fixr"):
         read(tmp_path / "a.xrif")
+
+
+@pytest.mark.parametrize("witness", ["time of writing", "file"])
+def test_times_in_tai_are_doubted_until_their_scale_is_given(tmp_path, witness):
+    utc, written = 1_700_000_000, 0 if witness == "time of writing" else 37
+    rows = [[n, utc + 37, ns, utc + written, ns] for n, ns in enumerate(NANOSECONDS)]
+    timing = section(np.array(rows, np.uint64)[:, None], (-1, -1, -1))
+    (path := tmp_path / "a.xrif").write_bytes(section(CUBE, (-1, -1, -1)) + timing)
+    if witness == "file":
+        os.utime(path, (utc + 1, utc + 1))
+    assert f"younger than its {witness}, as in TAI" in read(path)[1].warnings[0]
+    for scale, start_s in ("tai", utc), ("utc", utc + 37):
+        frames = read(path, time_scale=scale)[1]
+        np.testing.assert_array_equal(frames.times_s - start_s, np.arange(6) / 8)
+        assert frames.warnings == []
+
+
+@pytest.mark.parametrize(("offset_s", "is_doubted"), [(37, True), (-37, True), (20, False)])
+def test_two_cameras_as_far_apart_as_tai_and_utc_are_doubted(tmp_path, offset_s, is_doubted):
+    science = stamped(tmp_path / "a.ser", range(0, 6000, 100))
+    sensor = stamped(tmp_path / "b.ser", range(0, 6000, 100), offset_s)
+    assert ("as if they were TAI" in " ".join(replay(science, sensor)[1].warnings)) == is_doubted

@@ -18,6 +18,7 @@ from rtspeckle.errors import InputError
 from rtspeckle.sources.files import file_order, is_frame_file, may_be_preview, without_previews
 from rtspeckle.sources.images import stated_row_order
 from rtspeckle.sources.live import Exposure
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.sequence import FrameSequence
 from rtspeckle.sources.sky_angles import SkyAngles
 
@@ -76,6 +77,7 @@ class WatchedFolder:
         self._section, self._calibrations = section, calibrations
         self._is_first = True
         self._has_fine_times = False
+        self._flips, self._frames_followed = Flips(feed.pier_side), 0
         self._known: set[str] = set()
         self._pending: deque[_File] = deque()
         self._recent: deque[_File] = deque(maxlen=_FILES_STILL_WATCHED)
@@ -174,7 +176,7 @@ class WatchedFolder:
 
     def _read_file(self, file: _File, frames: FrameSequence) -> Generator[Exposure, None, None]:
         try:
-            first = frames.read(0)
+            first, start = frames.read(0), self._follow_mount(frames)
             if (crc := zlib.crc32(first.tobytes())) != file.first_frame_crc:
                 file.first_frame_crc, file.frames_read = crc, 0
             for index in range(file.frames_read, frames.count):
@@ -184,6 +186,8 @@ class WatchedFolder:
                     return  # It changed under our hands, and will come round again.
                 file.frames_read = index + 1
                 time_s, counter, angle_deg = self._stamps(file, frames, index)
+                if angle_deg is None and not self._sky.key:
+                    angle_deg = self._flips.turn_deg(start + index) or None
                 yield Exposure(
                     pixels,
                     time_s or file.state[1] / 1e9,
@@ -194,6 +198,17 @@ class WatchedFolder:
                 )
         except InputError as error:
             self._report(str(error))
+
+    def _follow_mount(self, frames: FrameSequence) -> int:
+        """Note a meridian flip, and return the number by which `_flips` knows the first frame."""
+        start, self._frames_followed = self._frames_followed, self._frames_followed + frames.count
+        if "science" in self._section:
+            frames.follow_mount(self._flips, start)
+            has_angles = self._sky.key or self._sky.from_time or frames.angles_deg is not None
+            for remark in self._flips.remarks(bool(has_angles)):
+                if remark not in (self.warning or ""):
+                    self.warning = f"{self.warning or ''} {remark}".lstrip()
+        return start
 
     def _stamps(
         self, file: _File, frames: FrameSequence, index: int

@@ -15,6 +15,8 @@ from rtspeckle.sources.pixel_values import unwrapped
 Choice = str | int | None
 RGB = ("red", "green", "blue")
 _PER_FRAME = ("times_s", "counters", "key_values")
+_MOSAIC_ROUGHNESS = 1.2
+"""Noise alone gives 1, and an interpolated picture less."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,13 @@ def colours(count: int) -> tuple[str, ...]:
     return (*RGB, *[""] * (count - 3)) if count > 2 else ("grey", *[""] * (count - 1))
 
 
-def one_channel(stack: Stack, choice: Choice) -> Stack:
-    """The stack's frames in the chosen channel. A monochrome stack stays as it is."""
+def one_channel(stack: Stack, choice: Choice, follows_mosaics: bool = False) -> Stack:
+    """The stack's frames in the chosen channel. A monochrome stack stays as it is.
+
+    `follows_mosaics` says that the recording's earlier files hold raw frames of a colour camera.
+    """
+    if follows_mosaics and stack.mosaic and stack.channels and not stack.channels.is_certain:
+        stack.channels = stack.channels if stack.count > 3 else None
     if stack.channels and _has_channels(stack, stack.channels, choice):
         return _Channel(stack, stack.channels, choice)
     for name in _PER_FRAME:  # What a file states of each moment does not fit its planes.
@@ -80,8 +87,10 @@ def _has_channels(stack: Stack, channels: Channels, choice: Choice) -> bool:
     if channels.is_certain:
         return True
     is_timed = stack.times_s is not None and len(stack.times_s) == stack.count
-    if stack.from_rtspeckle or (is_alone and (stack.mosaic or is_timed)):
+    if stack.from_rtspeckle or (is_alone and is_timed):
         return False
+    if is_alone and stack.mosaic:  # Programs keep BAYERPAT in a picture that they have demosaiced.
+        return stack.count == count == 3 and not _shows_mosaic(stack)
     if choice is not None and (isinstance(choice, int) or choice in channels.names):
         return True
     if count == 3 and not is_alone:
@@ -92,6 +101,16 @@ def _has_channels(stack: Stack, channels: Channels, choice: Choice) -> bool:
     )
     stack.may_be_channels = is_alone
     return False
+
+
+def _shows_mosaic(stack: Stack) -> bool:
+    """Whether adjacent pixels differ more than those of one filter, which lie two apart."""
+    try:
+        pixels = np.nan_to_num(stack.read(0)[:, :4096].astype(np.float32), posinf=0, neginf=0)
+    finally:
+        stack.close()
+    adjacent, alike = (np.abs(pixels[:, step:] - pixels[:, :-step]).sum() for step in (1, 2))
+    return bool(min(pixels.shape) > 8 and adjacent > _MOSAIC_ROUGHNESS * alike)
 
 
 def undecided(stack: Stack) -> str:
@@ -134,6 +153,8 @@ class _Channel(_Derived):
         self._count, self._step = len(channels.names), channels.step
         self._index = self._chosen(channels.names, choice)
         self.channel = channels.names[self._index] or self._index
+        self.mosaic = ""
+        self.mounts = [(at // (self._count if self._step else 1), m) for at, m in whole.mounts]
         if not self._step:
             self.shape = whole.shape[0], whole.shape[1] // self._count
         else:

@@ -20,12 +20,18 @@ _SIGNED_SUFFIXES = (
 )  # fmt: skip
 
 
-def open_stack(path: Path, feed: Feed, key: str | None = None, camera: str = "science") -> Stack:
+def open_stack(
+    path: Path,
+    feed: Feed,
+    key: str | None = None,
+    camera: str = "science",
+    follows_mosaics: bool = False,
+) -> Stack:
     """One file's frames. `key` names a header key whose value is wanted for each frame."""
     try:
         stack = _reader(path, feed, key)
         stack.camera = camera
-        return one_channel(stack, feed.channel)
+        return one_channel(stack, feed.channel, follows_mosaics)
     except InputError:
         raise
     except Exception as error:  # The formats' libraries raise all kinds on a damaged file.
@@ -63,7 +69,7 @@ def _reader(path: Path, feed: Feed, key: str | None) -> Stack:
     if start.startswith(b"xrif"):
         from rtspeckle.sources.formats.xrif import XrifStack
 
-        return XrifStack(path)
+        return XrifStack(path, feed.time_scale)
     if start.startswith(b"PK\x03\x04"):
         return NpzStack(path, feed, key)
     if start.startswith(andor.SIF_SIGNATURE):

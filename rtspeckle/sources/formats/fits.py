@@ -26,6 +26,7 @@ from rtspeckle.sources.formats.fits_header import (
     BLOCK_BYTES,
     Header,
     Unit,
+    is_packed,
     open_stream,
     read_header,
     walk,
@@ -42,6 +43,7 @@ from rtspeckle.sources.formats.stack import (
     read_pixels,
     stated_depth,
 )
+from rtspeckle.sources.mounts import MOUNT_KEYS, Mount, mount_of
 from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES
 
 RECORDING_FORMAT = 1
@@ -55,6 +57,7 @@ _AXIS_LETTERS = {
 """For `layout_of`, by the values of CTYPEn."""
 _STILL_IMAGE_PROGRAMS = re.compile(r"siril|pixinsight|maxim|astro pixel processor", re.IGNORECASE)
 """They write no cubes of frames, so that three planes of theirs are colours."""
+_STACKERS = ("Siril", "PixInsight")
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +100,7 @@ class _Image:
     time_scale: str
     counter: float | None
     key_value: float | None
+    mount: Mount | None
 
 
 class FitsStack(Stack):
@@ -169,11 +173,16 @@ class FitsStack(Stack):
             depths = (stated_depth(header.number(key)) for key in BIT_DEPTH_KEYS)
             self.bit_depths = next(filter(None, depths), ())
         self.mosaic = _mosaic(header, self.shape[0])
+        program = _program(header).lower()
+        self.stacker = next((name for name in _STACKERS if name.lower() in program), "")
+        places = zip(self._starts, self._images, strict=False)
+        self.mounts = [(start, image.mount) for start, image in places if image.mount]
 
     def _scan(self, key: str | None) -> tuple[list[_Image], list[Unit], bool]:
         images: list[_Image] = []
         tables: list[Unit] = []
         with open_stream(self.path) as stream:
+            self.is_sequential = is_packed(stream)
             for unit in walk(self.path, stream):
                 if unit is None:
                     return images, tables, True
@@ -230,6 +239,9 @@ class FitsStack(Stack):
             time_scale=time_scale,
             counter=next((counter for counter in counters if counter is not None), None),
             key_value=(header if key in header else primary).number(key) if key else None,
+            mount=mount_of(
+                {k: part.text(k) for part in (primary, header) for k in MOUNT_KEYS if k in part}
+            ),
         )
 
     def _choose(self, images: list[_Image], name: str | None, is_cut: bool) -> list[_Image]:
@@ -332,8 +344,11 @@ def _layout(header: Header, axes: list[int]) -> Layout:
 
 def _says_colour(header: Header) -> bool:
     spaces = (header.text(key).upper() for key in ("COLORSPC", "CSPACE", "COLORTYP"))
-    program = " ".join(header.text(key) for key in ("PROGRAM", "SWCREATE", "CREATOR", "SOFTWARE"))
-    return "RGB" in spaces or _STILL_IMAGE_PROGRAMS.search(program) is not None
+    return "RGB" in spaces or _STILL_IMAGE_PROGRAMS.search(_program(header)) is not None
+
+
+def _program(header: Header) -> str:
+    return " ".join(header.text(key) for key in ("PROGRAM", "SWCREATE", "CREATOR", "SOFTWARE"))
 
 
 def _mosaic(header: Header, rows: int) -> str:

@@ -82,7 +82,7 @@ def walk(path: Path, stream: Any) -> Iterator[Unit | None]:
     """Each unit in turn, reading forwards only. A last None says that a header is cut off."""
     start, block = 0, _read(stream, BLOCK_BYTES)
     if block and not b"SIMPLE".startswith(block[:6]):
-        fault = "holds no FITS file; unpack it first" if _is_packed(stream) else "is no FITS file"
+        fault = "holds no FITS file; unpack it first" if is_packed(stream) else "is no FITS file"
         raise InputError(f"{path} {fault}")
     headers = 0
     while True:
@@ -196,19 +196,20 @@ def _read(stream: Any, size: int) -> bytes:
     return data
 
 
-def _is_packed(stream: Any) -> bool:
+def is_packed(stream: Any) -> bool:
+    """Whether `open_stream` unpacks it."""
     return isinstance(stream, gzip.GzipFile | bz2.BZ2File)
 
 
 def _check_unpacked(path: Path, stream: Any, more_bytes: int = 0) -> None:
-    if _is_packed(stream):
+    if is_packed(stream):
         packed_bytes = os.lseek(stream.fileno(), 0, os.SEEK_CUR)
         check_unpacking(path, packed_bytes, stream.tell() + more_bytes)
 
 
 def _skip(path: Path, stream: Any, size: int) -> int:
     """Move on by up to `size` bytes, and say by how many."""
-    if not _is_packed(stream):
+    if not is_packed(stream):
         passed = max(0, min(size, os.fstat(stream.fileno()).st_size - stream.tell()))
         stream.seek(passed, os.SEEK_CUR)
         return passed

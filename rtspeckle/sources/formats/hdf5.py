@@ -32,6 +32,7 @@ from rtspeckle.sources.formats.stack import (
     native,
     stated_depth,
 )
+from rtspeckle.sources.mounts import mount_of
 from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES, array_times
 
 with contextlib.suppress(ImportError):
@@ -124,6 +125,7 @@ class Hdf5Stack(Stack):
         depths = (stated_depth(parse_number(stated.get(name, ""))) for name in BIT_DEPTH_KEYS)
         self.bit_depths = next(filter(None, depths), ())
         self.mosaic = stated.get("BAYERPAT", "").upper()
+        self.mounts = [(0, mount) for mount in [mount_of(stated)] if mount]
 
     def _claimed_moments(self) -> int:
         channels = self.channels

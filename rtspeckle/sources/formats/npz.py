@@ -114,6 +114,8 @@ class NpzStack(Stack):
             )
         count = len(self._names) * math.prod(layout.leading)
         self.keep_whole_frames(count, count)
+        first = archive.getinfo(f"{self._names[0]}.npy")
+        self.is_sequential = first.compress_type != zipfile.ZIP_STORED and len(self._names) == 1
         self._stamp(feed, key)
 
     def _choose(self, name: str | None) -> list[str]:

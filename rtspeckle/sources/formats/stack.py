@@ -20,6 +20,7 @@ from rtspeckle.config.source import RowOrder
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.clocks import UnknownClockError
+from rtspeckle.sources.mounts import Mount
 
 BIT_DEPTH_KEYS = ("BITDEPTH", "BIT_DEPTH", "BIT_DEPTH_READOUT", "ADCBITS", "DATABITS", "BITSPERP")
 
@@ -73,6 +74,12 @@ class Stack(abc.ABC):
         self.channel: str | int | None = None
         """The one that is read, of a file that has several."""
         self.may_be_channels = False
+        self.is_sequential = False
+        """Whether reaching a frame means unpacking all before it."""
+        self.stacker = ""
+        """The stacking program that wrote it, if one did: `Siril` or `PixInsight`."""
+        self.mounts: list[tuple[int, Mount]] = []
+        """The camera's orientation from each of these frames on, where a header gives it."""
         self.remarks: list[str] = []
         """What to tell the user once for all such files; each follows the file's name."""
 

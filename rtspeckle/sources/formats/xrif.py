@@ -12,6 +12,7 @@ import numpy as np
 from rtspeckle.config.limits import MAX_FRAME_PIXELS
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.sources.clocks import is_tai_lead, to_utc
 from rtspeckle.sources.formats.channels import layout_of
 from rtspeckle.sources.formats.stack import (
     CutOffError,
@@ -42,7 +43,7 @@ class XrifStack(Stack):
 
     format = "xrif"
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, time_scale: str | None = None) -> None:
         super().__init__(path)
         self._cube: Array | None = None
         pixels = self._section(0)
@@ -55,7 +56,7 @@ class XrifStack(Stack):
         self.keep_whole_frames(math.prod(pixels.shape[:2]), math.prod(pixels.shape[:2]))
         timing = self._section(pixels.end)
         if timing and timing.shape == (pixels.shape[0], *_TIMING_SHAPE):
-            self._stamp(self._decode(timing).reshape(-1, 5))
+            self._stamp(self._decode(timing).reshape(-1, 5), time_scale)
         elif path.stat().st_size > pixels.end:
             self.warnings.append(f"{path.name} ends in something else than its frames' times.")
 
@@ -67,12 +68,22 @@ class XrifStack(Stack):
     def close(self) -> None:
         self._cube = None
 
-    def _stamp(self, rows: Array) -> None:
+    def _stamp(self, rows: Array, time_scale: str | None) -> None:
+        """ImageStreamIO stamps with CLOCK_TAI, and cameras' programs often with UTC."""
         self.counters = rows[:, 0].astype(np.int64)
-        for seconds, nanoseconds in rows[:, 1:].T.reshape(2, 2, -1):
-            if seconds.all():  # A camera's program may leave the time of acquisition at 0.
-                self.times_s = seconds + nanoseconds / 1e9
-                return
+        # A camera's program may leave the time of acquisition at 0.
+        stamps = [s + ns / 1e9 for s, ns in rows[:, 1:].T.reshape(2, 2, -1) if s.all()]
+        if not stamps:
+            return
+        self.times_s = to_utc(stamps[0], time_scale or "")
+        last_s = float(stamps[0][-1])
+        witnesses = {"time of writing": float(stamps[-1][-1]), "file": self.path.stat().st_mtime}
+        for name, then_s in witnesses.items():
+            if time_scale is None and is_tai_lead(last_s, then_s):
+                self.doubt_clock(
+                    f"the last frame is {last_s - then_s:.0f} s younger than its {name}, as in "
+                    'TAI; set time_scale to "tai" or "utc" in the camera\'s section'
+                )
 
     def _section(self, start: int) -> _Section | None:
         """None if the file ends within it."""
