@@ -195,6 +195,17 @@ def test_a_ring_is_read_although_its_writer_is_always_at_the_next_frame(path, la
     stream.close()
 
 
+def test_a_busy_ring_is_followed_from_before_its_first_frame(path):
+    (writer := Writer(path, SHAPE, slices=4)).put(272, "Q", 0)
+    stream, counters = Stream(path), []
+    for _ in range(3):
+        write(writer)
+        writer.begin(image(writer.counter + 1), 0.5)
+        counters += assert_whole(stream.poll())
+    assert counters == [1, 2, 3]
+    stream.close()
+
+
 def test_a_slice_is_not_taken_while_it_is_being_counted_or_stamped(path):
     write(writer := Writer(path, SHAPE, slices=4), 5)
     stream = Stream(path)

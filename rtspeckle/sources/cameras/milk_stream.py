@@ -194,7 +194,8 @@ class Stream:
         if header.counter < self.last:  # The writer has reset its counter.
             self.last, self._phase = header.counter, None
         is_confirmed = header.counter > glimpse.counter and phase == self._phase_of(glimpse)
-        if self._phase is None and is_confirmed:
+        # Before its first frame, a stream's cnt1 names no slice.
+        if is_confirmed and (self._phase is None or not self._seen.counter):
             self._phase = phase
         return phase == self._phase and header.counter > self.last
 
