@@ -18,8 +18,10 @@ from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
 from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import with_saturation_marked
 from rtspeckle.sources.recorded_pairs import NO_PARTNER, Pairs, pair_recordings, with_unpaired
+from rtspeckle.sources.remarks import remarks_on_recording
 from rtspeckle.sources.rewrites import RewriteWatch
 from rtspeckle.sources.sequence import (
     DamagedFrameError,
@@ -63,6 +65,10 @@ class RecordingSource:
             )
         with self._science:
             self._window = recorded_window(source, self._science)
+            self.warnings += remarks_on_recording(self._science, config)
+        self._flips = flips = Flips(source.science.pier_side)
+        self._science.follow_mount(flips)
+        self.warnings += flips.remarks(has_angles=self._angles is not None or self._sky.from_time)
         rows, columns = self._science.shape
         size = (source.crop_px if self._window else None) or max(rows, columns)
         self.shape: tuple[int, int] | None = (min(rows, size), min(columns, size))
@@ -111,7 +117,9 @@ class RecordingSource:
         if self._angles is not None:
             angle_deg = float(self._angles[index])
         else:
-            angle_deg = self._sky.at_time(time_s) if self._sky.from_time else 0.0
+            angle_deg = (
+                self._sky.at_time(time_s) if self._sky.from_time else self._flips.turn_deg(index)
+            )
         science = narrowed(science[self._window].copy() if self._window else science)
         if not self._states_saturation:
             science = with_saturation_marked(science, self._science.bit_depths(index))
@@ -193,7 +201,7 @@ class RecordingSource:
         """An angle for each science frame, or None where they follow from the times or are 0."""
         science, sky = self._science, self._sky
         if path := self._source.angles:
-            angles, doubts = read_sky_angles(path, self._source.angles_sign)
+            angles, doubts = read_sky_angles(path, self._source.angles_sign, science.most_frames)
             self.warnings += doubts
             return science.per_frame(angles, path, "angles")
         if sky.from_time:
@@ -285,7 +293,7 @@ def raw_layout(raw_shape: str | None, raw_dtype: str | None) -> dict[str, Any]:
     """The keys of a camera's section that `--raw-shape` and `--raw-dtype` stand for."""
     layout: dict[str, Any] = {"raw_dtype": raw_dtype} if raw_dtype else {}
     if raw_shape:
-        found = re.fullmatch(r"\s*([1-9]\d*)\s*[xX,]\s*([1-9]\d*)\s*", raw_shape)
+        found = re.fullmatch(r"\s*([1-9]\d{0,17})\s*[xX,]\s*([1-9]\d{0,17})\s*", raw_shape)
         if found is None:
             raise InputError(f"--raw-shape {shown(raw_shape)} must be ROWSxCOLUMNS, as in 512x640")
         layout["raw_shape"] = (int(found[1]), int(found[2]))
@@ -295,7 +303,7 @@ def raw_layout(raw_shape: str | None, raw_dtype: str | None) -> dict[str, Any]:
 def _range(text: str | None) -> list[int] | None:
     if text is None:
         return None
-    found = re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", text)
+    found = re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", text)
     if found is None:
         raise InputError(f"--range {shown(text)} must be FIRST:END, as in 100:300, 100: or :300")
     return [int(found[1] or 0), *([int(found[2])] if found[2] else [])]

@@ -16,8 +16,9 @@ from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.channels import undecided
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.stack import CutOffError, Stack, cause_of
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import is_wrapped, unwrapped
-from rtspeckle.sources.stamps import read_sidecar, read_times
+from rtspeckle.sources.stamps import LOST_FRAMES, read_sidecar, read_times
 
 _MAX_WARNINGS = 5
 _DIGEST_BYTES = 2**28
@@ -45,6 +46,8 @@ class FrameSequence:
         self.from_rtspeckle = all(stack.from_rtspeckle for stack in self.stacks)
         self._starts = [0, *itertools.accumulate(stack.count for stack in self.stacks)]
         self.count = self._starts[-1]
+        self.most_frames = self.count + LOST_FRAMES * self.ends_early
+        """For how many frames a table of times or angles may have been written."""
         sidecars = [read_sidecar(stack.path, stack.count) for stack in self.stacks]
         self.times_s = _joined(
             [car[0] if car else s.times_s for car, s in zip(sidecars, self.stacks, strict=True)]
@@ -55,7 +58,7 @@ class FrameSequence:
         self.counters = _joined([stack.counters for stack in self.stacks])
         self.key_values = _joined([stack.key_values for stack in self.stacks])
         if feed.times:
-            times_s, counters = read_times(feed.times, feed)
+            times_s, counters = read_times(feed.times, feed, self.most_frames)
             if times_s is not None:
                 self.times_s = self.per_frame(times_s, feed.times, "times")
                 self.clock_fault = ""
@@ -91,6 +94,13 @@ class FrameSequence:
     def bit_depths(self, index: int) -> tuple[int, ...]:
         """What the file of this frame states; see `with_saturation_marked`."""
         return self.stacks[bisect.bisect_right(self._starts, index) - 1].bit_depths
+
+    def follow_mount(self, flips: Flips, first: int = 0) -> None:
+        """Show `flips` each header, with the frames counted from `first`."""
+        for start, stack in zip(self._starts, self.stacks, strict=False):
+            for index, mount in stack.mounts:
+                name = f"frame {index} of {stack.path.name}" if index else stack.path.name
+                flips.follow(first + start + index, mount, name)
 
     def remarks_on_pixels(self) -> list[str]:
         """Sentences on the frames that were read so far."""
@@ -131,7 +141,8 @@ class FrameSequence:
         stacks: list[Stack] = []
         for path in paths:
             try:
-                stacks.append(open_stack(path, self.feed, key, self._camera))
+                follows_mosaics = bool(stacks and stacks[0].mosaic)
+                stacks.append(open_stack(path, self.feed, key, self._camera, follows_mosaics))
             except CutOffError as error:
                 if not stacks or path != paths[-1]:
                     raise

@@ -14,8 +14,9 @@ from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.crop import find_star
-from rtspeckle.sources.header_hints import degrees, hinted, orientation
+from rtspeckle.sources.header_hints import degrees, hinted, is_multiplied, orientation
 from rtspeckle.sources.pixel_values import common_step_adu, full_scale_adu
+from rtspeckle.sources.remarks import remarks_on_frames
 from rtspeckle.sources.sequence import FrameSequence
 from rtspeckle.sources.survey import describe_lenslets, describe_step, describe_times
 from rtspeckle.text import printable
@@ -51,7 +52,7 @@ def starter_config(
         lines += _camera(frames, sample, header, images, folder)
         lines += _sensor(sensor, images.reference, folder)
         lines += [*_sky(header), *_source(frames)]
-        notes = [*frames.warnings, *frames.remarks_on_pixels()]
+        notes = [*frames.warnings, *frames.remarks_on_pixels(), *remarks_on_frames(frames)]
     if (step_adu := common_step_adu(sample)) > 1:
         notes.append(describe_step(sample, step_adu))
     return "\n".join(lines) + "\n", notes
@@ -104,6 +105,9 @@ def _camera(
     yield _hinted(header, "bandwidth_nm", "the band's full width; 0 for a laser")
     yield _hinted(header, "pixel_scale_mas", "the sky that a pixel spans, within 3 %")
     yield from _detector(sample, header, images.dark, folder)
+    if is_multiplied(header):
+        meaning = "CHECK: an EMCCD's, by the header; 1 if its multiplication was off"
+        yield _setting("excess_noise_factor", 1.41, meaning)
     yield from _saturation(frames, sample, header)
     yield _path("flat", images.flat, folder, "with its own dark taken off")
 
@@ -114,6 +118,8 @@ def _detector(
     offset_adu, noise_adu = _corners(sample)
     scatter = f" (the corners scatter by {noise_adu:.3g} ADU)" if noise_adu else ""
     meaning, step_adu = "electrons for one ADU", common_step_adu(sample)
+    if is_multiplied(header):
+        meaning += ", before multiplication"
     if step_adu > 1:
         yield f"# {describe_step(sample, step_adu)}"
         meaning += f" as stored: the camera's stated gain over {step_adu}"
@@ -210,6 +216,9 @@ def _source(frames: FrameSequence) -> Iterator[str]:
     if frames.row_order and frames.stacks[0].format == "FITS":
         meaning = "from ROWORDER; a dark or flat that states the opposite is flipped"
         lines.append(_setting("row_order", frames.row_order, meaning))
+    if side := next((mount.side for _, mount in frames.stacks[0].mounts), None):
+        meaning = "from the header; north holds for this side, and is turned on the other"
+        lines.append(_setting("pier_side", side, meaning))
     yield from ["\n[source.science]", *lines] if lines else ()
 
 

@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from rtspeckle.config.limits import LEAST_FRAME_COST
 from rtspeckle.config.schema import Config
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
-from rtspeckle.sources.clocks import DATES_S, UnknownClockError, to_utc
+from rtspeckle.sources.clocks import DATES_S, UnknownClockError, parse_date_s, to_utc
 from rtspeckle.sources.files import expand
 from rtspeckle.sources.formats.detect import open_stack
 from rtspeckle.sources.formats.fits_header import Header
 from rtspeckle.sources.formats.fits_times import header_time
 from rtspeckle.sources.formats.stack import Stack
+from rtspeckle.sources.mounts import Flips
 from rtspeckle.sources.pixel_values import common_step_adu
 from rtspeckle.sources.recording import raw_layout, split_recording_folder
+from rtspeckle.sources.remarks import remarks_on_frames
 from rtspeckle.sources.sequence import DamagedFrameError, FrameSequence
 
 _PIXELS_TO_SCAN = 2**30
@@ -47,7 +50,8 @@ def feed_of(
 
 def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
     """Plain values for JSON. The range of a large recording is that of evenly spaced frames."""
-    step = 1 if scan_all else -(-frames.count * math.prod(frames.shape) // _PIXELS_TO_SCAN)
+    cost = frames.count * max(math.prod(frames.shape), LEAST_FRAME_COST)
+    step = 1 if scan_all else -(-cost // _PIXELS_TO_SCAN)
     extremes: list[Any] = []
     sample: list[Array] = []
     scanned, not_finite, damaged, cause = range(0, frames.count, step), 0, 0, ""
@@ -67,7 +71,9 @@ def describe(frames: FrameSequence, scan_all: bool = False) -> dict[str, Any]:
         if pixels.size:
             extremes += [pixels.min().item(), pixels.max().item()]
             extremes = [min(extremes), max(extremes)]
-    warnings = [*frames.warnings, *frames.remarks_on_pixels()]
+    frames.follow_mount(flips := Flips())
+    warnings = [*frames.warnings, *frames.remarks_on_pixels(), *flips.remarks(has_angles=False)]
+    warnings += remarks_on_frames(frames)
     if (step_adu := common_step_adu(sample)) > 1:
         warnings.append(describe_step(sample, step_adu))
     if damaged:
@@ -99,6 +105,8 @@ def stated_times_s(config: Config) -> tuple[float, ...]:
             for stack in _end_stacks(source.science, source.range):
                 cards = {key: f"'{value}'" for key, value in stack.header().items()}
                 time_s, scale = header_time(Header(cards), "")
+                if time_s is None:  # Andor's Solis has the start of the series under FRAME.
+                    time_s = parse_date_s(Header(cards).text("FRAME"))
                 if time_s is None or not DATES_S[0] < time_s < DATES_S[1]:
                     break
                 times_s.add(float(to_utc(np.array(time_s), scale)))

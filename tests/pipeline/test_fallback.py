@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from rtspeckle.frame.correlations import classical_candidates
 
 import rtspeckle
 from rtspeckle.frame.contribution import Contribution
-from rtspeckle.frame.correlations import classical_candidates
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.learning.initial import NO_FIT

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -106,6 +107,17 @@ def test_init_gives_the_gain_over_the_step_and_the_saturation(
     assert config.camera.saturation_adu == saturation_adu
     for text in printed, command("inspect", path)[1]:
         assert (f"are multiples of {step}," in text) == (step > 1)
+
+
+def test_init_drafts_an_emccds_gain_and_the_side_of_the_pier(command, tmp_path):
+    cards = {"OUTPTAMP": "Electron Multiplying", "GAIN": 20, "SNTVTY": 4.5, "PIERSIDE": "WEST"}
+    cube = np.random.default_rng(1).poisson(200, (4, 32, 32)).astype(np.uint16)
+    fits.writeto(tmp_path / "a.fits", cube, fits.Header(cards))
+    command("init", tmp_path / "a.fits", "--out", tmp_path / "a.toml")
+    tables = tomllib.loads((tmp_path / "a.toml").read_text())
+    assert tables["camera"]["gain_e_per_adu"] == 0.225
+    assert tables["camera"]["excess_noise_factor"] == 1.41
+    assert tables["source"]["science"]["pier_side"] == "west"
 
 
 def test_init_leaves_nothing_to_a_silent_default(command, tmp_path):

@@ -13,18 +13,18 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rtspeckle.config.limits import MAX_FRAME_PIXELS
 from rtspeckle.config.source import Feed
 from rtspeckle.config.text import parse_number, shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.angle_files import in_degrees
-from rtspeckle.sources.clocks import UnknownClockError, are_bare_ticks, parse_date_s, unix_times
+from rtspeckle.sources.clocks import parse_date_s
 from rtspeckle.sources.files import natural_key
 from rtspeckle.sources.formats.channels import Layout, layout_of
 from rtspeckle.sources.formats.hdf5_tree import Tree, text_of
 from rtspeckle.sources.formats.stack import (
     BIT_DEPTH_KEYS,
-    MAX_FRAME_PIXELS,
     CutOffError,
     Stack,
     checked_dtype,
@@ -32,7 +32,8 @@ from rtspeckle.sources.formats.stack import (
     native,
     stated_depth,
 )
-from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES
+from rtspeckle.sources.mounts import mount_of
+from rtspeckle.sources.stamps import COUNTER_NAMES, TIME_NAMES, array_times
 
 with contextlib.suppress(ImportError):
     import hdf5plugin  # noqa: F401 (it registers its compression filters)
@@ -124,6 +125,7 @@ class Hdf5Stack(Stack):
         depths = (stated_depth(parse_number(stated.get(name, ""))) for name in BIT_DEPTH_KEYS)
         self.bit_depths = next(filter(None, depths), ())
         self.mosaic = stated.get("BAYERPAT", "").upper()
+        self.mounts = [(0, mount) for mount in [mount_of(stated)] if mount]
 
     def _claimed_moments(self) -> int:
         channels = self.channels
@@ -193,15 +195,10 @@ def _attribute(dataset: Any, *names: str) -> str:
 
 def _times(dataset: Any, label: str, count: int, feed: Feed) -> Array | None:
     """With NeXus's attributes `units` and `start`, or a unit such as `ms since 2024-02-03`."""
-    values = dataset[:count].ravel()
-    unit = _attribute(dataset, "units", "unit") or ("s" if label == "TIME_S" else feed.time_unit)
-    if not unit and label.startswith(("TIME", "UNIX")) and are_bare_ticks(values):
-        raise UnknownClockError(
-            f"{shown(dataset.name)} holds ticks with no unit, and is not used; give the unit as "
-            "time_unit in [source.science] or [source.wfs]"
-        )
     start_s = parse_date_s(_attribute(dataset, "start", "offset"))
-    return unix_times(values, label, unit or "", start_s)
+    name = f"{dataset.parent.name.rstrip('/')}/{label.lower()}"
+    unit = _attribute(dataset, "units", "unit")
+    return array_times(dataset[:count].ravel(), name, feed, unit, start_s)
 
 
 def _axis_letters(dataset: Any) -> str:
