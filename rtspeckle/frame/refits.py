@@ -21,6 +21,9 @@ from rtspeckle.retrieval.likelihood import Exposure
 
 SAME_MINIMUM = 1.2
 """A plain fit whose chi-square is higher than the frame's by this factor has ended elsewhere."""
+REPEATABLE_EVALUATIONS, SETTLING_EVALUATIONS = 45, 24
+"""A longer fit from a searched start takes another way after the least change of its frame. It has
+also forgotten that start, so a companion's effect is what so many further steps make of it."""
 
 
 def draw_bias(bench: Bench, work: Workspace, solution: Solution, rng: np.random.Generator) -> Array:
@@ -57,26 +60,51 @@ def recover(
 ) -> Recovery | None:
     """Plant companions in the frame, fit it again, and see what comes back."""
     grid, observation = bench.grid, solution.observation
-    variance, frozen = grid.crop(maps.variance), solution.frozen
+    variance = grid.crop(maps.variance)
     sites = choose_sites(grid, variance, rng, signed=not bench.steady)
     if not sites:
         return None
-    # The two fits must go step for step, or their difference would be mostly jitter.
-    plain, before = solution, maps.statistic
+    sources = [Companion(*site) for site in sites]
+    is_long = observation.prepared.tracked and solution.evaluations > REPEATABLE_EVALUATIONS
+    change = (_change_at_minimum if is_long else _change_on_the_way)(bench, work, solution, sources)
+    if change is None:
+        return None
+    return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
+
+
+def _change_on_the_way(
+    bench: Bench, work: Workspace, solution: Solution, sources: list[Companion]
+) -> Array | None:
+    """Of the statistic, if the whole fit is repeated with these companions in the frames.
+
+    The two fits must go step for step, or their difference would be mostly jitter.
+    """
+    observation, frozen, plain = solution.observation, solution.frozen, solution
     if solution.evaluations != solution.fit.evaluations:
         plain = attempt(bench, work, observation, frozen.own.fit if frozen else None)
         if plain.goodness > SAME_MINIMUM * solution.goodness:
             return None
-        before = statistic_of(bench, work, observation, plain.fit)
-    sources = [Companion(*site) for site in sites]
+    before = statistic_of(bench, work, observation, plain.fit)
     planted, start = _planted(plain, sources), None
     if frozen:  # A real companion is in the neighbours too, and so in the predicted motion.
         around = _planted_around(bench, work, frozen, sources)
         prior, start = with_motion(bench, work, around).prior, around.own.fit
         planted = replace(planted, prior=prior)
     refit = attempt(bench, work, planted, start, steps=plain.fit.steps).fit
-    change = statistic_of(bench, work, planted, refit) - before
-    return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
+    return statistic_of(bench, work, planted, refit) - before
+
+
+def _change_at_minimum(
+    bench: Bench, work: Workspace, solution: Solution, sources: list[Companion]
+) -> Array:
+    """The same, if the fit goes on from where it ended, with the companions and without them."""
+
+    def statistic(each: Observation) -> Array:
+        pixels = each.exposure, each.scene, each.prior
+        fit = work.fitter.fit(*pixels, solution.fit, limit=SETTLING_EVALUATIONS)
+        return statistic_of(bench, work, each, fit)
+
+    return statistic(_planted(solution, sources)) - statistic(solution.observation)
 
 
 def _fit_drawn(bench: Bench, work: Workspace, solution: Solution, exposure: Exposure) -> Fit:

@@ -76,9 +76,9 @@ class SpeckleScorer:
         jobs = speckle_jobs_for(frame.id, frames_used, settings)
         rng = np.random.default_rng([settings.seed, frame.id, 2])
         weighted = unconfirmed = correlations = None
-        if not speckles.has_bright_pair:
+        if not speckles.spectrum_only:
             weighted = self.weighted(cutout, frame.angle_deg, rng, jobs.injection_weight)
-        if speckles.fits and not (is_fitted or speckles.has_bright_pair):
+        if speckles.fits and not (is_fitted or speckles.spectrum_only):
             fit = self._unconfirmed = self._unconfirmed or UnconfirmedFit(
                 self._instrument, speckles
             )
@@ -87,8 +87,8 @@ class SpeckleScorer:
                 return fit.terms(light, cutout.cover, frame.id)
 
             unconfirmed = self._score(terms, cutout, frame.angle_deg, rng, jobs.refit_weight, False)
-        has_pair = any(each.flux_ratio > PAIR_RATIO for each in speckles.companions)
-        if speckles.has_bright_pair or (jobs.spectrum and (has_pair or not is_fitted)):
+        has_pair = any(each.flux_ratio > PAIR_RATIO / 10 for each in speckles.companions)
+        if speckles.spectrum_only or (jobs.spectrum and (has_pair or not is_fitted)):
             correlations = correlations_of(self._instrument, pixels, cutout.halo.centre_px, frame)
         excess = self._instrument.config.camera.excess_noise_factor**2
         centre_px = tuple(cutout.halo.centre_px.tolist())
@@ -100,7 +100,7 @@ class SpeckleScorer:
         companions = [each.turned(angle_deg) for each in speckles.companions]
         halo = find_halo(pixels, speckles.halo_px, companions)
         sizes_px = speckles.window_px, speckles.filter.resolution_px, speckles.halo_px
-        return cut_out(pixels, halo, *sizes_px, () if speckles.has_bright_pair else companions)
+        return cut_out(pixels, halo, *sizes_px, () if speckles.spectrum_only else companions)
 
     def weighted(
         self, cutout: Cutout, angle_deg: float, rng: np.random.Generator, weight: float

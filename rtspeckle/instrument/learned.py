@@ -14,8 +14,7 @@ from rtspeckle.optics.scene import Companion
 HALF_LIGHT = 0.5
 """The radius that holds half of a short exposure's light, in lambda / r0."""
 RIVAL_SHARE = 0.35
-"""Companions with this much of the light cannot be taken out of a frame, which leaves speckle
-interferometry the power spectrum alone."""
+"""Companions with this much of the light cannot be taken out of a frame."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +154,9 @@ class Speckles:
     """As in `Levels`."""
     companions: tuple[Companion, ...] = ()
     """Those bright enough to be taken out of the frames, at sky angle 0."""
+    is_steady: bool = False
+    """Whether the image has a steady core. Its speckles never average away, and the weighted
+    statistic would take them for companions."""
     fits: bool = False
     """Whether frames without a confirmed wavefront are fitted all the same."""
     blur_variance_px2: float = 0.0
@@ -163,6 +165,11 @@ class Speckles:
     @property
     def d_over_r0(self) -> float:
         return max(self.halo_px / self.filter.resolution_px / HALF_LIGHT, 2.0)
+
+    @property
+    def spectrum_only(self) -> bool:
+        """Whether speckle interferometry has the power spectrum alone."""
+        return self.is_steady or self.has_bright_pair
 
     @property
     def has_bright_pair(self) -> bool:

@@ -125,7 +125,14 @@ class _Answer:
             others = sum(each.ratio**2 for key, each in found.items() if key is not fringe)
             sigma = fringe.amplitude * math.hypot(1 / peaks.snr_of(fringe), 0.5 * bool(self._close))
             found[fringe] = companion_of(
-                self._grid, fringe, sigma, skews, self._overlap, others, self._saturated
+                self._grid,
+                fringe,
+                sigma,
+                skews,
+                self._overlap,
+                others,
+                self._saturated,
+                self._total.halo,
             )
         return found
 

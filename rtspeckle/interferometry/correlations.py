@@ -35,8 +35,11 @@ class Correlations:
     flux: float = 0.0
     saturated_flux: float = 0.0
     frames: int = 1
+    halo: Array | None = None
+    """The smooth part, centred on the star, out to `LagGrid.reach_px`. Sums of 0.2.0 have none."""
 
     def __add__(self, other: "Correlations") -> "Correlations":
+        halos = [each.halo for each in (self, other) if each.halo is not None]
         return Correlations(
             np.add(self.power, other.power, dtype=float),
             np.add(self.skew, other.skew, dtype=float),
@@ -44,6 +47,7 @@ class Correlations:
             self.flux + other.flux,
             self.saturated_flux + other.saturated_flux,
             self.frames + other.frames,
+            np.sum(halos, axis=0, dtype=float) if halos else None,
         )
 
 
@@ -88,7 +92,15 @@ def correlate(grid: LagGrid, pixels: Pixels, centre_px: Array, angle_deg: float)
         overlap.astype(np.float32),
         float(disc.sum()),
         float(light[window][pixels.saturated[window]].sum()),
+        halo=_centred_halo(grid, smooth, centre_px, angle_deg),
     )
+
+
+def _centred_halo(grid: LagGrid, smooth: Array, centre_px: Array, angle_deg: float) -> Array:
+    """At sky angle 0. It is NaN beyond the frame."""
+    axis = np.arange(-grid.reach_px, grid.reach_px + 1)
+    at = complex(*centre_px) + (axis + 1j * axis[:, None]) * np.exp(1j * math.radians(angle_deg))
+    return ndimage.map_coordinates(smooth, [at.imag, at.real], np.float32, 1, cval=np.nan)
 
 
 def without_gaps(pixels: Pixels) -> tuple[Array, Array]:

@@ -66,12 +66,11 @@ def _is_same(pair: Candidate, other: Candidate, resolution_px: float) -> bool:
 
 def _better(found: Candidate, pair: Candidate) -> Candidate:
     """The other statistics measure the part of a companion that is a copy of its star. The third
-    moment measures all of a bright one, so its flux holds where the two disagree."""
+    moment and the halos measure all of it, so their flux holds where it is clearly higher."""
     found = replace(found, snr_by_method={INTERFEROMETRY: pair.snr} | found.snr_by_method)
     error = math.hypot(found.flux_ratio_error, pair.flux_ratio_error)
-    disagree = abs(found.flux_ratio - pair.flux_ratio) > DISAGREEMENT_SIGMA * error
-    if pair.flux_ratio < PAIR_RATIO or not (
-        disagree or pair.flux_ratio_error < found.flux_ratio_error
-    ):
+    is_higher = pair.flux_ratio - found.flux_ratio > DISAGREEMENT_SIGMA * error
+    is_closer = pair.flux_ratio > PAIR_RATIO and pair.flux_ratio_error < found.flux_ratio_error
+    if not (is_higher or is_closer):
         return found
     return replace(found, flux_ratio=pair.flux_ratio, flux_ratio_error=pair.flux_ratio_error)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
+from rtspeckle.frame.planting import shifted_copies
 from rtspeckle.frame.track import MAX_D_OVER_R0, MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Array
 from rtspeckle.interferometry.spectrum import (
@@ -16,8 +17,10 @@ from rtspeckle.interferometry.spectrum import (
     SpectrumFit,
     annular_transfer,
 )
+from rtspeckle.interferometry.weighted import WeightedStatistic
 from rtspeckle.learning.first_look import Look, halo_profile
 from rtspeckle.learning.sky_report import on_resolved_star
+from rtspeckle.optics.scene import Companion
 
 CORE_BAND = (0.25, 0.8)
 """The frequencies, as shares of the cut-off, at which a core is told from the seeing disc."""
@@ -35,6 +38,8 @@ MEASURABLE_POWER = 3.0
 """The speckles' shape is measured where their power is this many times the noise's."""
 DARK_CENTRE = 0.4
 """A halo with less than this share of its peak at its centre has a hole."""
+MOST_UNLIKE = 0.06
+"""A search settles on a wrong wavefront if more of the light is no copy of the star's."""
 FEWEST_PHOTONS = 10.0
 """For each (D/r0)^2. With fewer, a fit only follows the noise."""
 UNKNOWN = (
@@ -51,6 +56,8 @@ class Appearance:
     speckle_photons: float
     """For each (D/r0)^2."""
     stated_px: float
+    stated_mas: float
+    """lambda/D in pixels and the pixel scale, as the configuration has them."""
     resolution: Resolution
     shape: SpeckleShape
     """If lambda/D is as stated,"""
@@ -62,6 +69,8 @@ class Appearance:
     strehl: float
     """That peak's share of the light."""
     has_hole: bool
+    unlike_share: float
+    """The share of the light that is a bright companion's, and no copy of the star's speckles."""
 
     @property
     def measured_px(self) -> float | None:
@@ -71,6 +80,17 @@ class Appearance:
         width = math.sqrt(max(self.best_shape.blur_variance_px2, 0)) / found.best_px
         is_sharp = self.best_shape.signal_to_noise > MEASURABLE_POWER and width < NOTABLE_WIDTH
         return found.best_px if differs and is_sharp else None
+
+    @property
+    def measured_mas(self) -> float | None:
+        """The pixel scale that goes with `measured_px`."""
+        return self.measured_px and self.stated_mas * self.stated_px / self.measured_px
+
+    @property
+    def is_misstated(self) -> bool:
+        """Whether the pixel scale is too wrong to be corrected."""
+        measured_px = self.measured_px or self.stated_px
+        return abs(math.log(measured_px / self.stated_px)) > MOST_SCALE_ERROR
 
     @property
     def fine_power(self) -> float:
@@ -97,7 +117,7 @@ class Appearance:
         is_bright = self.speckle_photons >= FEWEST_PHOTONS
         return is_bright and self.d_over_r0 <= MAX_D_OVER_R0 and not self.has_hole
 
-    def obstacles(self, pixel_scale_mas: float) -> Iterator[str]:
+    def obstacles(self) -> Iterator[str]:
         """A sentence for each measurement that rules a lock out."""
         if self.has_hole:
             yield "The halo is dark at its centre, as behind a coronagraph or far out of focus."
@@ -114,24 +134,26 @@ class Appearance:
                 "less fine power than frozen ones of a point. A shorter exposure or a narrower "
                 "band raises it, unless the star is resolved."
             )
-        if self.measured_px and abs(math.log(self.measured_px / self.stated_px)) > MOST_SCALE_ERROR:
-            yield self.on_size(pixel_scale_mas)
+        if self.unlike_share > MOST_UNLIKE:
+            yield "The bright companion sees other air than its star, so no one wavefront fits both."
+        if self.is_misstated:
+            yield self.on_size()
 
-    def on_size(self, pixel_scale_mas: float) -> str:
+    def on_size(self) -> str:
         """A sentence on a `measured_px`."""
         found_px = self.resolution.best_px
         return (
             f"The speckles' size gives a λ/D of {found_px:.2f} pixels, not {self.stated_px:.2f}: "
-            f"camera.pixel_scale_mas is about {pixel_scale_mas * self.stated_px / found_px:.3g}, "
+            f"camera.pixel_scale_mas is about {self.measured_mas:.3g}, "
             "if camera.wavelength_nm and telescope.diameter_m are right."
         )
 
-    def on_width(self, resolution_mas: float) -> str:
-        """A sentence on speckles that are wider than a point's; empty if they are not."""
-        if self.width < NOTABLE_WIDTH or self.has_hole:
-            return ""
-        diameter_mas = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * resolution_mas
-        return on_resolved_star(diameter_mas, "Motion within the exposure and a blur widen")
+    def notices(self) -> Iterator[str]:
+        """Sentences on speckles that are not the size of a point's."""
+        if self.width >= NOTABLE_WIDTH and not self.has_hole:
+            diameter_px = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * self.stated_px
+            rival = "Motion within the exposure and a blur widen"
+            yield on_resolved_star(diameter_px * self.stated_mas, rival)
 
 
 def appearance_of(look: Look) -> Appearance:
@@ -145,12 +167,33 @@ def appearance_of(look: Look) -> Appearance:
         speckles.d_over_r0,
         speckles.flux_e / speckles.d_over_r0**2,
         stated_px,
+        instrument.config.camera.pixel_scale_mas,
         resolution,
         fit.shape(stated_px),
         fit.shape(resolution.best_px),
         *_core(look, images),
         has_hole=bool(centre < DARK_CENTRE * profile.max()),
+        unlike_share=_unlike_share(look),
     )
+
+
+def _unlike_share(look: Look) -> float:
+    """A copy with q of the star's light correlates with the speckles by q / (1 + q^2)."""
+    if (pair := look.pair) is None:
+        return 0.0
+    speckles = look.speckles
+    statistic, sums = WeightedStatistic(speckles.filter, speckles.window_px), np.zeros(2)
+    plain = replace(look, speckles=replace(speckles, companions=()))
+    for frame, each in zip(plain.frames, plain.cutouts(), strict=False):
+        fine, light = statistic.filtered(each.light * each.cover)
+        copy = shifted_copies(fine, [Companion(pair.dx_px, pair.dy_px, 1).turned(frame.angle_deg)])
+        sums += (
+            np.vdot(fine, copy),
+            np.sum(fine**2 - statistic.noise(light.clip(0)) * each.cover**2),
+        )
+    ratio = pair.flux_ratio / (1 - pair.flux_ratio)
+    copied = sums[0] / max(sums[1], 1e-30) * (1 + ratio**2) / ratio
+    return pair.flux_ratio * (1 - copied)
 
 
 def _core(look: Look, images: Array) -> tuple[float, float]:

@@ -141,6 +141,15 @@ def with_bright_companions(look: Look) -> Look:
     return look
 
 
+def with_one_sided(look: Look) -> Look:
+    """The look at a steady core, with the companions that the power spectrum shows on one side of
+    the star. The speckles that a steady phase leaves come in opposite pairs."""
+    found = [each for each in _by_power_spectrum(look) if not each.ambiguous]
+    companions = [Companion(each.dx_px, each.dy_px, min(each.flux_ratio, 0.5)) for each in found]
+    speckles = replace(look.speckles, companions=tuple(companions[:MAX_COMPANIONS]), is_steady=True)
+    return replace(look, speckles=speckles)
+
+
 def with_unsearched(
     grid: OffsetGrid, found: Sequence[Companion], known: Sequence[Companion]
 ) -> tuple[Companion, ...]:

@@ -74,18 +74,18 @@ def learn_bench(
     stored: StoredCalibration | None,
     fitted_frames: int,
     levels: Levels,
-    in_seeing: Look | None = None,
+    look: Look | None = None,
 ) -> BenchModel:
     """The bench that these frames show, starting from a stored calibration if there is one.
 
-    With a look `in_seeing`, each frame's wavefront is searched for. Otherwise it starts from the
-    sensor's or, without a sensor, from a steady core.
+    A `look` lends its companions. Unless it shows a steady core, each frame's wavefront is searched
+    for. Without one, the fit starts from the sensor's phase or else from a steady core.
     """
-    model = _learn(instrument, frames, stored, fitted_frames, Readout(levels), in_seeing)
+    model = _learn(instrument, frames, stored, fitted_frames, Readout(levels), look)
     if levels.gain_e_per_adu and model.learned and model.learned.readout.copies:
         # A camera's copies of the light need not carry photon noise, so they can fake a gain.
         stated = Readout(replace(levels, gain_e_per_adu=None))
-        other = _learn(instrument, frames, stored, fitted_frames, stated, in_seeing)
+        other = _learn(instrument, frames, stored, fitted_frames, stated, look)
         return min(model, other, key=lambda each: abs(math.log(goodness_of(each) / IDEAL_GOODNESS)))
     return model
 
@@ -104,12 +104,12 @@ def _learn(
     look: Look | None,
 ) -> BenchModel:
     instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
-    bench, in_seeing = None, look is not None
+    bench, in_seeing = None, look is not None and not look.speckles.is_steady
     try:
         chosen = _choose_frames(instrument, frames, fitted_frames)
-        r0_m = _rough_r0(instrument, chosen, look)
+        r0_m = _rough_r0(instrument, chosen, look if in_seeing else None)
         bench = _first_guess(instrument, chosen, r0_m, stored, look).changed(readout=readout)
-        if look is not None:
+        if look is not None and in_seeing:
             lock = first_lock(bench, chosen.samples, look)
             guess = _first_guess(instrument, chosen, lock.r0_m, stored, look)
             bench = tracking(guess.changed(readout=readout), lock, chosen.surveys)
@@ -129,8 +129,9 @@ def _learn(
         return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, [finding]))
     findings = diagnose(instrument, frames, bench, refinement.fitted)
     level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
-    # A lock that was confirmed is the frames' own wavefront, however poorly the model fits.
-    if not (in_seeing or goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level)):
+    # With a sensor, such frames have a fault to mend. Without one, a poor fit only costs depth.
+    is_hopeless = not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level)
+    if not math.isfinite(goodness) or (is_hopeless and instrument.sensor is not None):
         return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, findings))
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
@@ -228,7 +229,7 @@ def _first_guess(
     conditions = Conditions(r0_m, flux, max(noise_variance, 0.1))
     optics = instrument.stated_optics
     learned = Learned(shape, sampling, (0.0, 0.0), static, optics, Alignment(), conditions)
-    learned = replace(learned, rough_scale_mas=instrument.measured_scale_mas)
+    learned = replace(learned, companions=companions, rough_scale_mas=instrument.measured_scale_mas)
     bench = Bench(instrument, learned)
     if stored is not None:
         return bench.knowing(stored.applied_to(learned, bench.spacing_m))
@@ -246,11 +247,13 @@ def _first_guess(
 def _align_roughly(
     bench: Bench, work: Workspace, samples: list[Prepared], surveys: list[Survey]
 ) -> Bench:
+    known = bench.learned.companions
+
     def place_star(bench: Bench) -> tuple[Bench, float]:
         phases = (bench.align(each.sensed, bench.learned.alignment) for each in samples)
         tilts = np.array([bench.split_tilt(phase)[0] for phase in phases])
         star_px = np.median([seen.centre_px for seen in surveys] - tilts, axis=0)
-        placed = bench.changed(star_px=tuple(star_px.tolist()), companions=())
+        placed = bench.changed(star_px=tuple(star_px.tolist()), companions=known)
         return find_star(placed, work, samples)
 
     bench, match = place_star(bench)

@@ -24,6 +24,8 @@ ABOVE_HALO = 2.0
 """Another star's halo must be this many times brighter than the star's own at that distance."""
 SEPARATE_HALOS = 4.0
 """In half-light radii. Nearer than this, a lump of the star's own halo can pass for another."""
+COPY_SHARE = 0.7
+"""A star enters the model if this share of its light is a copy of the first star's."""
 MOST_STARS = 3
 
 
@@ -37,6 +39,10 @@ class OuterStar:
     """Its share of the two stars' light, roughly."""
     copied_ratio: float = 0.0
     """The same for the part whose speckles are a copy of the star's. Far out, that is none."""
+
+    @property
+    def is_copy(self) -> bool:
+        return self.copied_ratio > COPY_SHARE * self.flux_ratio
 
     def as_companion(self, angle_deg: float) -> Companion:
         return Companion(self.dx_px, self.dy_px, self.copied_ratio).turned(-angle_deg)

@@ -77,7 +77,7 @@ def notices_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
     excess_px2 = learned.optics.blur_variance_px2 - camera.blur_px**2
     if excess_px2 > max((RESOLVED_WIDTH * instrument.resolution_px) ** 2, DETECTOR_BLUR_PX**2):
         diameter_mas = 4 * math.sqrt(excess_px2) * learned.optics.pixel_scale_mas
-        notices.append(on_resolved_star(diameter_mas, "A blur in the camera widens"))
+        notices.append(on_resolved_star(diameter_mas, "A jitter and a blur in the camera widen"))
     return notices
 
 

@@ -7,10 +7,10 @@ from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.readout import Levels
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
-from rtspeckle.learning.advice import advise_on_reason
+from rtspeckle.learning.advice import SPOILED_GOODNESS, advise_on_reason
 from rtspeckle.learning.appearance import UNKNOWN, Appearance, appearance_of
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
-from rtspeckle.learning.first_look import Look, first_look, with_bright_companions
+from rtspeckle.learning.first_look import Look, first_look, with_bright_companions, with_one_sided
 from rtspeckle.learning.initial import FITTED_FRAMES, goodness_of, learn_bench
 from rtspeckle.learning.outer_stars import find_outer_stars
 from rtspeckle.learning.raw_noise import measure_camera
@@ -22,8 +22,8 @@ have one, or be a lucky moment of good seeing, and the fits decide."""
 PAIR_CORE, PAIR_STREHL = 0.45, 0.3
 """Each star of an equal pair has half of the power, so a core with this much of it and of the light
 may be steady too."""
-STEADY_GOODNESS, BETTER_TRACKED = 1.1, 0.8
-"""A steady core's fits are kept if this good, or unless tracked ones have this share of theirs."""
+STEADY_GOODNESS, CLEARLY_BETTER = 1.1, 0.8
+"""A steady core's fits are kept if this good, or unless others have this share of their chi-square."""
 BLUR_SHARE = 0.5
 """Of the speckles' excess width that a fit without a lock takes for blur. Its band makes the rest."""
 HOLLOW = (
@@ -50,7 +50,7 @@ def learn(
         model = start.fit()
     else:
         angle_deg = look.frames[0].angle_deg
-        copies = [each.as_companion(angle_deg) for each in outer if each.copied_ratio]
+        copies = [each.as_companion(angle_deg) for each in outer if each.is_copy]
         model = start.without_sensor(look.with_companions(copies), is_asked)
     return replace(model, notices=(*(each.sentence(scale_mas) for each in outer), *model.notices))
 
@@ -68,57 +68,54 @@ class _Start:
     ) -> None:
         self._instrument, self._arguments = instrument, (frames, stored, fitted_frames, levels)
 
-    def fit(self, in_seeing: Look | None = None, scale_mas: float | None = None) -> BenchModel:
-        return learn_bench(self._instrument.with_scale(scale_mas), *self._arguments, in_seeing)
+    def fit(self, look: Look | None = None, scale_mas: float | None = None) -> BenchModel:
+        return learn_bench(self._instrument.with_scale(scale_mas), *self._arguments, look)
 
     def without_sensor(self, look: Look, is_asked: bool) -> BenchModel:
         """A steady core is fitted alone. In seeing, speckle interferometry runs beside the fit."""
         appearance, steady = appearance_of(look), BenchModel()
-        may_be_steady = appearance.core_share >= LIKELY_CORE or (
+        is_steady = appearance.core_share >= LIKELY_CORE or (
             appearance.core_share >= PAIR_CORE and appearance.strehl >= PAIR_STREHL
         )
-        if may_be_steady and not (is_asked or appearance.has_hole):
-            steady = self.fit()
+        if is_steady and not (is_asked or appearance.has_hole or appearance.is_misstated):
+            steady = self._steady(look, appearance)
             is_sure = appearance.core_share >= SURE_CORE
             if steady.learned and (is_sure or goodness_of(steady) <= STEADY_GOODNESS):
                 return steady
         look = with_bright_companions(look)
-        if look.speckles.companions:
-            appearance = appearance_of(look)
+        appearance = appearance_of(look) if look.speckles.companions else appearance
         model = BenchModel(problem=ASKED_FOR) if is_asked else self._locked(look, appearance)
-        if steady.learned and not goodness_of(model) < BETTER_TRACKED * goodness_of(steady):
+        if steady.learned and not goodness_of(model) < CLEARLY_BETTER * goodness_of(steady):
             return steady
-        if steady.problem and not model.learned:
-            model = steady
-        fits = appearance.is_worth_fitting and not (is_asked or may_be_steady)
-        blur_px2 = BLUR_SHARE * (appearance.width * appearance.stated_px) ** 2
-        speckles = replace(look.speckles, fits=fits, blur_variance_px2=blur_px2)
-        # A confirmed fit measures the speckles' width far better, and says so itself.
-        notices = [] if model.learned else [appearance.on_width(self._instrument.resolution_mas)]
-        return replace(
-            model,
-            speckles=speckles,
-            notices=tuple(filter(None, notices)),
-            doubt=HOLLOW * appearance.has_hole,
+        speckles = replace(
+            look.speckles,
+            is_steady=is_steady and not model.learned,
+            fits=appearance.is_worth_fitting and not is_asked,
+            blur_variance_px2=BLUR_SHARE * (appearance.width * appearance.stated_px) ** 2,
         )
+        # A confirmed fit measures the speckles' width far better, and says so itself.
+        notices = () if model.learned else tuple(appearance.notices())
+        model = steady if steady.problem and not model.learned else model
+        return replace(
+            model, speckles=speckles, notices=notices, doubt=HOLLOW * appearance.has_hole
+        )
+
+    def _steady(self, look: Look, appearance: Appearance) -> BenchModel:
+        """A steady phase can take up a bright companion, and then fits poorly. So a poor fit is
+        tried again, with the companions that show without one."""
+        model = self.fit(None, appearance.measured_mas)
+        if goodness_of(model) > SPOILED_GOODNESS:
+            look = with_one_sided(look)
+            if look.speckles.companions:
+                return min(model, self.fit(look, appearance.measured_mas), key=goodness_of)
+        return model
 
     def _locked(self, look: Look, appearance: Appearance) -> BenchModel:
         """The bench from a confirmed lock, or else why there is none."""
-        stated_mas = self._instrument.config.camera.pixel_scale_mas
-        if not (reasons := list(appearance.obstacles(stated_mas))):
-            measured_px = appearance.measured_px
-            model = self.fit(look, measured_px and stated_mas * appearance.stated_px / measured_px)
+        if not (reasons := list(appearance.obstacles())):
+            model = self.fit(look, appearance.measured_mas)
             if model.problem != NEEDS_SENSOR:
                 return model
             findings = model.advice.removeprefix(advise_on_reason(NEEDS_SENSOR)).strip()
-            reasons = [findings] if findings else [_lacking(look, appearance, stated_mas)]
+            reasons = [findings or (appearance.on_size() if appearance.measured_px else UNKNOWN)]
         return BenchModel(problem=NEEDS_SENSOR, advice=advise_on_reason(NEEDS_SENSOR, reasons))
-
-
-def _lacking(look: Look, appearance: Appearance, stated_mas: float) -> str:
-    """What most likely kept a search from locking, though nothing ruled a lock out."""
-    if appearance.measured_px:
-        return appearance.on_size(stated_mas)
-    if look.pair is not None:
-        return "The star has a bright companion, and a lock needs their speckles to be alike."
-    return UNKNOWN

@@ -16,6 +16,7 @@ from rtspeckle.interferometry.answer import interferometry_result
 from rtspeckle.interferometry.pairs import with_pairs
 from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
+from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.sky_report import notices_on_sky, remark_on_sky, sky_state
 from rtspeckle.learning.start import ASKED_FOR
 from rtspeckle.pipeline import repeats
@@ -30,7 +31,7 @@ FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the spec
 NOTABLE_SHARE = 0.03
 """Fewer of the frames are not worth a sentence,"""
 SEARCHED_SHARE = 0.2
-"""and a fit without a lock is not worth a search while it has fewer than this."""
+"""and with fewer than this a confirmed fit does not lead, and any other is not worth a search."""
 COPIED_NOISE = 0.25
 """From here an injection comes back notably stronger than a companion would."""
 
@@ -85,7 +86,7 @@ class Answer:
             (self.weighted, INTERFEROMETRY),
             (self.unconfirmed, WAVEFRONT_FIT),
         ]
-        if self.weighted and state.sums.frames < totals.frames_used:
+        if self.weighted and state.sums.frames < SEARCHED_SHARE * state.frames_used:
             searches[:2] = searches[1::-1]
         resolution_px = self._instrument.resolution_mas / scale_mas
         labels = Labels(
@@ -160,8 +161,7 @@ class Answer:
     def warnings(self, with_fit: bool = True) -> list[str]:
         """Sentences on rejected frames, the commonest reason first, and on the bench."""
         state, sentences = self._state, self._on_rejections()
-        if (remark := state.changes.stars.remark()) and not state.changes.stars.doubt():
-            sentences.append(remark)
+        sentences += filter(None, [state.changes.stars.warning()])
         if not with_fit:
             return sentences
         if state.sums.frames and self._totals.frames_used > NOTABLE_SHARE * state.added:
@@ -208,6 +208,8 @@ class Answer:
     def _mostly_misfits(self) -> bool:
         state = self._state
         misfits = sum(state.reasons.get(reason, 0) for reason in MISFITS)
+        # Frames that came while there was no model say nothing against a later one.
+        misfits -= sum(self._totals.used.get(reason, 0) for reason in (NEEDS_SENSOR, NO_FIT))
         # Frames that fitted in a row, beyond those learned from, did not pass by luck.
         is_sound = state.changes.sound >= max(2 * LEARNING_FRAMES, state.sums.frames / 2)
         return misfits > state.sums.frames and not is_sound

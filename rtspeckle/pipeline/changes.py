@@ -27,6 +27,8 @@ _MANY, _FEW = AFTER // 2, AFTER // 8
 # Steps must exceed single frames' scatter by these factors. Tilt is noisy, and a jump is harmless.
 _SCATTERS, _JUMP_SCATTERS = 5.0, 3.5
 _FIT_STEP = math.log(1.25)
+# So many frames in a row, each so many times brighter than all before, are no flash.
+_CLEAR_FRAMES, _CLEARED = 4, 4.0
 _JUMP_RESOLUTIONS = 2.0
 _JUMP_FRAMES, _JUMP_SHARE = 3, 0.7
 _WORSE, _REJECTING, _NEW_FLUX = (
@@ -89,6 +91,7 @@ class Changes:
             self.used.append(record)
             if math.isfinite(record.star_x_px):
                 self.star_px = record.star_x_px, record.star_y_px
+            self._check_brightening()
         if self.frames % _CHECK_FRAMES == 0:
             del self.used[: -(BEFORE + AFTER)]
             self._check_rejections()
@@ -136,7 +139,7 @@ class Changes:
         """Whether the newest frame still shows the change. Its end takes longer to establish."""
         if record.reason:
             return True
-        if self.cause == _NEW_FLUX and record.flux_e > 0:
+        if self.cause == _NEW_FLUX and record.flux_e > 0 and len(self.stars.levels) > 1:
             return abs(math.log(record.flux_e) - self.stars.levels[-1].log_flux) < FLUX_STEP
         return self.cause != _REJECTING
 
@@ -145,6 +148,15 @@ class Changes:
         size = "{} rows of {} pixels".format(*record.shape) if record.shape else "their first size"
         self._note(record, "size", f"The frames now have {size}.")
         self._relearn_after(0, record, "the frames' size has changed")
+
+    def _check_brightening(self) -> None:
+        """A model that was learned behind a cloud wastes clear frames, so that cannot wait."""
+        since = [each for each in self.used if each.id >= self.learned_at]
+        before, after = since[:-_CLEAR_FRAMES], since[-_CLEAR_FRAMES:]
+        if _FEW <= len(before) and not self.cause:
+            brightest = max(each.flux_e for each in before)
+            if min(each.flux_e for each in after) > _CLEARED * brightest:
+                self._relearn_after(0, after[0], _NEW_FLUX)
 
     def _check_rejections(self) -> None:
         rejected = [each for each in self.latest if each.reason]

@@ -26,7 +26,7 @@ def next_model(instrument: Instrument, state: State, last: BenchModel) -> BenchM
         learned = state.evidence.update(instrument.with_scale(learned.rough_scale_mas), learned)
         answer = Answer(instrument, replace(state, learned=learned))
         learned = _with_companions(instrument.grid(learned.frame_shape), learned, state, answer)
-    if speckles is not None and not speckles.has_bright_pair:
+    if speckles is not None and not speckles.spectrum_only:
         speckles = _without_companions(
             instrument.grid(speckles.frame_shape), speckles, state, answer
         )

@@ -65,6 +65,12 @@ class FluxLevels:
             f"may be another. {_ANNOUNCE} If it is the same, `control RUN relearn` says so."
         )
 
+    def warning(self) -> str:
+        """The remark, while the present level has too little of the light for a doubt. A faint
+        start, as behind a cloud, needs none."""
+        is_main = self.levels[-1].photons >= max(level.photons for level in self.levels)
+        return "" if is_main or self.doubt() else self.remark()
+
     def doubt(self) -> str:
         """The remark, if enough light came from other levels than the main one to matter."""
         photons = [level.photons for level in self.levels]

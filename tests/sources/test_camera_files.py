@@ -31,7 +31,7 @@ def test_a_spool_gives_its_frames_in_the_order_of_time(tmp_path, encoding, per_f
             pixels, frames = read(*paths, **settings)
             np.testing.assert_array_equal(pixels, CUBE >> 4)
             assert frames.warnings == []
-    assert stated_times_s(configured(folder)) == START_S
+    assert stated_times_s(configured(folder))[0] == START_S
 
 
 def test_a_watched_spool_is_read_in_the_order_of_time(tmp_path):
@@ -61,13 +61,13 @@ def test_a_spool_with_a_wrong_layout_is_refused(tmp_path, old, new, cause):
 def test_each_version_of_sif_gives_its_frames_and_its_date(tmp_path, flag):
     (path := tmp_path / "a.sif").write_bytes(sif_bytes(CUBE, flag))
     np.testing.assert_array_equal(read(path)[0], CUBE)
-    assert stated_times_s(configured(path)) == START_S
+    assert stated_times_s(configured(path))[0] == START_S
 
 
 def test_andors_header_dates_the_series_and_gives_no_frame_a_time(tmp_path):
     cards = {"DATE": "2025-03-01T23:56:10", "FRAME": "2025-03-01T23:55:00.642"}
     fits.writeto(path := tmp_path / "a.fits", CUBE[0], fits.Header(cards))
-    assert stated_times_s(configured(path)) == pytest.approx(START_S + 0.642, rel=0, abs=1e-5)
+    assert stated_times_s(configured(path))[0] == pytest.approx(START_S + 0.642, rel=0, abs=1e-5)
     assert read(path)[1].times_s is None
 
 
