@@ -57,7 +57,7 @@ class Describer:
         snr = search.significance(source, noise)
         separation = float(np.hypot(source.dx_px, source.dy_px))
         sharp_snr = max(search.sharp_significance(source, noise), 1.0)
-        flux_ratio = self.true_flux(source)
+        flux_ratio = source.flux_ratio
         noise_error = abs(flux_ratio) / max(abs(snr), 1e-9)
         if not source.pinned:
             # Choosing the place at which the peak is highest lifts it by 1 / S/N.
@@ -85,7 +85,7 @@ class Describer:
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
             flux_ratio=flux_ratio,
-            flux_ratio_error=float(np.hypot(noise_error, systematic * self.true_flux(source))),
+            flux_ratio_error=float(np.hypot(noise_error, systematic * source.flux_ratio)),
             false_alarm_probability=false_alarm_probability(
                 height, self._grid.x.size / width_px**2
             ),
@@ -97,15 +97,6 @@ class Describer:
             method=labels.method,
             ambiguous=search.is_ambiguous(source, self._found),
         )
-
-    def true_flux(self, source: Source) -> float:
-        """With what the source lost by lowering its own weights, in the frames whose model lacked
-        it. In the others, only the model's error was left to do that."""
-        unmodelled = source.flux_ratio - source.modelled_ratio
-        partly = source.modelled_ratio and not all(block.modelled for block in self._sums.blocks)
-        seen = source.flux_ratio if partly else unmodelled
-        factor = self._response.throughput.unsaturated(seen, np.hypot(source.dx_px, source.dy_px))
-        return source.modelled_ratio + unmodelled * float(factor)
 
     def _history(
         self, source: Source, snr: float, own_scatter: float

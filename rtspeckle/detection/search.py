@@ -153,7 +153,7 @@ class Search:
             return False
         light = self.residual(found.sources) + source.flux_ratio * source.image
         share = self._height_opposite(source, light) / max(source.sharp_height, 1e-300)
-        return (1 - max(share, 0) ** 2) * self.significance(
+        return (1 - min(max(share, 0), 1) ** 2) * self.significance(
             source, found.noise
         ) ** 2 < 2 * SIDE_ODDS
 
@@ -302,6 +302,8 @@ class Search:
     def _own_share(self, source: Source, noise: Noise) -> float:
         """The share of the scatter about a source that its own speckles make. It would be gone
         without the source, so it is no part of the noise against which that is judged."""
+        if self._response.throughput.has_own_template:
+            return 0.0  # A source that is bright enough for that is taken out of the frames.
         local = self._noise_model.scatter.local
         height = source.flux_ratio * self.sample(source, source.image)[0]
         expected = (self.lobes.random * height) ** 2 / self.nearest(source, noise.sharp_random)

@@ -109,11 +109,11 @@ class Significance:
     def companions(self, least_snr: float = MODELLED_SNR) -> list[Companion]:
         """The sources that belong in the model, strongest first: those that are in it, and those
         that reach this S/N against the random noise."""
-        search, noise, describer = self._search, self._found.noise, self._describer()
+        search, noise = self._search, self._found.noise
         random = replace(noise, static=np.zeros_like(noise.static), sharp=noise.sharp_random)
         random = replace(random, penalty=np.minimum(noise.penalty, 1.1))
         return [
-            Companion(source.dx_px, source.dy_px, min(describer.true_flux(source), MOST_LIGHT))
+            Companion(source.dx_px, source.dy_px, min(source.flux_ratio, MOST_LIGHT))
             for source in self._sources()
             if source.modelled_ratio or search.significance(source, random) >= least_snr
             if source.flux_ratio > 0
@@ -171,8 +171,7 @@ class Significance:
         blind = (self._variance <= 0) | (grid.separation < inner_px)
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
-        limit = 5 * error * throughput.unsaturated(5 * error, grid.separation)
-        limit = self._allowing_for_doubts(np.where(blind, np.inf, limit), unsettled)
+        limit = self._allowing_for_doubts(np.where(blind, np.inf, 5 * error), unsettled)
         remarked = replace(found, sources=unsettled)
         warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
         warnings += remarks.on_persistence(self._noise_model.scatter)

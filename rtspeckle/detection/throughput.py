@@ -17,8 +17,6 @@ UNSENSED_ERROR = 0.15
 """In a steady image the share that a fit absorbs depends on the companion's place and flux."""
 FREE_MOTION_ERROR = 0.12
 """A free motion takes up more of a real companion than of faint planted ones: from 0 to 30 %."""
-MOST_SATURATION = 0.7
-"""A companion that loses more of its response shows in a few frames, and is modelled."""
 BINS = 32
 
 
@@ -66,9 +64,8 @@ class Recovery:
     weight: float
     """How many frames of the run this one stands for."""
     own_template: Array | None = None
-    """For a statistic whose template is the frame itself, four more values for each site: the
-    response on the star's opposite side; that to a copy of the frame with its noise; that to a
-    brighter companion; and that one's flux ratio."""
+    """For a statistic whose template is the frame itself, two more responses for each site. They
+    are to a copy of the frame with its noise: on the star's opposite side, and on its own."""
 
 
 def measure_recovery(
@@ -121,23 +118,20 @@ class Throughput:
     copied_noise: Array | None = None
     """Such a template also holds the frame's noise. A shifted copy of the frame, whether added or
     taken out, therefore responds more than a companion does, by this share."""
-    saturation: Array | None = None
-    """Where weights follow the frame, a companion of flux ratio e lowers its own weight, and
-    responds as one of e / (1 + saturation x e) would."""
 
     @property
     def has_own_template(self) -> bool:
         return self.mirror is not None
 
+    @property
+    def relative_error(self) -> float:
+        """Of `sharp`, at the median separation."""
+        return float(np.median(self.sharp_error / self.sharp))
+
     def at(self, values: Array | None, separation_px: Array | float) -> Array:
         """One of these curves at any separations. One that was not measured is 0."""
         known = np.zeros_like(self.sharp) if values is None else values
         return np.asarray(np.interp(separation_px, self.separation_px, known))
-
-    def unsaturated(self, flux_ratio: Array | float, separation_px: Array | float) -> Array:
-        """The factor from a flux ratio that the response shows to the true one."""
-        loss = self.at(self.saturation, separation_px) * np.maximum(flux_ratio, 0)
-        return np.asarray(1 / (1 - np.minimum(loss, MOST_SATURATION)))
 
 
 @dataclass
@@ -148,8 +142,8 @@ class ThroughputSums:
     """Weighted sums of variance, response, flanks and variance x log separation; then the plain
     count, sum and sum of squares of response / variance."""
     pedestal: Array = field(default_factory=lambda: np.zeros((SHAPES + 1, SHAPES)))
-    own_template: Array = field(default_factory=lambda: np.zeros((4, BINS)))
-    """Weighted sums of `Recovery.own_template`'s responses, and of the last times its flux ratio."""
+    own_template: Array = field(default_factory=lambda: np.zeros((2, BINS)))
+    """Weighted sums of `Recovery.own_template`."""
 
     def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
         separation, variance, response, flanks = recovery.peaks.T
@@ -159,9 +153,7 @@ class ThroughputSums:
         np.add.at(self.bins.T, index, np.vstack([weighted, ratio**0, ratio, ratio**2]).T)
         self.pedestal += recovery.weight * recovery.pedestal
         if recovery.own_template is not None:
-            opposite, copied, bright, flux_ratio = recovery.own_template.T
-            sums = recovery.weight * np.array([opposite, copied, bright, bright * flux_ratio])
-            np.add.at(self.own_template.T, index, sums.T)
+            np.add.at(self.own_template.T, index, recovery.weight * recovery.own_template)
 
     def merge(self, other: "ThroughputSums") -> None:
         self.bins += other.bins
@@ -184,12 +176,11 @@ class ThroughputSums:
         distance = level - wanted[:, None]
         weights = count * np.exp(-0.5 * (distance / width) ** 2) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
-        mirror = copied_noise = saturation = None
+        mirror = copied_noise = None
         if self.own_template.any():
             sums = np.vstack([response, self.own_template[:, self.bins[0] > 0]]) / variance
-            faint, opposite, copied, bright, lost = np.maximum(sums @ weights.T, 1e-12)
-            mirror, copied_noise = (opposite / faint).clip(0, 1), (copied / faint - 1).clip(0, 20)
-            saturation = (faint - bright).clip(0) / lost
+            real, opposite, copied = np.maximum(sums @ weights.T, 1e-12)
+            mirror, copied_noise = (opposite / copied).clip(0, 1), (copied / real - 1).clip(0, 20)
         centre = np.sum(weights * distance, axis=1, keepdims=True)
         spread = np.sum(weights * (distance - centre) ** 2, axis=1, keepdims=True)
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
@@ -202,7 +193,7 @@ class ThroughputSums:
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
         curves = np.exp(wanted), sharp.clip(1e-3), error
-        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise, saturation)
+        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise)
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

@@ -111,17 +111,20 @@ class Locker:
                 break
         return best
 
-    def imitate(self, exposure: Exposure, rng: np.random.Generator) -> Array:
-        """The expected electrons of a wavefront whose speckles are like a lone star's in this
-        window, after a short search. It is seldom the frame's own."""
+    def imitation(self, exposure: Exposure, rng: np.random.Generator) -> Array:
+        """A phase whose speckles are like a lone star's in this window, after a short search. It is
+        seldom the frame's own."""
         scene = self.bench.star
         target = Target(exposure, scene, self._reflections.modulus(exposure, scene), np.zeros(2))
         field = self._reflections.field_of(self._random_phase(rng))
         self._reflections.iterate(field, target.modulus, IMITATING_ITERATIONS, SEARCH_RELAXATION)
-        lock = self._fit(target, self._reflections.phase_of(field, target.modulus))
-        start = replace(self._prior.wavefront, phase=lock.phase)
-        fitter = self._work.fitter
-        return fitter.fit(exposure, scene, self._prior, start, limit=IMITATING_EVALUATIONS).expected
+        return self._fit(target, self._reflections.phase_of(field, target.modulus)).phase
+
+    def expected(self, exposure: Exposure, start: Array) -> Array:
+        """The electrons of a lone star, after a fixed number of steps from this phase."""
+        wavefront, fitter = replace(self._prior.wavefront, phase=start), self._work.fitter
+        scene, limit = self.bench.star, IMITATING_EVALUATIONS
+        return fitter.fit(exposure, scene, self._prior, wavefront, limit=limit).expected
 
     def _random_phase(self, rng: np.random.Generator) -> Array:
         modes, r0 = self._work.modes, self._prior.r0

@@ -36,7 +36,7 @@ def speckle_jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Sp
     """An injection needs no fit, so more frames get one than get a refit."""
     falling = 1 / np.sqrt(frames_used + 16)
     injection, refit = (
-        settings.injection_share or min(max(factor * falling, 1 / 64), 1) for factor in (4, 3)
+        settings.injection_share or min(max(factor * falling, 1 / 64), 1) for factor in (4, 2)
     )
     shares = injection, refit, max(24 / (frames_used + 16), 1 / 128)
     plant, fit, spectrum = (frame_id * _STRIDES[:3] % 1 < shares).tolist()

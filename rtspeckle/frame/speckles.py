@@ -3,20 +3,20 @@
 Both have their throughput measured as the fit's is: by planting copies of the frame in it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.search import OWN_TEMPLATE_LIMIT
 from rtspeckle.detection.sums import Maps
-from rtspeckle.detection.throughput import Recovery, choose_sites, measure_recovery
+from rtspeckle.detection.throughput import Recovery
 from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.copies import Estimator, Trial
 from rtspeckle.frame.cutout import Cutout, cut_out, find_halo, pixels_of
-from rtspeckle.frame.planting import shifted_copies
 from rtspeckle.frame.prepare import RESIZED
-from rtspeckle.frame.score import maps_on_sky, reach_of, to_sky
+from rtspeckle.frame.score import maps_on_sky, reach_of
 from rtspeckle.frame.shares import speckle_jobs_for
 from rtspeckle.frame.unconfirmed import UnconfirmedFit
 from rtspeckle.frames import Array, Frame
@@ -25,13 +25,11 @@ from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.brightness import PAIR_RATIO
 from rtspeckle.interferometry.correlations import Correlations, Pixels, correlate
 from rtspeckle.interferometry.lags import lag_grid
-from rtspeckle.interferometry.weighted import Terms, WeightedStatistic, correlate_images
+from rtspeckle.interferometry.weighted import WeightedStatistic, correlate_images
 from rtspeckle.optics.scene import Companion
 
-FAINT_SHARE = 0.02
-"""Of the planted companions' flux ratios: so faint, they leave their own weights as they are."""
-Estimator = Callable[[Array], Terms]
-"""From the light of a cutout."""
+FAINT_SHARE = 0.1
+"""Of the usual planted flux ratios. Copies so faint leave their own weights as they are."""
 
 
 @dataclass(frozen=True)
@@ -74,19 +72,11 @@ class SpeckleScorer:
         pixels = pixels_of(self._instrument, frame)
         cutout = self.cutout(pixels, frame.angle_deg)
         jobs = speckle_jobs_for(frame.id, frames_used, settings)
-        rng = np.random.default_rng([settings.seed, frame.id, 2])
         weighted = unconfirmed = correlations = None
         if not speckles.spectrum_only:
-            weighted = self.weighted(cutout, frame.angle_deg, rng, jobs.injection_weight)
-        if speckles.fits and not (is_fitted or speckles.spectrum_only):
-            fit = self._unconfirmed = self._unconfirmed or UnconfirmedFit(
-                self._instrument, speckles
-            )
-
-            def terms(light: Array) -> Terms:
-                return fit.terms(light, cutout.cover, frame.id)
-
-            unconfirmed = self._score(terms, cutout, frame.angle_deg, rng, jobs.refit_weight, False)
+            weighted = self.weighted(cutout, frame, jobs.injection_weight)
+            if speckles.fits and not is_fitted:
+                unconfirmed = self._fitted(cutout, frame, jobs.refit_weight, weighted.maps)
         has_pair = any(each.flux_ratio > PAIR_RATIO / 10 for each in speckles.companions)
         if speckles.spectrum_only or (jobs.spectrum and (has_pair or not is_fitted)):
             correlations = correlations_of(self._instrument, pixels, cutout.halo.centre_px, frame)
@@ -102,90 +92,50 @@ class SpeckleScorer:
         sizes_px = speckles.window_px, speckles.filter.resolution_px, speckles.halo_px
         return cut_out(pixels, halo, *sizes_px, () if speckles.spectrum_only else companions)
 
-    def weighted(
-        self, cutout: Cutout, angle_deg: float, rng: np.random.Generator, weight: float
-    ) -> Score:
+    def weighted(self, cutout: Cutout, frame: Frame, weight: float) -> Score:
         """The weighted statistic. With a `weight` above 0, its throughput is measured too."""
+        return self._score(partial(self._weighted.terms, cover=cutout.cover), cutout, frame, weight)
 
-        def terms(light: Array) -> Terms:
-            return self._weighted.terms(light, cutout.cover)
-
-        return self._score(terms, cutout, angle_deg, rng, weight, is_smooth=True)
+    def _fitted(self, cutout: Cutout, frame: Frame, weight: float, weighted: Maps) -> Score:
+        """The same for the fit without a confirmed lock."""
+        if self._unconfirmed is None:
+            self._unconfirmed = UnconfirmedFit(self._instrument, self.speckles)
+        start = self._unconfirmed.start(cutout.light, cutout.cover, frame.id)
+        estimator = partial(self._unconfirmed.terms, cover=cutout.cover, start=start)
+        return self._score(estimator, cutout, frame, weight, weighted.variance)
 
     def _score(
         self,
         estimator: Estimator,
         cutout: Cutout,
-        angle_deg: float,
-        rng: np.random.Generator,
+        frame: Frame,
         weight: float,
-        is_smooth: bool,
+        information: Array | None = None,
     ) -> Score:
-        """A statistic that `is_smooth` in the light shows the faintest planted companion. A fit
-        from a random start is not, and shows only those that stand above its jitter."""
-        grid, companions = self._grid, self.speckles.companions
+        """A fit jitters, so its planted copies must be as bright as the weighted statistic's
+        variance, its `information`, allows."""
+        grid, companions, angle_deg = self._grid, self.speckles.companions, frame.angle_deg
         terms, reach_px = estimator(cutout.light), reach_of(grid, angle_deg)
         statistic = correlate_images(terms.template, terms.weighted, reach_px)
         variance = correlate_images(terms.template**2, terms.weights, reach_px)
         # Taking a companion out has given the star all the light, and magnified every other one.
-        magnified = np.float32(1 / (1 - sum(each.flux_ratio for each in companions)))
+        star_share = np.float32(1 - sum(each.flux_ratio for each in companions))
         searched = [each for each in companions if is_searched(grid, each)]
-        maps = maps_on_sky(grid, statistic / magnified, variance, angle_deg, searched)
-        variance = grid.crop(maps.variance)
-        if not weight or not (sites := choose_sites(grid, variance, rng, True, mirrored=True)):
+        maps = maps_on_sky(grid, statistic * star_share, variance, angle_deg, searched)
+        if not weight:
             return Score(maps)
-
-        def change(planted: list[tuple[int, int, float]]) -> Array:
-            turned = [Companion(*site).turned(angle_deg) for site in planted]
-            after = estimator(
-                cutout.light + shifted_copies(cutout.light, turned) * (cutout.cover > 0)
-            )
-            changed = correlate_images(after.template, after.weighted, reach_px) - statistic
-            return to_sky(grid, changed, angle_deg)
-
-        noise = correlate_images(terms.template_noise, terms.weights, reach_px)
-        light_share = 1 - grid.crop(to_sky(grid, noise, angle_deg)) / (variance + 1e-30)
-        faint = bright = [(dx, dy, abs(ratio)) for dx, dy, ratio in sites]
-        changes = [change(bright)] * 2
-        if is_smooth:
-            faint = [(dx, dy, FAINT_SHARE * ratio) for dx, dy, ratio in sites]
-            changes[0] = change(faint)
-        return Score(maps, _recovery(grid, (faint, bright), changes, variance, light_share, weight))
+        rng = np.random.default_rng([self._instrument.config.detection.seed, frame.id, 2])
+        trial = Trial(
+            grid, estimator, cutout, angle_deg, terms, statistic, grid.crop(maps.variance)
+        )
+        information = maps.variance / FAINT_SHARE**2 if information is None else information
+        return Score(maps, trial.recovery(grid.crop(information), rng, weight))
 
 
 def is_searched(grid: OffsetGrid, companion: Companion) -> bool:
     """Whether these statistics can measure it. Any other stays in the model as it was found."""
     is_clear = np.hypot(companion.dx_px, companion.dy_px) > OWN_TEMPLATE_LIMIT * grid.resolution_px
     return bool(is_clear) and grid.holds(companion.dx_px, companion.dy_px)
-
-
-def _recovery(
-    grid: OffsetGrid,
-    sites: tuple[list[tuple[int, int, float]], ...],
-    changes: list[Array],
-    variance: Array,
-    light_share: Array,
-    weight: float,
-) -> Recovery:
-    """From faint and from bright copies. A copy brings the frame's noise along, which the template
-    matches too, so a real companion has only the `light_share` of a copy's response."""
-    opposite = [(-dx, -dy, ratio) for dx, dy, ratio in sites[0]]
-    faint, mirrored, bright = (
-        measure_recovery(grid, planted, change, variance, None, weight)
-        for planted, change in (
-            (sites[0], changes[0]),
-            (opposite, changes[0]),
-            (sites[1], changes[1]),
-        )
-    )
-    shares = np.array(
-        [light_share[dy + grid.radius_px, dx + grid.radius_px] for dx, dy, _ in sites[0]]
-    )
-    peaks, copied = faint.peaks.copy(), faint.peaks[:, 2]
-    peaks[:, 2:] *= shares[:, None]
-    ratios = [ratio for *_, ratio in sites[1]]
-    more = [mirrored.peaks[:, 2] * shares, copied, bright.peaks[:, 2] * shares, ratios]
-    return replace(faint, peaks=peaks, own_template=np.transpose(more))
 
 
 def correlations_of(

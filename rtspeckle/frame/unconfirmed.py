@@ -40,6 +40,8 @@ class UnconfirmedFit:
             Conditions(instrument.config.telescope.diameter_m / d_over_r0, speckles.flux_e, 1.0),
         )
         self._locker, self._size = Locker(Bench(instrument, learned)), sampling.window_px
+        self._photon = np.float32(speckles.filter.noise_slope or 1)
+        """The light of one, whatever the gain that was stated."""
         self._scale_px = max(resolution_px, 1.5)
         size = speckles.window_px
         square = fft.fftfreq(size)[:, None] ** 2 + fft.rfftfreq(size) ** 2
@@ -50,16 +52,20 @@ class UnconfirmedFit:
         self._filters = np.array([low - broad, low], np.float32)
         self._noise_gains = np.sum(fft.irfft2(self._filters, (size, size)) ** 2, axis=(1, 2))
 
-    def terms(self, light: Array, cover: Array, seed: int) -> Terms:
-        """As `WeightedStatistic.terms`. The same `seed` gives the search the same start."""
-        law, valid = self._speckles.filter, (cover > 0).astype(np.float32)
-        # In photons, whatever the gain that was stated.
-        unit = np.float32(law.noise_slope if law.noise_slope > 0 else 1)
-        electrons, inside = (_resized(each, self._size) for each in (light / unit, valid))
-        variance = np.full_like(electrons, max(law.noise_floor / unit**2, 0.25))
-        exposure = Exposure(electrons * inside, variance, inside)
-        expected = self._locker.imitate(exposure, np.random.default_rng(seed)) * unit
-        fitted = _resized(inside, len(light)) * cover
+    def start(self, light: Array, cover: Array, seed: int) -> Array:
+        """The phase from which a cutout is fitted, by a search from a random one."""
+        return self._locker.imitation(self._exposure(light, cover), np.random.default_rng(seed))
+
+    def _exposure(self, light: Array, cover: Array) -> Exposure:
+        valid, law = _resized((cover > 0).astype(np.float32), self._size), self._speckles.filter
+        variance = np.full_like(valid, max(law.noise_floor / self._photon**2, 0.25))
+        return Exposure(_resized(light / self._photon, self._size) * valid, variance, valid)
+
+    def terms(self, light: Array, cover: Array, start: Array) -> Terms:
+        """As `WeightedStatistic.terms`."""
+        law, exposure = self._speckles.filter, self._exposure(light, cover)
+        expected = self._locker.expected(exposure, start) * self._photon
+        fitted = _resized(exposure.valid, len(light)) * cover
         residual = (light - _resized(expected, len(light))) * fitted
         spectra = fft.rfft2(np.array([light * cover, residual]))
         template, residual = fft.irfft2(spectra * self._filters, light.shape)
@@ -71,7 +77,11 @@ class UnconfirmedFit:
         weights = fitted / np.maximum(spread, least)
         halo_speckles, template_noise = law.contrast * halo * halo, self._noise_gains[0] * noise
         kept = halo_speckles / (halo_speckles + 0.5 * template_noise + 1e-12)
-        return Terms(template * kept, residual * weights, weights, template_noise * kept * kept)
+
+        def template_of(image: Array) -> Array:
+            return fft.irfft2(fft.rfft2(image * cover) * self._filters[0], light.shape) * kept
+
+        return Terms(template * kept, residual * weights, weights, noise, template_of)
 
 
 def _resized(image: Array, size: int) -> Array:

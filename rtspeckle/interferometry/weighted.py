@@ -9,6 +9,7 @@ A power spectrum weights all places alike, and cannot tell the companion's side 
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,10 @@ from rtspeckle.interferometry.spectrum import RadialSpectrum
 
 # These were tuned together on real and simulated frames, from 1,700 to 1e6 photons. A factor of 3
 # in any of the last five costs under 0.1 mag.
-LOCAL_WIDTH, HALO_WIDTH, HIGH_PASS = 0.2, 2.0, 1.5
+LOCAL_WIDTH, HALO_WIDTH, HIGH_PASS = 0.25, 1.5, 1.0
 """Gaussian sigmas in lambda/D: of the light that sets a pixel's variance, of the halo, and of what
 the filter takes out."""
-NOISE_WEIGHT = 3.0
+NOISE_WEIGHT = 2.0
 """The filter is made for this multiple of the mean noise, as the weights favour faint places."""
 WHITENING_FLOOR = 0.04
 """The filter raises no frequency whose power is below this share of that at 0.4 of the cut-off."""
@@ -58,8 +59,10 @@ class Terms:
     weighted: Array
     """The residual times the weights."""
     weights: Array
-    template_noise: Array
-    """The variance of the template's noise."""
+    noise_variance: Array
+    """Of each pixel of the frame."""
+    template_of: Callable[[Array], Array]
+    """What the template would be made of another image, such as pure noise."""
 
 
 def design_filter(
@@ -123,7 +126,13 @@ class WeightedStatistic:
         variance = contrast * local * local + self.noise(local) + OWN_SHARE * speckles * speckles
         weights = cover / (variance + least)
         kept = halo_speckles / (halo_speckles + TEMPLATE_NOISE * halo_noise + 1e-12)
-        return Terms(speckles * kept, speckles * weights, weights, halo_noise * kept * kept)
+        return Terms(
+            speckles * kept,
+            speckles * weights,
+            weights,
+            halo_noise / self._noise_gain,
+            lambda image: self.filtered(image * cover)[0] * kept,
+        )
 
 
 def without_stripes(image: Array, weights: Array) -> Array:

@@ -173,10 +173,10 @@ def _by_weights(look: Look) -> Significance | None:
         SpeckleScorer(look.instrument, look.speckles),
         look.instrument.grid(look.speckles.frame_shape),
     )
-    sums, recoveries, rng = Sums(), ThroughputSums(), np.random.default_rng(0)
+    sums, recoveries = Sums(), ThroughputSums()
     for frame, pixels in zip(look.frames, look.pixels, strict=True):
         with contextlib.suppress(UnusableFrameError):
-            score = scorer.weighted(scorer.cutout(pixels, frame.angle_deg), frame.angle_deg, rng, 1)
+            score = scorer.weighted(scorer.cutout(pixels, frame.angle_deg), frame, 1)
             sums.add(score.maps)
             if score.recovery is not None:
                 recoveries.add(grid, score.recovery)

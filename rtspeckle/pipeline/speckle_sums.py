@@ -11,6 +11,9 @@ from rtspeckle.frame.speckles import Score, SpeckleScores
 from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.interferometry.sums import SpeckleSums
 
+MOST_THROUGHPUT_ERROR = 0.3
+"""A statistic whose response to a companion is known less well can give no limit."""
+
 
 @dataclass
 class ScoreSums:
@@ -34,9 +37,9 @@ class ScoreSums:
         if self.sums.frames < LEAST_FRAMES:
             return None
         throughput = self.throughput.result(grid, self.sums.frames, sensed=True)
-        return throughput and Significance(
-            grid, self.sums, BiasSums(), throughput, None, threshold_snr
-        )
+        if throughput is None or throughput.relative_error > MOST_THROUGHPUT_ERROR:
+            return None
+        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr)
 
 
 @dataclass
