@@ -24,8 +24,8 @@ from rtspeckle.frames import Array
 MOST_CORRELATION = 0.95
 PEAK_WIDTH = 0.35
 """The Gaussian sigma of a peak, in lambda/D."""
-BETWEEN_PIXELS = 0.9
-"""A peak's highest pixel has at least this share of its height."""
+BETWEEN_PIXELS = 0.95
+"""The interpolated map shows at least this share of a peak's height."""
 WORTH_A_WARNING = 0.1
 """A statistic's warnings are given if it has this much of the weight on average."""
 
@@ -63,11 +63,13 @@ def _places(
         (each for result in results for each in result.candidates),
         key=lambda each: (each.ambiguous, -each.snr),
     )
-    crests = (snr == ndimage.maximum_filter(snr, 3)) & (snr >= BETWEEN_PIXELS * threshold_snr)
+    crests = (snr == ndimage.maximum_filter(snr, 3)) & (snr >= threshold_snr / 2)
     crests &= grid.separation >= grid.resolution_px
     proposals = [(complex(each.dx_px, each.dy_px), each.ambiguous) for each in listed]
-    for y, x in sorted(np.argwhere(crests).tolist(), key=lambda at: -snr[tuple(at)]):
-        proposals.append((crest_of(snr, y, x) - grid.radius_px * (1 + 1j), False))
+    peaks = np.array([crest_of(snr, y, x) for y, x in np.argwhere(crests).tolist()], complex)
+    heights = ndimage.map_coordinates(snr, [peaks.imag, peaks.real], order=5, mode="mirror")
+    for index in np.argsort(-heights)[: np.sum(heights >= BETWEEN_PIXELS * threshold_snr)]:
+        proposals.append((complex(peaks[index]) - grid.radius_px * (1 + 1j), False))
     places: list[complex] = []
     for place, ambiguous in proposals:
         sides = (place, -place) if ambiguous else (place,)
@@ -107,7 +109,7 @@ class _Mixture:
         self.snr = np.sum(self._weights * np.stack([each.snr for each in results], -1), axis=-1)
 
     def _correlation_of(self, first: Result, second: Result) -> Array:
-        """In wide rings of the empty sky. It is raised by its error, which errs on the safe side."""
+        """In wide rings of the empty sky. It is raised by its error, to err on the safe side."""
         grid, empty = self._grid, first.empty_sky & second.empty_sky
         mean, pixels = grid.ring_averager(empty, 1.5 * grid.resolution_px + 0.3 * grid.rings_px)
         product = mean(first.snr * second.snr)

@@ -75,7 +75,7 @@ class OffsetGrid:
 
     def with_fine_rings(self) -> "OffsetGrid":
         """Whose `radial` follows diffraction rings at any separation. A statistic that matches a
-        frame with itself holds the speckles' autocorrelation, which rings as the Airy pattern does."""
+        frame with itself holds the speckles' autocorrelation, which rings like an Airy pattern."""
         return offset_grid(self.radius_px, self.resolution_px, fine=True)
 
     def ring_mean(self, values: Array, counted: Array, width_px: Array) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from rtspeckle.detection import remarks
 from rtspeckle.detection.angles import LIMIT_MARGIN, UNTURNED, Misturned, find_misturned
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.candidates import Describer, Labels
+from rtspeckle.detection.drift import Drift, find_drift
 from rtspeckle.detection.grid import OffsetGrid, ring_medians, value_at
 from rtspeckle.detection.halo import Pedestal
 from rtspeckle.detection.lobes import side_lobes
@@ -54,6 +55,8 @@ class Significance:
     A first search shows what is companion. If the rest then holds the bootstrap's bias, a broad
     pattern, or a source that other angles would gather, the search is repeated with that known.
     """
+
+    _found: Findings
 
     def __init__(
         self,
@@ -207,6 +210,19 @@ class Significance:
         total = self._search.residual([])[0]
         return find_transient(self._grid, self._sums, self._blocks[0], self._variances, total)
 
+    def drift(self) -> Drift | None:
+        """A source that moves along an arc, unless a fault of the stated angles explains that."""
+        if self._misturned is not None:
+            return None
+        frames = np.array([block.frames for block in self._sums.blocks])
+        noise = self._variances * self._found.noise.sharp_random
+        return find_drift(self._grid, self._sharp_blocks(), noise, frames)
+
+    def _sharp_blocks(self) -> Array:
+        """With the light of the model's companions put back."""
+        shares = self._variances / np.maximum(self._variance, 1e-300)
+        return self._blocks[0] + shares * sum(s.flux_ratio * s.image[0] for s in self._known)
+
     def _allowing_for_doubts(self, limit: Array, sources: list[Source]) -> Array:
         """Raised above what the bench may hide, and above sources that only the fit shows."""
         grid = self._grid
@@ -250,14 +266,12 @@ class Significance:
             self._threshold_snr,
             floor,
         )
-        self._found: Findings = self._search.run(self._known)
+        self._found = self._search.run(self._known)
 
     def _find_misturned(self) -> Misturned | None:
         if self._sums.turn_difference is None:
             return None
-        shares = self._variances / np.maximum(self._variance, 1e-300)
-        sharp = self._blocks[0] + shares * sum(s.flux_ratio * s.image[0] for s in self._known)
-        random = self._found.noise.sharp_random
+        sharp, random = self._sharp_blocks(), self._found.noise.sharp_random
         return find_misturned(self._grid, self._sums.blocks, sharp, self._variances, random)
 
     def _sources(self) -> list[Source]:
@@ -303,8 +317,10 @@ class Significance:
         photon_limit = 5 / self._search.root_variance
         if self.throughput.has_own_template:
             photon_limit = np.full(limit.shape, np.nan)
-        curves = (ring_medians(each, separation) for each in (limit, photon_limit, share))
-        return Contrast(separation, separation * pixel_scale_mas, *curves)
+        limit, photon_limit, share = (
+            ring_medians(each, separation) for each in (limit, photon_limit, share)
+        )
+        return Contrast(separation, separation * pixel_scale_mas, limit, photon_limit, share)
 
     def _depth(self, limit: Array, pixel_scale_mas: float) -> Depth:
         separation = min(DEPTH_SEPARATION * self._grid.resolution_px, 0.8 * self._grid.radius_px)

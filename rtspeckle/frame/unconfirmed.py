@@ -71,7 +71,8 @@ class UnconfirmedFit:
         template, residual = fft.irfft2(spectra * self._filters, light.shape)
         halo = np.maximum(smoothed(light * cover, HIGH_PASS * self._scale_px), 0)
         noise = np.float32(law.noise_floor) + np.float32(law.noise_slope) * halo
-        least = self._noise_gains[1] * noise + np.float32(1e-9 * halo.max() ** 2 + 1e-12)
+        least = self._noise_gains[1] * (noise + np.float32(law.noise_slope * law.least_light))
+        least += np.float32(1e-9 * halo.max() ** 2 + 1e-12)
         residual = without_stripes(residual, fitted / (least + halo * halo))
         spread = smoothed(residual * residual, VARIANCE_WIDTH * self._scale_px)
         weights = fitted / np.maximum(spread, least)

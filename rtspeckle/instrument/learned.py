@@ -142,7 +142,7 @@ class Learned:
 
 @dataclass(frozen=True)
 class Speckles:
-    """What a run's first frames show of their speckles without a fit. It teaches the bench nothing."""
+    """What the first frames show of their speckles without a fit. It teaches the bench nothing."""
 
     frame_shape: tuple[int, ...]
     window_px: int

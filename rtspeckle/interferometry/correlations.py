@@ -124,7 +124,7 @@ def without_gaps(pixels: Pixels) -> tuple[Array, Array]:
 
 
 def _levelled(sharp: Array, covered: Array, blur_px: float) -> Array:
-    """Without the offsets of the rows and the columns, as the quiet parts of the frame show them."""
+    """Without the offsets of the rows and the columns, as the frame's quiet parts show them."""
     variance = ndimage.uniform_filter(sharp**2, 2 * round(blur_px) + 1).clip(0)
     weights = covered / (variance + variance[::4, ::4].mean() * 1e-6 + 1e-30)
     weights = np.minimum(weights, np.percentile(weights[::4, ::4], 75)) + 1e-300

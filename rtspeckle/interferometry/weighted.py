@@ -31,6 +31,9 @@ OWN_SHARE = 0.1
 """Of a pixel's own square in its variance, which bounds what a wild pixel can add."""
 LEAST_VARIANCE = 3e-5
 """As a share of the variance at the halo's peak."""
+LEAST_PHOTONS, WILD_PHOTONS = 0.3, 2.0
+"""No pixel has more weight than one with the first so many photons, and none is wild with less than
+the second."""
 TEMPLATE_NOISE = 0.5
 """The template is halved where the speckles' variance is this multiple of the noise's."""
 
@@ -49,6 +52,11 @@ class SpeckleFilter:
     noise_floor: float
     noise_slope: float
     """A pixel with the light L has noise of variance `noise_floor` + `noise_slope` x L."""
+
+    @property
+    def least_light(self) -> float:
+        """What weights add to a pixel's light, so that one photon hardly changes them."""
+        return LEAST_PHOTONS * self.noise_slope
 
 
 @dataclass(frozen=True)
@@ -117,15 +125,18 @@ class WeightedStatistic:
     def terms(self, light: Array, cover: Array) -> Terms:
         """`light` has no background. `cover` is 1 where it is measured, and fades to 0."""
         speckles, local = self.filtered(light * cover)
-        contrast = self._speckles.contrast
+        law, contrast = self._speckles, self._speckles.contrast
         halo = np.maximum(smoothed(local, HALO_WIDTH * self._scale_px), 0)
         halo_noise, halo_speckles = self.noise(halo), contrast * halo * halo
         least = LEAST_VARIANCE * float(halo_speckles.max()) + 1e-12
         speckles = without_stripes(speckles, cover / (halo_speckles + halo_noise + least))
-        np.maximum(local, 0, out=local)
-        variance = contrast * local * local + self.noise(local) + OWN_SHARE * speckles * speckles
-        weights = cover / (variance + least)
         kept = halo_speckles / (halo_speckles + TEMPLATE_NOISE * halo_noise + 1e-12)
+        # A photon must not lower its own weight, or a companion would respond less than the faint
+        # copies that measure the throughput. So only speckles well above the noise shape the light.
+        local = np.maximum(halo + kept * kept * kept * (local - halo), 0)
+        wild = speckles * speckles - self._noise_gain * (WILD_PHOTONS * law.noise_slope) ** 2
+        variance = contrast * local * local + self.noise(local + law.least_light)
+        weights = cover / (variance + OWN_SHARE * np.maximum(wild, 0) + least)
         return Terms(
             speckles * kept,
             speckles * weights,

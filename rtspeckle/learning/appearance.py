@@ -106,7 +106,7 @@ class Appearance:
 
     @property
     def width(self) -> float:
-        """The Gaussian sigma in lambda/D of the blur that the speckles show; 0 if they show none."""
+        """The Gaussian sigma in lambda/D of the blur that the speckles show, if any."""
         if self.measured_px or self.shape.signal_to_noise < MEASURABLE_POWER:
             return 0.0
         return math.sqrt(max(self.shape.blur_variance_px2, 0)) / self.stated_px
@@ -125,17 +125,17 @@ class Appearance:
             yield f"D/r0 is about {self.d_over_r0:.0f}, and none locks beyond {MAX_D_OVER_R0:.0f}."
         if self.speckle_photons < MIN_SPECKLE_PHOTONS:
             yield (
-                f"The frames have about {float(f'{self.speckle_photons:.2g}'):g} photons a speckle, "
-                f"and a lock takes {MIN_SPECKLE_PHOTONS:.0f}."
+                f"The frames have about {float(f'{self.speckle_photons:.2g}'):g} photons a "
+                f"speckle, and a lock takes {MIN_SPECKLE_PHOTONS:.0f}."
             )
         if self.fine_power < LOCKABLE_POWER and not self.has_hole:
             yield (
-                f"The speckles have a low contrast, with {1 / max(self.fine_power, 1e-3):.0f} times "
-                "less fine power than frozen ones of a point. A shorter exposure or a narrower "
+                f"The speckles have a low contrast, with {1 / max(self.fine_power, 1e-3):.0f} "
+                "times less fine power than frozen ones of a point. A shorter exposure or a narrower "
                 "band raises it, unless the star is resolved."
             )
         if self.unlike_share > MOST_UNLIKE:
-            yield "The bright companion sees other air than its star, so no one wavefront fits both."
+            yield "The bright companion sees other air than its star, so no wavefront fits both."
         if self.is_misstated:
             yield self.on_size()
 

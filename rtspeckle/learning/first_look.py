@@ -1,4 +1,4 @@
-"""What the first frames of a run show without a fit: their halo, noise, speckles and bright stars."""
+"""What a run's first frames show without a fit: their halo, noise, speckles and bright stars."""
 
 import contextlib
 import math
@@ -169,10 +169,8 @@ def _by_power_spectrum(look: Look) -> tuple[Candidate, ...]:
 
 
 def _by_weights(look: Look) -> Significance | None:
-    scorer, grid = (
-        SpeckleScorer(look.instrument, look.speckles),
-        look.instrument.grid(look.speckles.frame_shape),
-    )
+    scorer = SpeckleScorer(look.instrument, look.speckles)
+    grid = look.instrument.grid(look.speckles.frame_shape)
     sums, recoveries = Sums(), ThroughputSums()
     for frame, pixels in zip(look.frames, look.pixels, strict=True):
         with contextlib.suppress(UnusableFrameError):
@@ -181,7 +179,7 @@ def _by_weights(look: Look) -> Significance | None:
             if score.recovery is not None:
                 recoveries.add(grid, score.recovery)
     throughput = recoveries.result(grid, sums.frames, sensed=True) if sums.frames else None
-    return throughput and Significance(grid, sums, BiasSums(), throughput, None, 5.0)
+    return Significance(grid, sums, BiasSums(), throughput, None, 5.0) if throughput else None
 
 
 def _sigma(pixels: Pixels, halo_px: float) -> float:
@@ -280,7 +278,7 @@ def _noise_law(instrument: Instrument, cutouts: list[Cutout], known: float) -> t
         spectrum, whole = fft.rfft2(each.light * each.cover), each.cover > 0.99
         noise, light = (fft.irfft2(spectrum * gain, (size, size))[whole] for gain in (band, spread))
         halo = np.maximum(smoothed(each.light * each.cover, 3 * instrument.resolution_px)[whole], 0)
-        # The smooth halo stands in for the light as an instrument, since it shares none of its noise.
+        # The smooth halo stands in for the light as an instrument: it shares none of its noise.
         weights = np.array([halo**0, halo]) / (halo + np.mean(halo) / 3 + 1e-9) ** 2
         normal += weights @ np.array([light**0, light]).T
         vector += weights @ noise**2

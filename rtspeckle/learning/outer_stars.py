@@ -57,7 +57,7 @@ class OuterStar:
 
 
 def find_outer_stars(look: Look) -> list[OuterStar]:
-    """By their halos in the mean frame and, where those merge with the star's, by their speckles."""
+    """By their halos in the mean frame and, where those merge, by their speckles."""
     shape = look.speckles.frame_shape
     grid = look.instrument.grid(shape)
     few = slice(None, None, max(len(look.frames) // FRAMES, 1))
@@ -140,5 +140,5 @@ def _by_speckles(look: Look, cutouts: list[Cutout], radius_px: int) -> OuterStar
     if not (is_clear and is_first and near.max() < ISOLATION[2] * score[at]):
         return None
     ratio = float(np.clip(sums[2][at] / sums[2][reach_px, reach_px], 1e-4, 1))
-    place = crest_of(score, *at) - reach_px * (1 + 1j)
+    place = crest_of(score, int(at[0]), int(at[1])) - reach_px * (1 + 1j)
     return OuterStar(place.real, place.imag, ratio / (1 + ratio), ratio / (1 + ratio))

@@ -8,6 +8,8 @@ from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.turbulence import scintillation_index
 
+MOTION = "The wavefront changes by"
+"""How the remark on the motion begins."""
 SHOWN_DISPERSION = 0.05
 """In lambda/D. The frames' own scatter is up to this."""
 COSTLY_DISPERSION = 0.4
@@ -47,7 +49,7 @@ def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
         if learned.run_frames == 1:
             cure += ", or frames that follow each other without a pause,"
         remarks.append(
-            f"The wavefront changes by {state.motion_rad:.1f} rad within an exposure, which costs "
+            f"{MOTION} {state.motion_rad:.1f} rad within an exposure, which costs "
             f"depth. {cure} would go deeper."
         )
     size = state.dispersion_mas / instrument.resolution_mas

@@ -23,9 +23,9 @@ PAIR_CORE, PAIR_STREHL = 0.45, 0.3
 """Each star of an equal pair has half of the power, so a core with this much of it and of the light
 may be steady too."""
 STEADY_GOODNESS, CLEARLY_BETTER = 1.1, 0.8
-"""A steady core's fits are kept if this good, or unless others have this share of their chi-square."""
+"""A steady core's fits are kept if this good, or unless others have this share of their misfit."""
 BLUR_SHARE = 0.5
-"""Of the speckles' excess width that a fit without a lock takes for blur. Its band makes the rest."""
+"""Of the speckles' excess width, which a fit without a lock takes for blur. The band is the rest."""
 HOLLOW = (
     "The star's image is dark at its centre, as behind a coronagraph. Every method here takes a "
     "companion for a copy of that image, so flux ratios and limits are wrong."

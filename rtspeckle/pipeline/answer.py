@@ -203,7 +203,10 @@ class Answer:
         if with_fit and self._mostly_misfits():
             return "Most frames with a star do not fit the model."
         doubt = self._state.doubt or self._state.changes.stars.doubt()
-        return doubt or doubt_from(leader.transient() if leader else None)
+        if doubt or leader is None:
+            return doubt
+        # A source that moves also comes and goes, wherever one looks.
+        return drift.sentence() if (drift := leader.drift()) else doubt_from(leader.transient())
 
     def _mostly_misfits(self) -> bool:
         state = self._state

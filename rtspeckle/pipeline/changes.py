@@ -153,7 +153,7 @@ class Changes:
         """A model that was learned behind a cloud wastes clear frames, so that cannot wait."""
         since = [each for each in self.used if each.id >= self.learned_at]
         before, after = since[:-_CLEAR_FRAMES], since[-_CLEAR_FRAMES:]
-        if _FEW <= len(before) and not self.cause:
+        if len(before) >= _FEW and not self.cause:
             brightest = max(each.flux_e for each in before)
             if min(each.flux_e for each in after) > _CLEARED * brightest:
                 self._relearn_after(0, after[0], _NEW_FLUX)

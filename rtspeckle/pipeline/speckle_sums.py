@@ -48,7 +48,7 @@ class SpeckleTotals:
 
     spectrum: SpeckleSums = field(default_factory=SpeckleSums, metadata={"key": "sums"})
     used: dict[str, int] = field(default_factory=dict)
-    """The frames that had no confirmed wavefront and were used all the same, by the fit's reason."""
+    """The frames that were used without a confirmed wavefront, by the fit's reason."""
     weighted: ScoreSums = field(default_factory=ScoreSums)
     unconfirmed: ScoreSums = field(default_factory=ScoreSums)
     beside_fit: int = 0

@@ -28,9 +28,9 @@ _MAPS = {
 }
 
 _INTERFEROMETRY_MAPS = {
-    "statistic": "Fringe amplitude that the fit leaves",
-    "bias": "Zero: the noise's bias is already removed",
-    "variance": "The statistic's random variance",
+    "statistic": "Speckle interferometry's statistic",
+    "bias": "Zero: that statistic has no bootstrap",
+    "variance": "The statistic's variance",
 }
 
 

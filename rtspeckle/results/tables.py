@@ -10,7 +10,7 @@ import numpy as np
 
 from rtspeckle.config.schema import Config
 from rtspeckle.config.sky import Sky
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import Result, delta_mag
 from rtspeckle.results.files import FORMAT_VERSION, write_text
 from rtspeckle.text import printable
 
@@ -74,6 +74,10 @@ def write_contrast(path: Path, result: Result) -> None:
             "Separation in lambda/D",
         ),
         (curve.limit_mag, "limit_mag", "mag", "The limit as a magnitude difference"),
+    ]
+    columns += [
+        (delta_mag(limit), f"limit_mag_{method.split()[-1]}", "mag", f"The same by {method} alone")
+        for method, limit in curve.limit_by_method.items()
     ]
     table = Table(
         [

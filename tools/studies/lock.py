@@ -37,7 +37,9 @@ def scene_of(d_over_r0: float, exposure_ms: float) -> Scene:
 def fitted_share(outcome: Outcome) -> float:
     """Of the frames, those that locked and then passed the fit's gate."""
     result = outcome.trusted
-    return outcome.used / outcome.frames if result and result.method == WAVEFRONT_FIT else 0.0
+    if result is None or result.method != WAVEFRONT_FIT:
+        return 0.0
+    return min(result.frames_by_method[WAVEFRONT_FIT] / outcome.frames, result.locked_share or 0.0)
 
 
 def study(store: Store, report: Report) -> None:

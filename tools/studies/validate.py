@@ -20,6 +20,7 @@ from tools.studies import (
     floor,
     lock,
     tolerance,
+    unlocked,
 )
 
 STUDIES = {
@@ -29,6 +30,7 @@ STUDIES = {
     "absorption": absorption.study,
     "tolerance": tolerance.study,
     "lock": lock.study,
+    "unlocked": unlocked.study,
     "bootstrap-gain": bootstrap_gain.study,
     "floor": floor.study,
     "effects": effects.study,

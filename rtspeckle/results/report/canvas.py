@@ -12,7 +12,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT
+
 BLUE, ORANGE, RED, GREY, INK = "#1f66b0", "#d9730d", "#c0362c", "#7b8494", "#1d2433"
+METHOD_COLOURS = {WAVEFRONT_FIT: "#2a8a5b", INTERFEROMETRY: ORANGE}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[str, Any] = {
     "font.size": 10,

@@ -1,5 +1,7 @@
 """The report's graphs: contrast, growth, the noise's distribution and the conditions."""
 
+from typing import Any
+
 import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
@@ -11,6 +13,7 @@ from rtspeckle.results.report.canvas import (
     BLUE,
     GREY,
     INK,
+    METHOD_COLOURS,
     ORANGE,
     RED,
     label_logarithmic,
@@ -33,6 +36,14 @@ def contrast_curve(result: Result) -> Figure | None:
     axes = figure.add_axes((0.15, 0.10, 0.81, 0.872), yscale="log")
     separation = contrast.separation_mas[known]
     axes.plot(separation, contrast.limit[known], color=BLUE, linewidth=2, label="This run")
+    for method, limit in contrast.limit_by_method.items():
+        style: dict[str, Any] = {
+            "color": METHOD_COLOURS[method],
+            "linewidth": 1.1,
+            "linestyle": "-.",
+        }
+        shown = np.where(_positive(limit) & (limit <= 0.5), limit, np.nan)[known]
+        axes.plot(separation, shown, label=f"{method.capitalize()} alone", **style)
     if _positive(contrast.photon_limit).any():
         axes.plot(separation, contrast.photon_limit[known], "--", color=GREY, label="Photon limit")
     for number, candidate in enumerate(result.candidates, 1):

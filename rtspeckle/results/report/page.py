@@ -15,7 +15,7 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from rtspeckle.config.load import config_to_toml
-from rtspeckle.detection.result import WAVEFRONT_FIT, delta_mag
+from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT, delta_mag
 from rtspeckle.errors import InputError
 from rtspeckle.results.files import replacing, writing
 from rtspeckle.results.folder import RunFolder, read_run
@@ -39,7 +39,8 @@ def write_page(folder: Path, page: Path, plot_folder: Path) -> Path:
     frames, result, table = run.summary["frames"], run.result, run.sample_frames()
     candidates, doubt = (result.candidates, result.doubt) if result else (None, "")
     counts, north_stated = (frames["used"], frames["rejected"]), run.config.sky.north_stated
-    verdict = wording.judge(*counts, candidates, _limit(run), doubt, north_stated)
+    scope = (result.searched_mas, result.notices) if result else ((), ())
+    verdict = wording.judge(*counts, candidates, _limit(run), doubt, north_stated, *scope)
     verdict = verdict.marked(run.simulated, len(run.config.detection.inject))
     with house_style():
         figures = _figures(run, table, verdict.trusted)
@@ -102,6 +103,8 @@ def _render(run: RunFolder, table: Table, verdict: wording.Verdict, plots: dict[
         trusted=verdict.trusted,
         tiles=_tiles(run, table, verdict.trusted),
         fitted=not result or result.method == WAVEFRONT_FIT,
+        methods=(WAVEFRONT_FIT, INTERFEROMETRY),
+        both_methods=bool(result and result.contrast.limit_by_method),
         method_note=wording.method_note(result.method, result.method_reason) if result else "",
         sky=_sky_tiles(run),
         events=[_event(event) for event in events[-_MOST_EVENTS:]],
@@ -206,6 +209,7 @@ def _facts(run: RunFolder) -> list[tuple[str, str]]:
         ("Sensor frames", _file_names(source.wfs.files) if source.wfs else ""),
         ("Observed", observed and f"{observed} UTC"),
         ("Method", _method(run)),
+        ("Frames by method", _frames_by_method(run)),
         ("Bootstrap", f"without it the limit would be {gain:.2f} times as high" * (gain != 1)),
         ("Simulated companions", _companions(simulated)),
         ("Injected companions", _companions(config.detection.inject)),
@@ -223,6 +227,11 @@ def _method(run: RunFolder) -> str:
         return f"{WAVEFRONT_FIT}, from the sensor's phase"
     start = "a steady core" if run.result.locked_share is None else "a search in the speckles"
     return f"{WAVEFRONT_FIT} without a sensor, from {start}"
+
+
+def _frames_by_method(run: RunFolder) -> str:
+    counts = run.result.frames_by_method if run.result else {}
+    return "; ".join(f"{name} {count:,}" for name, count in counts.items()) * (len(counts) > 1)
 
 
 def _companions(companions: Sequence[tuple[float, float, float]]) -> str:

@@ -19,9 +19,9 @@ from scipy.linalg import block_diag
 
 from rtspeckle.config.schema import Config
 from rtspeckle.config.sky import Sky
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import Result, delta_mag
 from rtspeckle.frames import Array
-from rtspeckle.results.report.canvas import BLUE, RED, typeset
+from rtspeckle.results.report.canvas import BLUE, METHOD_COLOURS, RED, typeset
 from rtspeckle.results.report.images import compass_directions
 from rtspeckle.results.tables import filter_name
 from rtspeckle.text import printable
@@ -79,6 +79,12 @@ def limit_figure(result: Result, config: Config, simulated: bool) -> PaperFigure
 def _draw_limit(axes: Axes, result: Result) -> None:
     arcsec, limit_mag = result.contrast.separation_mas / 1000, result.contrast.limit_mag
     axes.plot(arcsec, np.where(limit_mag >= 0, limit_mag, np.nan), color=BLUE, linewidth=1.6)
+    for method, limit in result.contrast.limit_by_method.items():
+        own, colour = delta_mag(limit), METHOD_COLOURS[method]
+        own = np.where(own >= 0, own, np.nan)
+        axes.plot(arcsec, own, "--", color=colour, linewidth=0.9, label=method.capitalize())
+    if result.contrast.limit_by_method:
+        axes.legend(loc="lower left", fontsize=7.5, frameon=False, borderaxespad=0.4)
     for number, each in enumerate(result.candidates, 1):
         place = each.separation_mas / 1000, each.delta_mag
         face = "white" if each.injected else RED
@@ -103,6 +109,8 @@ def _make_room(axes: Axes, result: Result, inset_left: float) -> None:
     limit_mag = result.contrast.limit_mag
     places = [(each.separation_mas / 1000, each.delta_mag) for each in result.candidates]
     places += zip(result.contrast.separation_mas / 1000, limit_mag.clip(0), strict=True)
+    for limit in result.contrast.limit_by_method.values():
+        places += zip(result.contrast.separation_mas / 1000, delta_mag(limit).clip(0), strict=True)
     arcsec, mag = np.array([place for place in places if math.isfinite(place[1])] or [(0, 1)]).T
     faintest, brightest = mag.max() + 0.6, min(mag.min() - 0.6, 0.0)
     free = 0.92 - _INSET_HEIGHT  # The share of the axes' height that lies below the inset.
@@ -121,10 +129,11 @@ def _draw_caption(axes: Axes, result: Result, config: Config, simulated: bool) -
     if result.observed_s:
         date = f", {datetime.fromtimestamp(float(np.mean(result.observed_s)), UTC):%Y-%m-%d}"
     name = printable(config.sky.target)
+    methods = "both methods" if result.contrast.limit_by_method else result.method
     lines: list[tuple[str, dict[str, Any]]] = [
         (name if len(name) <= 28 else f"{name[:27]}…", {"weight": "bold"}),
         (f"{config.telescope.diameter_m:g} m, {filter_name(config)}{date}", {"size": 9}),
-        (f"{result.frames_used:,} frames, {result.method}", {"size": 9}),
+        (f"{result.frames_used:,} frames, {methods}", {"size": 9}),
         ("Simulated" * simulated, {"size": 9, "color": RED}),
         ("NOT RELIABLE" * bool(result.doubt), {"weight": "bold", "color": RED}),
     ]

@@ -37,8 +37,13 @@ def judge(
     limit: str = "",
     doubt: str = "",
     north_stated: bool = True,
+    searched_mas: Sequence[float] = (),
+    notices: Sequence[str] = (),
 ) -> Verdict:
-    """The verdict on a run. `candidates` is None while there is no result."""
+    """The verdict on a run. `candidates` is None while there is no result.
+
+    It ends with the separations that were searched, and with the gist of each notice.
+    """
     if rejected and not used:
         return Verdict("nothing", f"No result: {count(rejected, 'frame')} rejected, none used.")
     if candidates is None:
@@ -46,9 +51,13 @@ def judge(
         return Verdict("nothing", f"No result: {why}.")
     if doubt:
         return Verdict("doubtful", f"Do not trust this result. {printable(doubt)}")
+    more = (
+        [" The search ran from {:.0f} to {:.0f} mas.".format(*searched_mas)] if searched_mas else []
+    )
+    more += [f" {printable(each).split('. ')[0].split(': ')[0].rstrip('.')}." for each in notices]
     if not candidates:
         depth = f": the 5 sigma limit on the flux ratio is {limit}" if limit else ""
-        return Verdict("empty", f"No candidate in {count(used, 'frame')}{depth}.")
+        return Verdict("empty", f"No candidate in {count(used, 'frame')}{depth}.{''.join(more)}")
     best = candidates[0]
     opening = f"{len(candidates)} candidates, the strongest" if candidates[1:] else "One candidate"
     reservation = f", but {suspicion(best)}" if suspicion(best) else ""
@@ -57,7 +66,7 @@ def judge(
         "found",
         f"{opening}{' (injected)' * best.injected} at S/N {best.snr:.1f}: flux ratio "
         f"{ratio_and_mag(best.flux_ratio)}, {best.separation_mas:.0f} mas from the star at "
-        f"position angle {position_angle(best, 0)} deg{origin}{reservation}.",
+        f"position angle {position_angle(best, 0)} deg{origin}{reservation}.{''.join(more)}",
     )
 
 

@@ -104,4 +104,6 @@ def findings(result: Result | None, config: Config) -> Findings | None:
         result.method_reason,
         result.locked_share,
         config.sky.north_stated,
+        result.searched_mas,
+        result.notices,
     )

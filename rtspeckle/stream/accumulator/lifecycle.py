@@ -11,12 +11,14 @@ from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.learning.sky_report import MOTION
 from rtspeckle.pipeline.changes import Changes
 from rtspeckle.pipeline.setup import Setup, load_setup
 from rtspeckle.results.checkpoint import Checkpoint, check_same_files, config_tree
 from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.summary import make_summary, quoted_limit
 from rtspeckle.results.targets import Night, Target
+from rtspeckle.sources.time_order import OUT_OF_ORDER
 from rtspeckle.stream.accumulator.gauges import Rate, findings
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.source.cuts import watches_folder
@@ -229,6 +231,9 @@ class Lifecycle:
     def warnings(self) -> list[str]:
         """Sentences for the user, those about the result first."""
         sentences = [*self.sum_warnings, *self.progress.warnings]
+        if any(each.startswith(OUT_OF_ORDER) for each in sentences):
+            # The motion is measured between neighbouring frames.
+            sentences = [each for each in sentences if not each.startswith(MOTION)]
         if self.totals is not None and self.totals.ledger.dropped:
             reason, count = self.totals.ledger.dropped.most_common(1)[0]
             total = self.totals.ledger.dropped.total()

@@ -66,6 +66,9 @@ class Findings:
     locked_share: float | None = None
     north_stated: bool = True
     """If not, position angles count from the detector's +y axis."""
+    searched_mas: tuple[float, ...] = ()
+    notices: tuple[str, ...] = ()
+    """As in `Result`."""
 
 
 @dataclass(frozen=True)
