@@ -16,6 +16,8 @@ TURNS_DEG = np.arange(-90, 91, 2)
 """The steady turns that are tried, from the run's start to its end."""
 MIN_SNR = 7.0
 """So many more maps are searched that a source needs more than a candidate does."""
+MEDIAN_MARGIN = 1.5
+"""The groups' mean counts up to this multiple of their median."""
 INNER = 3.0
 """In lambda/D."""
 
@@ -64,12 +66,14 @@ def find_drift(grid: OffsetGrid, sharp: Array, noise: Array, frames: Array) -> D
     variance = np.maximum(rings[1].sum(axis=0), 1e-300)
 
     def snr_under(turn_deg: float) -> Array:
+        """A source is in most of the groups, while an error of the model may fill one of them."""
         shifts = np.rint(turn_deg * (0.5 - times)).astype(int)
-        turned = sum(np.roll(each, shift, 1) for each, shift in zip(rings[0], shifts, strict=True))
-        return np.asarray(turned / np.sqrt(variance))
+        turned = [np.roll(each, shift, 1) for each, shift in zip(rings[0], shifts, strict=True)]
+        most = MEDIAN_MARGIN * len(turned) * np.abs(np.median(turned, axis=0))
+        return np.asarray(np.minimum(np.sum(turned, axis=0), most) / np.sqrt(variance))
 
     maps = np.array([snr_under(each) for each in TURNS_DEG.tolist()])
-    still = snr_under(0)
+    still = rings[0].sum(axis=0) / np.sqrt(variance)
     # Static errors raise a whole ring, and a source only a few of its places.
     spread = np.sqrt(robust_level(still**2, lambda values: values.mean(axis=1, keepdims=True)))
     maps, still = maps / spread, still / spread

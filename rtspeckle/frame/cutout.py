@@ -23,6 +23,9 @@ SKY_SHARE = 0.15
 """The background is measured in this share of the pixels, which lie furthest from the star."""
 EDGE = 2.0
 """In lambda/D: a cutout fades out over this width, so that its edge makes no speckles."""
+NEAR_PX, NEAR_HALOS = 320, 6.0
+"""Of a large frame, only what is near the star is worked on: so many pixels, or so many half-light
+radii beyond twice the maps' reach."""
 LEFT_OVER = 2e-3
 """A companion is taken out until this share of the star's light is left of it."""
 
@@ -102,6 +105,17 @@ def find_halo(pixels: Pixels, halo_px: float, companions: Sequence[Companion] = 
     centre = np.array([np.vdot(weights, x), np.vdot(weights, y)]) / weights.sum()
     far = means[known][np.argsort(distance[known])[-max(round(SKY_SHARE * known.sum()), 1) :]]
     return Halo((centre + 0.5) * step - 0.5, float(level + np.median(far)), sigma)
+
+
+def near_star(
+    pixels: Pixels, centre_px: Array, halo_px: float, radius_px: int
+) -> tuple[Pixels, Array]:
+    """A copy of the part of a frame that maps of this radius need, and its origin (x, y)."""
+    side = 2 * math.ceil(max(NEAR_PX, 2 * radius_px + NEAR_HALOS * halo_px))
+    last = np.array(pixels.light.shape[::-1]) - side
+    left, top = origin = np.minimum(np.rint(centre_px).astype(int) - side // 2, last).clip(0)
+    parts = (each[top : top + side, left : left + side].copy() for each in vars(pixels).values())
+    return Pixels(*parts), origin
 
 
 def _binned(image: Array, step: int) -> Array:

@@ -14,7 +14,7 @@ from rtspeckle.detection.sums import Maps
 from rtspeckle.detection.throughput import Recovery
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.copies import Estimator, Trial
-from rtspeckle.frame.cutout import Cutout, cut_out, find_halo, pixels_of
+from rtspeckle.frame.cutout import Cutout, cut_out, find_halo, near_star, pixels_of
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.score import maps_on_sky, reach_of
 from rtspeckle.frame.shares import speckle_jobs_for
@@ -79,7 +79,9 @@ class SpeckleScorer:
                 unconfirmed = self._fitted(cutout, frame, jobs.refit_weight, weighted.maps)
         has_pair = any(each.flux_ratio > PAIR_RATIO / 10 for each in speckles.companions)
         if speckles.spectrum_only or (jobs.spectrum and (has_pair or not is_fitted)):
-            correlations = correlations_of(self._instrument, pixels, cutout.halo.centre_px, frame)
+            correlations = correlations_of(
+                self._instrument, pixels, cutout.halo.centre_px, speckles.halo_px, frame
+            )
         excess = self._instrument.config.camera.excess_noise_factor**2
         centre_px = tuple(cutout.halo.centre_px.tolist())
         return SpeckleScores(cutout.flux * excess, centre_px, weighted, unconfirmed, correlations)
@@ -139,9 +141,10 @@ def is_searched(grid: OffsetGrid, companion: Companion) -> bool:
 
 
 def correlations_of(
-    instrument: Instrument, pixels: Pixels, centre_px: Array, frame: Frame
+    instrument: Instrument, pixels: Pixels, centre_px: Array, halo_px: float, frame: Frame
 ) -> Correlations:
     """A frame's part of the power spectrum and of the third moment."""
     grid = lag_grid(instrument.grid(frame.science.shape).radius_px, instrument.resolution_px)
+    pixels, origin = near_star(pixels, centre_px, halo_px, grid.radius_px)
     light = pixels.light * instrument.config.camera.excess_noise_factor**2
-    return correlate(grid, replace(pixels, light=light), centre_px, frame.angle_deg)
+    return correlate(grid, replace(pixels, light=light), centre_px - origin, frame.angle_deg)

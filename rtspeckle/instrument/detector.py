@@ -42,8 +42,9 @@ class DetectorCorrection:
         good = np.ones(shape, bool) if bad_pixels is None else bad_pixels == 0
         if not good.any():
             raise InputError("camera.bad_pixels marks every pixel; it must be 0 at the good ones")
-        level: Array = np.full(shape, camera.offset_adu)
-        current_e, response = np.zeros(shape), np.ones(shape)
+        level: Array = np.full(shape, camera.offset_adu, np.float32)
+        current_e: Array = np.zeros(shape, np.float32)
+        response: Array = np.ones(shape, np.float32)
         if dark is not None:
             current_e = dark_current(dark) * gain
             good &= np.isfinite(dark) & ~hot_pixels(current_e)
@@ -53,7 +54,7 @@ class DetectorCorrection:
             good &= ~dead_pixels(relative)
             response = np.where(good, relative, 1)
         # A scale of 0 marks the pixels that are never valid.
-        self._scale = (good * gain / excess / response).astype(np.float32)
+        self._scale = (good / response * (gain / excess)).astype(np.float32)
         self._level = level.astype(np.float32)
         noise = camera.read_noise_e**2 + excess * current_e * good
         self._variance = (noise / excess**2 / response).astype(np.float32)

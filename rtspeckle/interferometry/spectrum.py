@@ -63,6 +63,8 @@ class SpeckleShape:
     """That of the Gaussian blur which would make their power fall as fast as it does."""
     signal_to_noise: float
     """Their power over the noise's, at half the cut-off."""
+    point_signal_to_noise: float
+    """The same for frozen speckles with their light."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ class SpectrumFit:
         """The speckles' contrast and width, if lambda/D is as given."""
         _, log_contrast, blur, log_floor = self._fit(resolution_px, self._lowest / resolution_px)
         middle = np.array([0.5 / resolution_px])
-        light = self._frozen(middle, resolution_px) * _softening(middle, log_contrast, blur)
-        return SpeckleShape(math.exp(log_contrast), blur, float(light[0] / math.exp(log_floor)))
+        point = float(self._frozen(middle, resolution_px)[0]) / math.exp(log_floor)
+        seen = point * float(_softening(middle, log_contrast, blur)[0])
+        return SpeckleShape(math.exp(log_contrast), blur, seen, point)
 
     def resolution(self, stated_px: float) -> Resolution:
         """The range of lambda/D that the spectrum allows. Soft or faint speckles allow any."""

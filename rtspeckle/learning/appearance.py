@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
+from rtspeckle.frame.cutout import Cutout
 from rtspeckle.frame.planting import shifted_copies
 from rtspeckle.frame.track import MAX_D_OVER_R0, MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Array
+from rtspeckle.interferometry.elongation import Elongation, elongation_of
 from rtspeckle.interferometry.spectrum import (
     RadialSpectrum,
     Resolution,
@@ -17,7 +19,7 @@ from rtspeckle.interferometry.spectrum import (
     SpectrumFit,
     annular_transfer,
 )
-from rtspeckle.interferometry.weighted import WeightedStatistic
+from rtspeckle.interferometry.weighted import WeightedStatistic, smoothed
 from rtspeckle.learning.first_look import Look, halo_profile
 from rtspeckle.learning.sky_report import on_resolved_star
 from rtspeckle.optics.scene import Companion
@@ -36,6 +38,10 @@ USUAL_WIDTH, NOTABLE_WIDTH = 0.18, 0.27
 not explain."""
 MEASURABLE_POWER = 3.0
 """The speckles' shape is measured where their power is this many times the noise's."""
+PLAIN_CUT_OFF = 50.0
+"""From this multiple, the end of their power tells a wrong pixel scale from a resolved star."""
+USUAL_LINE, ELONGATED_SIGMA = 0.9, 6.0
+"""In lambda/D: how far wind draws a single star's speckles out. More must be this clear."""
 DARK_CENTRE = 0.4
 """A halo with less than this share of its peak at its centre has a hole."""
 MOST_UNLIKE = 0.06
@@ -68,6 +74,7 @@ class Appearance:
     adaptive optics, and in seeing about 2 r0 / D. Noise does not change it."""
     strehl: float
     """That peak's share of the light."""
+    elongation: Elongation
     has_hole: bool
     unlike_share: float
     """The share of the light that is a bright companion's, and no copy of the star's speckles."""
@@ -98,7 +105,8 @@ class Appearance:
         resolution_px, shape = self.stated_px, self.shape
         if self.measured_px:
             resolution_px, shape = self.measured_px, self.best_shape
-        if shape.signal_to_noise < MEASURABLE_POWER and self.speckle_photons < MIN_SPECKLE_PHOTONS:
+        is_faint = self.speckle_photons < MIN_SPECKLE_PHOTONS
+        if is_faint and shape.point_signal_to_noise < MEASURABLE_POWER:
             return 1.0
         return shape.contrast * math.exp(
             -shape.blur_variance_px2 * (2 * np.pi * FINE / resolution_px) ** 2
@@ -107,7 +115,7 @@ class Appearance:
     @property
     def width(self) -> float:
         """The Gaussian sigma in lambda/D of the blur that the speckles show, if any."""
-        if self.measured_px or self.shape.signal_to_noise < MEASURABLE_POWER:
+        if self.shape.point_signal_to_noise < MEASURABLE_POWER:
             return 0.0
         return math.sqrt(max(self.shape.blur_variance_px2, 0)) / self.stated_px
 
@@ -131,8 +139,8 @@ class Appearance:
         if self.fine_power < LOCKABLE_POWER and not self.has_hole:
             yield (
                 f"The speckles have a low contrast, with {1 / max(self.fine_power, 1e-3):.0f} "
-                "times less fine power than frozen ones of a point. A shorter exposure or a narrower "
-                "band raises it, unless the star is resolved."
+                "times less fine power than frozen ones of a point. A shorter exposure or a "
+                "narrower band raises it, unless the star is resolved."
             )
         if self.unlike_share > MOST_UNLIKE:
             yield "The bright companion sees other air than its star, so no wavefront fits both."
@@ -145,15 +153,31 @@ class Appearance:
         return (
             f"The speckles' size gives a λ/D of {found_px:.2f} pixels, not {self.stated_px:.2f}: "
             f"camera.pixel_scale_mas is about {self.measured_mas:.3g}, "
-            "if camera.wavelength_nm and telescope.diameter_m are right."
+            "if camera.wavelength_nm and telescope.diameter_m are right"
+            f"{' and the star is not resolved' * (found_px > self.stated_px)}."
         )
 
-    def notices(self) -> Iterator[str]:
-        """Sentences on speckles that are not the size of a point's."""
-        if self.width >= NOTABLE_WIDTH and not self.has_hole:
-            diameter_px = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * self.stated_px
-            rival = "Motion within the exposure and a blur widen"
-            yield on_resolved_star(diameter_px * self.stated_mas, rival)
+    def on_width(self) -> list[str]:
+        """A sentence on speckles wider than a point's, unless the scale is plainly wrong."""
+        is_plain = self.is_misstated and self.best_shape.signal_to_noise > PLAIN_CUT_OFF
+        if self.width < NOTABLE_WIDTH or self.has_hole or is_plain:
+            return []
+        diameter_px = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * self.stated_px
+        rival = "Motion within the exposure and a blur widen"
+        return [on_resolved_star(diameter_px * self.stated_mas, rival)]
+
+    def on_elongation(self, air_mas: float) -> list[str]:
+        """A sentence on speckles that look doubled, or longer than the air makes them."""
+        found = self.elongation
+        usual_px = max(air_mas / self.stated_mas, USUAL_LINE * self.stated_px)
+        is_long = found.sigma > ELONGATED_SIGMA and found.line_px > usual_px
+        if self.has_hole or not (is_long or found.pair_sigma > ELONGATED_SIGMA):
+            return []
+        return [
+            "The star is elongated and may be double: its speckles look like those of a pair about "
+            f"{abs(found.pair_px) * self.stated_mas:.0f} mas apart, too close to be listed. "
+            "Wind and a shaking telescope draw speckles out too: compare with a single star."
+        ]
 
 
 def appearance_of(look: Look) -> Appearance:
@@ -161,8 +185,7 @@ def appearance_of(look: Look) -> Appearance:
     images = np.array([each.light * each.cover for each in cutouts])
     obscuration, stated_px = instrument.config.telescope.obscuration, instrument.resolution_px
     fit = SpectrumFit(RadialSpectrum.of(images), obscuration, speckles.d_over_r0, instrument.band)
-    resolution, profile = fit.resolution(stated_px), halo_profile(cutouts)
-    centre = profile[: max(round(stated_px), 1)].mean()
+    resolution = fit.resolution(stated_px)
     return Appearance(
         speckles.d_over_r0,
         speckles.flux_e / speckles.d_over_r0**2,
@@ -172,9 +195,29 @@ def appearance_of(look: Look) -> Appearance:
         fit.shape(stated_px),
         fit.shape(resolution.best_px),
         *_core(look, images),
-        has_hole=bool(centre < DARK_CENTRE * profile.max()),
+        elongation=elongation_of(images, stated_px),
+        has_hole=_has_hole(cutouts, stated_px),
         unlike_share=_unlike_share(look),
     )
+
+
+def _has_hole(cutouts: list[Cutout], resolution_px: float) -> bool:
+    """A mask stays on the detector, while the brightest light wanders around it."""
+    places = np.rint([each.halo.centre_px[::-1] for each in cutouts]).astype(int)
+
+    def moved(shifts: Array) -> list[Cutout]:
+        return [
+            replace(
+                each, light=np.roll(each.light, by, (0, 1)), cover=np.roll(each.cover, by, (0, 1))
+            )
+            for each, by in zip(cutouts, shifts.tolist(), strict=True)
+        ]
+
+    shifts = places - np.rint(places.mean(axis=0)).astype(int)
+    mean = smoothed(np.mean([each.light * each.cover for each in moved(shifts)], 0), resolution_px)
+    centre = ndimage.center_of_mass(np.sqrt((mean - 0.2 * mean.max()).clip(0)) + 1e-30)
+    profile = halo_profile(moved(shifts - np.rint(centre).astype(int) + len(mean) // 2))
+    return bool(profile[: max(round(resolution_px), 1)].mean() < DARK_CENTRE * profile.max())
 
 
 def _unlike_share(look: Look) -> float:

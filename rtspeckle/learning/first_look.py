@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from rtspeckle.detection.significance import Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.errors import UnusableFrameError
-from rtspeckle.frame.cutout import Cutout, cut_out, find_halo, pixels_of
+from rtspeckle.frame.cutout import Cutout, cut_out, find_halo, near_star, pixels_of
 from rtspeckle.frame.speckles import SpeckleScorer, correlations_of, is_searched
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.learned import Speckles
@@ -56,6 +56,7 @@ class Look:
     instrument: Instrument
     frames: list[Frame]
     pixels: list[Pixels]
+    """Of large frames, the same part of each."""
     speckles: Speckles
     pair: Candidate | None = None
     """The brightest companion by the power spectrum, if it is a bright one."""
@@ -85,14 +86,17 @@ def first_look(
     resolution_px = instrument.resolution_px
     if not COARSEST_PX <= resolution_px <= min(shape) / LEAST_WIDTH:
         return None
-    seen = []
-    for frame in frames:
-        with contextlib.suppress(UnusableFrameError):
-            seen.append((frame, pixels_of(instrument, frame)))
     scale_px = max(resolution_px, 1.5)
-    tried = [each * scale_px for each in TRIED_HALOS if each * scale_px < min(shape) / 3]
-    halo_px = max(tried, key=lambda each: sum(_sigma(p, each) for _, p in seen[::4]), default=4.0)
-    if not (seen := [each for each in seen if _sigma(each[1], halo_px)]):
+    tried = [each * scale_px for each in TRIED_HALOS if each * scale_px < min(shape) / 3] or [4.0]
+    heights = [[_sigma(p, each) for each in tried] for _, p in _usable(instrument, frames[::4])]
+    halo_px = tried[np.argmax(np.sum(heights or [[0]], axis=0))]
+    seen, centre_px = [], None
+    for frame, whole in _usable(instrument, frames):
+        with contextlib.suppress(UnusableFrameError):
+            centre_px = find_halo(whole, halo_px).centre_px if centre_px is None else centre_px
+            near, _ = near_star(whole, centre_px, halo_px, instrument.grid(shape).radius_px)
+            seen += [(frame, near)] * bool(_sigma(near, halo_px))
+    if not seen:
         return None
     window_px = _window_px(instrument, shape, halo_px)
     cutouts = [
@@ -163,7 +167,7 @@ def _by_power_spectrum(look: Look) -> tuple[Candidate, ...]:
     for frame, pixels in zip(look.frames, look.pixels, strict=True):
         with contextlib.suppress(UnusableFrameError):
             centre_px = find_halo(pixels, look.speckles.halo_px).centre_px
-            sums.add(correlations_of(instrument, pixels, centre_px, frame))
+            sums.add(correlations_of(instrument, pixels, centre_px, look.speckles.halo_px, frame))
     result = interferometry_result(sums, instrument.config, instrument.resolution_px)
     return result.candidates if result else ()
 
@@ -180,6 +184,12 @@ def _by_weights(look: Look) -> Significance | None:
                 recoveries.add(grid, score.recovery)
     throughput = recoveries.result(grid, sums.frames, sensed=True) if sums.frames else None
     return Significance(grid, sums, BiasSums(), throughput, None, 5.0) if throughput else None
+
+
+def _usable(instrument: Instrument, frames: Sequence[Frame]) -> Iterator[tuple[Frame, Pixels]]:
+    for frame in frames:
+        with contextlib.suppress(UnusableFrameError):
+            yield frame, pixels_of(instrument, frame)
 
 
 def _sigma(pixels: Pixels, halo_px: float) -> float:

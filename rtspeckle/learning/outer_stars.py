@@ -1,5 +1,6 @@
 """Stars that lie in the frame but beyond the maps, where no search would mention them."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from rtspeckle.detection.grid import crest_of
-from rtspeckle.frame.cutout import Cutout
+from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.cutout import Cutout, find_halo, pixels_of
 from rtspeckle.interferometry.weighted import WeightedStatistic, correlate_images, smoothed
 from rtspeckle.learning.first_look import Look
 from rtspeckle.optics.scene import Companion
@@ -64,7 +66,7 @@ def find_outer_stars(look: Look) -> list[OuterStar]:
     look = Look(look.instrument, look.frames[few], look.pixels[few], look.speckles)
     if not (cutouts := look.cutouts(min(2 * max(shape) // 8 * 8, WIDEST_PX))):
         return []
-    stars = _by_halos(look, cutouts)
+    stars = _by_halos(look)
     if copy := _by_speckles(look, cutouts, grid.radius_px):
         place, reach_px = complex(copy.dx_px, copy.dy_px), look.speckles.halo_px
         same = [each for each in stars if abs(complex(each.dx_px, each.dy_px) - place) < reach_px]
@@ -77,15 +79,20 @@ def find_outer_stars(look: Look) -> list[OuterStar]:
     return [each for each, is_outside in zip(stars, outside, strict=True) if is_outside]
 
 
-def _by_halos(look: Look, cutouts: list[Cutout]) -> list[OuterStar]:
+def _by_halos(look: Look) -> list[OuterStar]:
     """In the mean of the whole frames, which are moved so that their stars coincide."""
     halo_px, shape = look.speckles.halo_px, look.speckles.frame_shape
-    centres = np.array([each.halo.centre_px for each in cutouts])
-    middle, total = np.rint(np.median(centres, axis=0)), np.zeros(shape, np.float32)
-    for pixels, each in zip(look.pixels, cutouts, strict=False):
-        shift = np.rint(middle - each.halo.centre_px).astype(int)[::-1]
-        light = np.where(pixels.known, pixels.light - np.float32(each.halo.background), 0)
-        total += ndimage.shift(light, shift, order=0)
+    middle, total = None, np.zeros(shape, np.float32)
+    for frame in look.frames:
+        with contextlib.suppress(UnusableFrameError):
+            pixels = pixels_of(look.instrument, frame)
+            companions = [each.turned(frame.angle_deg) for each in look.speckles.companions]
+            halo = find_halo(pixels, halo_px, companions)
+            middle = np.rint(halo.centre_px) if middle is None else middle
+            light = np.where(pixels.known, pixels.light - np.float32(halo.background), 0)
+            total += ndimage.shift(light, np.rint(middle - halo.centre_px)[::-1], order=0)
+    if middle is None:
+        return []
     step = max(round(halo_px / 2), 1)
     small = ndimage.uniform_filter(total, step)[step // 2 :: step, step // 2 :: step]
     # A median keeps a hot pixel or a cosmic ray from passing for a halo.

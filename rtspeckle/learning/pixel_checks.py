@@ -1,6 +1,7 @@
 """Faults that raw frames show without any fit. Each check gives a sentence, or none."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -23,15 +24,20 @@ def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
     """The frames are alike in shape."""
     yield from _wrapped(frames)
     images, camera = instrument.images, instrument.config.camera
-    cube = np.array(frames, np.float32)
-    cube[~np.isfinite(cube)] = np.nan
-    if np.isnan(cube).mean() > 0.2:  # One colour of a mosaic, or a large mask.
+    # One colour of a mosaic, or a large mask.
+    if np.mean([np.isfinite(each).mean() for each in frames]) < 0.8:
         return
-    level = camera.offset_adu if images.dark is None else np.nanmedian(images.dark)
-    cube = np.nan_to_num(cube - np.float32(level))
-    yield from _mosaic(cube if images.flat is None else _over(cube, images.flat))
+    level = np.float32(camera.offset_adu if images.dark is None else np.nanmedian(images.dark))
+
+    def lights() -> Iterator[Array]:
+        """One at a time, since frames may be large."""
+        for each in frames:
+            yield np.nan_to_num(each.astype(np.float32) - level, copy=False, posinf=0, neginf=0)
+
+    mean = functools.reduce(np.add, lights()) / len(frames)
+    yield from _mosaic(_over(mean, images.flat), (_over(each, images.flat) for each in lights()))
     noise_adu = camera.read_noise_e / camera.gain_e_per_adu
-    yield from check_flips(cube.mean(axis=0), images.dark, images.flat, noise_adu)
+    yield from check_flips(mean, images.dark, images.flat, noise_adu)
 
 
 def check_flips(
@@ -60,19 +66,24 @@ def _wrapped(frames: list[Array]) -> Iterator[str]:
             )
 
 
-def _over(cube: Array, flat: Array) -> Array:
-    return np.divide(cube, flat, np.zeros_like(cube), where=np.isfinite(flat) & (flat > 0))
+def _over(image: Array, flat: Array | None) -> Array:
+    if flat is None:
+        return image
+    return np.divide(image, flat, np.zeros_like(image), where=np.isfinite(flat) & (flat > 0))
 
 
-def _mosaic(cube: Array) -> Iterator[str]:
+def _mosaic(mean: Array, frames: Iterable[Array]) -> Iterator[str]:
     """Light through the pupil falls equally on the four pixels of a cell, summed over the frame."""
-    rows, columns = (side // 2 for side in cube.shape[1:])
-    cells = cube[:, : 2 * rows, : 2 * columns].reshape(len(cube), rows, 2, columns, 2)
+    rows, columns = (side // 2 for side in mean.shape)
+
+    def cells(image: Array) -> Array:
+        return image[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2)
+
     # Against the sky between, which has its own offsets.
-    light = cells.mean(axis=(0, 2, 4))
-    weights = (light > np.percentile(light, 90)).astype(np.float32)
-    weights = ndimage.uniform_filter(weights, 3)
-    sums = np.einsum("fyaxb,yx->fab", cells, weights - weights.mean()).reshape(len(cube), 4)
+    light = cells(mean).mean(axis=(1, 3))
+    weights = ndimage.uniform_filter((light > np.percentile(light, 90)).astype(np.float32), 3)
+    weights -= weights.mean()
+    sums = np.array([np.einsum("yaxb,yx->ab", cells(each), weights).ravel() for each in frames])
     if len(sums) < 3 or not np.all(sums.mean(axis=1) > 0):
         return
     shares = sums / sums.mean(axis=1, keepdims=True)

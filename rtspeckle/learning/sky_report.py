@@ -10,6 +10,11 @@ from rtspeckle.optics.turbulence import scintillation_index
 
 MOTION = "The wavefront changes by"
 """How the remark on the motion begins."""
+RESOLVED, DOUBLE = (
+    "The speckles are wider than a point's",
+    "The star is elongated and may be double",
+)
+"""How the notices on the star's own shape begin."""
 SHOWN_DISPERSION = 0.05
 """In lambda/D. The frames' own scatter is up to this."""
 COSTLY_DISPERSION = 0.4
@@ -86,9 +91,8 @@ def notices_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
 def on_resolved_star(diameter_mas: float, rival: str) -> str:
     """`rival` names what else does that, up to its verb."""
     return (
-        f"The speckles are wider than a point's, as those of a resolved star of about "
-        f"{float(f'{diameter_mas:.2g}'):g} mas would be. {rival} them too, and these frames do not "
-        "tell which it is."
+        f"{RESOLVED}, as those of a resolved star of {float(f'{diameter_mas:.2g}'):g} mas or more "
+        f"would be. {rival} them too, and these frames do not tell which it is."
     )
 
 

@@ -8,12 +8,13 @@ from rtspeckle.instrument.readout import Levels
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import SPOILED_GOODNESS, advise_on_reason
-from rtspeckle.learning.appearance import UNKNOWN, Appearance, appearance_of
+from rtspeckle.learning.appearance import SCALE_TOLERANCE, UNKNOWN, Appearance, appearance_of
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.first_look import Look, first_look, with_bright_companions, with_one_sided
 from rtspeckle.learning.initial import FITTED_FRAMES, goodness_of, learn_bench
 from rtspeckle.learning.outer_stars import find_outer_stars
 from rtspeckle.learning.raw_noise import measure_camera
+from rtspeckle.learning.sky_report import air_dispersion_mas
 
 ASKED_FOR = "speckle interferometry was asked for"
 SURE_CORE, LIKELY_CORE = 0.9, 0.75
@@ -25,7 +26,7 @@ may be steady too."""
 STEADY_GOODNESS, CLEARLY_BETTER = 1.1, 0.8
 """A steady core's fits are kept if this good, or unless others have this share of their misfit."""
 BLUR_SHARE = 0.5
-"""Of the speckles' excess width, which a fit without a lock takes for blur. The band is the rest."""
+"""Of the speckles' excess width: what a fit without a lock takes for blur, and not for band."""
 HOLLOW = (
     "The star's image is dark at its centre, as behind a coronagraph. Every method here takes a "
     "companion for a copy of that image, so flux ratios and limits are wrong."
@@ -93,21 +94,29 @@ class _Start:
             fits=appearance.is_worth_fitting and not is_asked,
             blur_variance_px2=BLUR_SHARE * (appearance.width * appearance.stated_px) ** 2,
         )
-        # A confirmed fit measures the speckles' width far better, and says so itself.
-        notices = () if model.learned else tuple(appearance.notices())
+        notices = self._on_shape(appearance, model)
         model = steady if steady.problem and not model.learned else model
         return replace(
             model, speckles=speckles, notices=notices, doubt=HOLLOW * appearance.has_hole
         )
 
+    def _on_shape(self, appearance: Appearance, model: BenchModel) -> tuple[str, ...]:
+        """A confirmed fit measures an elongation itself, and may explain a width by the scale."""
+        if model.learned is None:
+            air_mas = air_dispersion_mas(self._instrument)
+            return tuple(appearance.on_elongation(air_mas) or appearance.on_width())
+        change = model.learned.optics.pixel_scale_mas / appearance.stated_mas - 1
+        return tuple(appearance.on_width()) if abs(change) < SCALE_TOLERANCE else ()
+
     def _steady(self, look: Look, appearance: Appearance) -> BenchModel:
-        """A steady phase can take up a bright companion, and then fits poorly. So a poor fit is
-        tried again, with the companions that show without one."""
+        """A steady phase can take up a bright companion, and fit about as well. So a poor fit is
+        tried again with the companions that show without one, which stay unless they spoil it."""
         model = self.fit(None, appearance.measured_mas)
         if goodness_of(model) > SPOILED_GOODNESS:
             look = with_one_sided(look)
             if look.speckles.companions:
-                return min(model, self.fit(look, appearance.measured_mas), key=goodness_of)
+                other = self.fit(look, appearance.measured_mas)
+                return other if CLEARLY_BETTER * goodness_of(other) < goodness_of(model) else model
         return model
 
     def _locked(self, look: Look, appearance: Appearance) -> BenchModel:

@@ -17,7 +17,7 @@ from rtspeckle.interferometry.pairs import with_pairs
 from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.initial import NO_FIT
-from rtspeckle.learning.sky_report import notices_on_sky, remark_on_sky, sky_state
+from rtspeckle.learning.sky_report import DOUBLE, RESOLVED, notices_on_sky, remark_on_sky, sky_state
 from rtspeckle.learning.start import ASKED_FOR
 from rtspeckle.pipeline import repeats
 from rtspeckle.pipeline.anisoplanatism import corrected
@@ -106,9 +106,9 @@ class Answer:
             result = replace(result, sky=sky_state(self._instrument, learned))
         if (result := self._with_power_spectrum(result, labels)) is None:
             return None
-        notices = (*state.notices, *result.notices)
-        if learned and not (is_misled(learned) or result.notices):
-            notices += tuple(notices_on_sky(self._instrument, learned))
+        on_sky = notices_on_sky(self._instrument, learned) if learned else []
+        is_sound = learned and not is_misled(learned)
+        notices = _one_on_shape([*result.notices, *state.notices, *(on_sky if is_sound else ())])
         warnings = (*notices, *self.warnings(bool(fit)), *result.warnings, *self._on_injections())
         return replace(
             labelled(result, config, state.span),
@@ -216,3 +216,9 @@ class Answer:
         # Frames that fitted in a row, beyond those learned from, did not pass by luck.
         is_sound = state.changes.sound >= max(2 * LEARNING_FRAMES, state.sums.frames / 2)
         return misfits > state.sums.frames and not is_sound
+
+
+def _one_on_shape(notices: list[str]) -> tuple[str, ...]:
+    """Several measurements may speak of the star's own shape. The first is the most specific."""
+    on_shape = [each for each in notices if each.startswith((RESOLVED, DOUBLE))]
+    return tuple(each for each in notices if each not in on_shape[1:] or each is on_shape[0])

@@ -17,6 +17,13 @@ CONFIG = config_from_dict(
 FY, FX = np.meshgrid(np.fft.fftfreq(SIZE), np.fft.fftfreq(SIZE), indexing="ij")
 
 
+def config(camera=(), **detection):
+    """With the frames' read noise, and maps that fit in them."""
+    tables = CONFIG.model_dump(include={"telescope", "camera"})
+    tables["camera"] |= {"read_noise_e": 2, **dict(camera)}
+    return config_from_dict(tables | {"detection": {"radius_px": RADIUS_PX, **detection}})
+
+
 @functools.cache
 def star(seed, count=24):
     """The transforms of images with a sum of 1, at D/r0 of about 5."""
@@ -29,7 +36,7 @@ def star(seed, count=24):
     return np.fft.fft2(images)
 
 
-def frames(*companions, seed=1, photons=2e5, smear_px=0j, angles_deg=0.0, count=24):
+def frames(*companions, seed=1, photons=2e5, smear_px=0j, angles_deg=0.0, count=24, read_noise=2):
     turns = np.exp(1j * np.radians(np.broadcast_to(angles_deg, count)))[:, None, None]
     scene = 1 - sum(ratio for _, ratio in companions)
     for place, ratio in companions:
@@ -37,7 +44,7 @@ def frames(*companions, seed=1, photons=2e5, smear_px=0j, angles_deg=0.0, count=
         scene = scene + ratio * np.exp(-2j * np.pi * (FX * at.real + FY * at.imag))
     scene = scene * np.sinc(FX * smear_px.real + FY * smear_px.imag)
     images, rng = np.fft.ifft2(star(seed, count) * scene).real.clip(0), np.random.default_rng(seed)
-    return rng.poisson(photons * images) + rng.normal(0, 2, images.shape)
+    return rng.poisson(photons * images) + rng.normal(0, read_noise, images.shape)
 
 
 def sums_of(cube, known=None, clipped=None, angles_deg=0.0):

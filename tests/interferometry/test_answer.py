@@ -68,7 +68,7 @@ def test_dispersion_is_no_companion(smear_px, photons):
 def test_a_pair_too_close_to_list_is_a_warning_and_no_row_of_candidates():
     result = result_of(frames((2.3 + 0.6j, 0.4)))
     assert not result.candidates
-    assert "doubled or drawn out" in result.warnings[0]
+    assert "may be double" in result.notices[0]
 
 
 def test_the_noises_bias_is_removed_whatever_the_gain():

@@ -33,6 +33,14 @@ def test_frames_too_faint_to_lock_go_to_speckle_interferometry_with_the_reason()
     assert "photons a speckle" in result.method_reason
 
 
+def test_faint_frames_in_seeing_teach_no_pixel_scale():
+    faint = "simulation.photons=1700", "simulation.companions=[[20, 12, 0.1]]"
+    accumulation, _ = analyse(*faint, base="camera-alone", frames=48)
+    assert accumulation.state.learned is None
+    (found,) = accumulation.result().candidates
+    assert found.separation_mas == pytest.approx(1749.3, abs=3 * found.separation_error_mas)
+
+
 def test_a_gap_in_the_sensor_s_frames_is_bridged_and_said():
     accumulation, records = analyse(
         COMPANION,

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.time import Time
 
 from rtspeckle.errors import InputError
-from rtspeckle.sources.survey import stated_start_s
+from rtspeckle.sources.survey import stated_times_s
 from tests.sources.test_formats import read
 from tests.sources.test_recording import configured, numbered, replay
 from tests.sources.writers import ser_bytes
@@ -79,8 +79,8 @@ def test_a_cubes_one_date_is_its_start(tmp_path):
     cards = {"DATE-OBS": "2023-11-14T22:13:57.5", "TIMESYS": "TAI"}
     fits.writeto(tmp_path / "a.fits", CUBE, fits.Header(cards))
     fits.writeto(tmp_path / "b.fits", CUBE)
-    starts_s = [stated_start_s(configured(tmp_path / f"{name}.fits")) for name in "abc"]
-    assert starts_s == [T0 + 0.5, None, None]
+    starts_s = [stated_times_s(configured(tmp_path / f"{name}.fits")) for name in "abc"]
+    assert starts_s == [(T0 + 0.5,), (), ()]
 
 
 def hdf5(path, values, **attributes):
