@@ -40,8 +40,10 @@ MEASURABLE_POWER = 3.0
 """The speckles' shape is measured where their power is this many times the noise's."""
 PLAIN_CUT_OFF = 50.0
 """From this multiple, the end of their power tells a wrong pixel scale from a resolved star."""
-USUAL_LINE, ELONGATED_SIGMA = 0.9, 6.0
-"""In lambda/D: how far wind draws a single star's speckles out. More must be this clear."""
+USUAL_LINE = 0.9
+"""In lambda/D: how far wind draws a single star's speckles out."""
+LINE_SIGMA, PAIR_SIGMA = 4.5, 6.0
+"""How clear a longer line must be, or a pair's lead over any line."""
 DARK_CENTRE = 0.4
 """A halo with less than this share of its peak at its centre has a hole."""
 MOST_UNLIKE = 0.06
@@ -170,8 +172,8 @@ class Appearance:
         """A sentence on speckles that look doubled, or longer than the air makes them."""
         found = self.elongation
         usual_px = max(air_mas / self.stated_mas, USUAL_LINE * self.stated_px)
-        is_long = found.sigma > ELONGATED_SIGMA and found.line_px > usual_px
-        if self.has_hole or not (is_long or found.pair_sigma > ELONGATED_SIGMA):
+        is_long = found.sigma > LINE_SIGMA and found.line_px > usual_px
+        if self.has_hole or not (is_long or found.pair_sigma > PAIR_SIGMA):
             return []
         return [
             "The star is elongated and may be double: its speckles look like those of a pair about "

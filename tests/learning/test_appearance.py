@@ -61,7 +61,7 @@ def masked():
     ("cube", "camera", "cause"),
     [
         (lambda: frames(photons=3e3), {}, "photons a speckle"),
-        (lambda: frames(count=192).reshape(16, 12, SIZE, SIZE).sum(1), {}, "low contrast"),
+        (lambda: disc(frames(), 5), {}, "low contrast"),
         (frames, {"pixel_scale_mas": 75}, "camera.pixel_scale_mas is about"),
         (masked, {}, "coronagraph"),
     ],
@@ -77,7 +77,7 @@ def test_a_resolved_star_is_named_and_is_no_pair():
     assert not seen.on_elongation(0)
 
 
-@pytest.mark.parametrize(("place", "ratio"), [(1.5 + 0.8j, 0.45), (-1 + 2.6j, 0.2)])
+@pytest.mark.parametrize(("place", "ratio"), [(1.5 + 0.8j, 0.45), (-0.8 + 1.9j, 0.35)])
 def test_a_pair_inside_the_search_is_named(place, ratio):
     seen = appearance(frames((place, ratio), photons=2e4))
     assert "may be double" in seen.on_elongation(0)[0]

@@ -141,9 +141,8 @@ def test_blank_and_repeated_frames_of_eight_bits_are_left_out():
 
 
 def test_three_frames_say_why_they_do_not_suffice():
-    accumulation, _ = accumulated(eight_bits()[:3], method="interferometry")
-    assert accumulation.result() is None
-    assert "needs 4 frames" in accumulation.warnings()[0]
+    with pytest.raises(rtspeckle.RtspeckleError, match="needs 4 frames"):
+        rtspeckle.analyse(eight_bits()[:3], config(method="interferometry"))
 
 
 def test_an_injection_is_found_marked_and_reported(tmp_path):
