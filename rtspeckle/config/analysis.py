@@ -31,8 +31,8 @@ class Detection(Section):
     """The search for companions."""
 
     method: Literal["auto", "interferometry"] = "auto"
-    """With `auto`, frames are fitted, and those with no sensor go to speckle interferometry if
-    that fails. `interferometry` tries no fit, which is quicker and less deep."""
+    """With `auto`, frames are fitted. In seeing with no sensor, speckle interferometry runs too,
+    and the answer combines both. `interferometry` tries no fit, which is quicker and less deep."""
     radius_px: int | None = Field(None, ge=4, le=512)
     """How far from the star the maps reach. By default 14 lambda/D, but from 40 to 128 pixels,
     and no further than the frame allows."""

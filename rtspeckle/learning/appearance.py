@@ -160,9 +160,10 @@ class Appearance:
         )
 
     def on_width(self) -> list[str]:
-        """A sentence on speckles wider than a point's, unless the scale is plainly wrong."""
-        is_plain = self.is_misstated and self.best_shape.signal_to_noise > PLAIN_CUT_OFF
-        if self.width < NOTABLE_WIDTH or self.has_hole or is_plain:
+        """A sentence on speckles that are not the size of a point's."""
+        if self.is_misstated and self.best_shape.signal_to_noise > PLAIN_CUT_OFF:
+            return ["Separations in mas rest on a stated pixel scale that the speckles contradict."]
+        if self.width < NOTABLE_WIDTH or self.has_hole:
             return []
         diameter_px = 4 * math.sqrt(self.width**2 - USUAL_WIDTH**2) * self.stated_px
         rival = "Motion within the exposure and a blur widen"
