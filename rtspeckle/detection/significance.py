@@ -34,6 +34,9 @@ DEPTH_SEPARATION = 5.0
 MODELLED_SNR = 15.0
 """From this S/N against the random noise a candidate goes into the image model. Its side lobes
 would otherwise raise the static noise, most of all in a steady image."""
+OWN_LIGHT = 0.15
+"""Where the weights come from the frame itself, a companion's speckles lower their own weights and
+raise the blocks' scatter. It loses this share of its S/N for each sigma it has in one frame."""
 MOST_LIGHT = 0.6
 """The greatest flux ratio of a companion in the model."""
 
@@ -174,7 +177,9 @@ class Significance:
         blind = (self._variance <= 0) | (grid.separation < inner_px)
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
-        limit = self._allowing_for_doubts(np.where(blind, np.inf, 5 * error), unsettled)
+        lost = OWN_LIGHT * 5 / np.sqrt(self._sums.frames) * throughput.has_own_template
+        limit = np.where(blind, np.inf, 5 * (1 + lost) * error)
+        limit = self._allowing_for_doubts(limit, unsettled)
         remarked = replace(found, sources=unsettled)
         warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
         warnings += remarks.on_persistence(self._noise_model.scatter)

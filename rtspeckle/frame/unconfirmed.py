@@ -70,7 +70,7 @@ class UnconfirmedFit:
         spectra = fft.rfft2(np.array([light * cover, residual]))
         template, residual = fft.irfft2(spectra * self._filters, light.shape)
         halo = np.maximum(smoothed(light * cover, HIGH_PASS * self._scale_px), 0)
-        noise = np.float32(law.noise_floor) + np.float32(law.noise_slope) * halo
+        noise = law.variance(halo)
         least = self._noise_gains[1] * (noise + np.float32(law.noise_slope * law.least_light))
         least += np.float32(1e-9 * halo.max() ** 2 + 1e-12)
         residual = without_stripes(residual, fitted / (least + halo * halo))
@@ -82,7 +82,8 @@ class UnconfirmedFit:
         def template_of(image: Array) -> Array:
             return fft.irfft2(fft.rfft2(image * cover) * self._filters[0], light.shape) * kept
 
-        return Terms(template * kept, residual * weights, weights, noise, template_of)
+        local = smoothed(light * cover, RESIDUAL_WIDTH * self._scale_px)
+        return Terms(template * kept, residual * weights, weights, law.variance(local), template_of)
 
 
 def _resized(image: Array, size: int) -> Array:

@@ -53,6 +53,10 @@ class SpeckleFilter:
     noise_slope: float
     """A pixel with the light L has noise of variance `noise_floor` + `noise_slope` x L."""
 
+    def variance(self, light: Array) -> Array:
+        """Of the noise of pixels with this light."""
+        return np.maximum(np.float32(self.noise_floor) + np.float32(self.noise_slope) * light, 0)
+
     @property
     def least_light(self) -> float:
         """What weights add to a pixel's light, so that one photon hardly changes them."""
@@ -68,7 +72,7 @@ class Terms:
     """The residual times the weights."""
     weights: Array
     noise_variance: Array
-    """Of each pixel of the frame."""
+    """Of each pixel of the frame. It follows the speckles, as the template does."""
     template_of: Callable[[Array], Array]
     """What the template would be made of another image, such as pure noise."""
 
@@ -131,6 +135,7 @@ class WeightedStatistic:
         least = LEAST_VARIANCE * float(halo_speckles.max()) + 1e-12
         speckles = without_stripes(speckles, cover / (halo_speckles + halo_noise + least))
         kept = halo_speckles / (halo_speckles + TEMPLATE_NOISE * halo_noise + 1e-12)
+        noise_variance = law.variance(local)
         # A photon must not lower its own weight, or a companion would respond less than the faint
         # copies that measure the throughput. So only speckles well above the noise shape the light.
         local = np.maximum(halo + kept * kept * kept * (local - halo), 0)
@@ -141,7 +146,7 @@ class WeightedStatistic:
             speckles * kept,
             speckles * weights,
             weights,
-            halo_noise / self._noise_gain,
+            noise_variance,
             lambda image: self.filtered(image * cover)[0] * kept,
         )
 

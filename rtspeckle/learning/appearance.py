@@ -174,7 +174,9 @@ class Appearance:
         found = self.elongation
         usual_px = max(air_mas / self.stated_mas, USUAL_LINE * self.stated_px)
         is_long = found.sigma > LINE_SIGMA and found.line_px > usual_px
-        if self.has_hole or not (is_long or found.pair_sigma > PAIR_SIGMA):
+        # With many speckles, some pair fits a little better than any line.
+        is_doubled = found.pair_sigma > max(PAIR_SIGMA, found.sigma)
+        if self.has_hole or not (is_long or is_doubled):
             return []
         return [
             "The star is elongated and may be double: its speckles look like those of a pair about "

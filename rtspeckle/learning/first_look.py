@@ -284,12 +284,16 @@ def _noise_law(instrument: Instrument, cutouts: list[Cutout], known: float) -> t
     kernel = fft.irfft2(band, (size, size))
     band, spread = band / np.linalg.norm(kernel), fft.rfft2(kernel**2 / np.sum(kernel**2))
     normal, vector = np.zeros((2, 2)), np.zeros(2)
+    total = np.sum([each.light * each.cover for each in cutouts], axis=0)
     for each in cutouts:
         spectrum, whole = fft.rfft2(each.light * each.cover), each.cover > 0.99
         noise, light = (fft.irfft2(spectrum * gain, (size, size))[whole] for gain in (band, spread))
-        halo = np.maximum(smoothed(each.light * each.cover, 3 * instrument.resolution_px)[whole], 0)
-        # The smooth halo stands in for the light as an instrument: it shares none of its noise.
-        weights = np.array([halo**0, halo]) / (halo + np.mean(halo) / 3 + 1e-9) ** 2
+        # The weights follow the other frames' halo. This frame's shares the noise of its light,
+        # which would flatten the slope.
+        others = (total - each.light * each.cover * (len(cutouts) > 1)) / len(cutouts)
+        halo = np.maximum(smoothed(others, 1.5 * instrument.resolution_px)[whole], 0)
+        knee = max(np.mean(halo) / 3, np.median(noise**2))
+        weights = np.array([halo**0, halo]) / (halo + knee + 1e-9) ** 2
         normal += weights @ np.array([light**0, light]).T
         vector += weights @ noise**2
     scales = np.linalg.norm(normal, axis=1) + 1e-300

@@ -47,6 +47,16 @@ def test_seeing_is_no_steady_core_however_faint(photons):
     assert appearance(frames(photons=photons)).core_share < LIKELY_CORE
 
 
+@pytest.mark.parametrize("photons", [700, 5e3, 2e5])
+@pytest.mark.parametrize("gain", [1, 0.3])
+def test_the_noise_is_measured_whatever_the_gain_and_the_light(photons, gain):
+    law = look_at(gain * frames(photons=photons)).speckles.filter
+    assert law.noise_slope == pytest.approx(gain, rel=0.3)
+    assert law.variance(photons * gain / 2000) == pytest.approx(
+        gain**2 * (4 + photons / 2000), rel=0.2
+    )
+
+
 @pytest.mark.parametrize("factor", [0.7, 0.93, 1.07, 1.5])
 def test_the_spectrum_gives_lambda_over_d(factor):
     seen = appearance(frames(), pixel_scale_mas=50 * factor)

@@ -25,7 +25,7 @@ SKIES = (
     (24, 1e5, 4, 0.05, 32, 15),
     (40, 1e6, 2, 0.03, 24, 10),
 )
-FIRST_SEED = 23000
+FIRST_SEED = 24000
 """No rule of the search was chosen on the seeds from here on."""
 PLANTED_SHARE = 0.2
 """Of the runs, which are made again with companions at their limits, and with brighter ones."""
