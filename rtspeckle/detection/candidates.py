@@ -6,9 +6,10 @@ import numpy as np
 
 from rtspeckle.config.sky import Sky
 from rtspeckle.detection.grid import value_at
+from rtspeckle.detection.peak_fit import CHOSEN_PLACE, Source
 from rtspeckle.detection.response import Response
 from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate
-from rtspeckle.detection.search import CHOSEN_PLACE, Findings, Search, Source
+from rtspeckle.detection.search import Findings, Search
 from rtspeckle.detection.sums import Sums
 from rtspeckle.frames import Array
 

@@ -16,8 +16,9 @@ from scipy import ndimage
 
 from rtspeckle.detection.candidates import Labels, false_alarm_probability, position_angle_deg
 from rtspeckle.detection.grid import OffsetGrid, crest_of, ring_medians
+from rtspeckle.detection.peak_fit import CHOSEN_PLACE
 from rtspeckle.detection.result import Candidate, Result
-from rtspeckle.detection.search import CHOSEN_PLACE, MAX_PEAKS, SHARP_SHARE
+from rtspeckle.detection.search import MAX_PEAKS, SHARP_SHARE
 from rtspeckle.detection.significance import Measure, Significance
 from rtspeckle.frames import Array
 

@@ -16,10 +16,11 @@ from rtspeckle.detection.halo import Pedestal
 from rtspeckle.detection.lobes import side_lobes
 from rtspeckle.detection.noise import NoiseModel, as_normal
 from rtspeckle.detection.patterns import find_patterns
+from rtspeckle.detection.peak_fit import CHOSEN_PLACE, Source
 from rtspeckle.detection.response import Response
 from rtspeckle.detection.result import Candidate, Contrast, Depth, Result
 from rtspeckle.detection.scatter import departures, measure_scatter
-from rtspeckle.detection.search import CHOSEN_PLACE, FOOTPRINT, Findings, Search, Source
+from rtspeckle.detection.search import FOOTPRINT, Findings, Search
 from rtspeckle.detection.streaks import DetectorAxes, covering_variance
 from rtspeckle.detection.sums import Sums, add_modelled
 from rtspeckle.detection.throughput import Throughput
