@@ -62,6 +62,16 @@ def quoted_limit(result: Result, config: Config) -> tuple[float, float]:
     return separation_mas, float(limit)
 
 
+def _observed_s(config: Config, result: Result | None, state: str) -> tuple[float, ...]:
+    """A recording's header dates frames that have no times. It is read once the run has ended."""
+    from rtspeckle.sources.survey import stated_times_s
+
+    if result is None:
+        return ()
+    has_ended = state in ("finished", "stopped", "failed")
+    return result.observed_s or (stated_times_s(config) if has_ended else ())
+
+
 def make_summary(
     config: Config,
     ledger: Ledger | None,
@@ -87,7 +97,7 @@ def make_summary(
         "target": config.sky.target,
         "simulated": is_simulated(config, result),
         "north_stated": config.sky.north_stated,
-        "observed": [_iso(time_s) for time_s in result.observed_s] if result else [],
+        "observed": list(map(_iso, _observed_s(config, result, state))),
         "started": _iso(started_s),
         "updated": _iso(time.time()),
         "elapsed_s": round(elapsed_s, 2),

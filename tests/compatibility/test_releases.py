@@ -103,8 +103,11 @@ def test_the_second_releases_program_runs(tmp_path):
 
 @forks
 @pytest.mark.slow
-def test_old_sums_of_speckle_interferometry_are_resumed(tmp_path):
-    folder = Path(shutil.copytree(SECOND / "interferometry", tmp_path / "old"))
+@pytest.mark.parametrize(
+    "old", sorted(FIRST.parent.glob("*/interferometry")), ids=lambda p: p.parts[-2]
+)
+def test_old_sums_of_speckle_interferometry_are_resumed(old, tmp_path):
+    folder = Path(shutil.copytree(old, tmp_path / "old"))
     (before,) = rtspeckle.load_result(folder).candidates
     command = ["run", folder / "config.toml", "--resume", "--frames", 96, "--workers", 1]
     with driven_run.DrivenRun(folder, *command, stand_ins=[]) as run:

@@ -8,9 +8,11 @@ from astropy.io import fits
 
 from rtspeckle.config import limits
 from rtspeckle.errors import InputError
+from rtspeckle.results.summary import make_summary
 from rtspeckle.sources.header_hints import hinted
 from rtspeckle.sources.registry import open_source
 from rtspeckle.sources.survey import stated_times_s
+from tests.results.test_maps import RUN
 from tests.sources.test_cameras import bench, take
 from tests.sources.test_formats import CUBE, RAW, read
 from tests.sources.test_recording import configured
@@ -69,6 +71,8 @@ def test_andors_header_dates_the_series_and_gives_no_frame_a_time(tmp_path):
     fits.writeto(path := tmp_path / "a.fits", CUBE[0], fits.Header(cards))
     assert stated_times_s(configured(path))[0] == pytest.approx(START_S + 0.642, rel=0, abs=1e-5)
     assert read(path)[1].times_s is None
+    summary = make_summary(configured(path), None, RUN.result, [], "finished", 0, 0)
+    assert [each[:19] for each in summary["observed"]] == ["2025-03-01T23:55:00"]
 
 
 @pytest.mark.parametrize(
