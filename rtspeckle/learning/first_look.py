@@ -75,7 +75,7 @@ class Look:
         if tuple(companions) == self.speckles.companions:
             return self
         look = replace(self, speckles=replace(self.speckles, companions=tuple(companions)))
-        return _described(look) if look.cutouts() else self
+        return _described(look) or self
 
 
 def first_look(
@@ -109,7 +109,7 @@ def first_look(
     )
     speckles = _speckles(instrument, shape, cutouts, pixels, ())
     look = Look(instrument, frames, pixels, replace(speckles, gain_e_per_adu=gain_e_per_adu))
-    return _described(look) if look.cutouts() else None
+    return _described(look)
 
 
 def most_alike(fluxes: Sequence[float]) -> list[int]:
@@ -199,13 +199,19 @@ def _sigma(pixels: Pixels, halo_px: float) -> float:
         return 0.0
 
 
-def _described(look: Look) -> Look:
-    """With the speckles measured afresh, in the window that the last measure of the halo gives."""
+def _described(look: Look) -> Look | None:
+    """With the speckles measured afresh, in the window that the last measure of the halo gives.
+
+    None if no frame shows a star, before that or after it.
+    """
+    if not (cutouts := look.cutouts()):
+        return None
     before = look.speckles
     speckles = _speckles(
-        look.instrument, before.frame_shape, look.cutouts(), look.pixels, before.companions
+        look.instrument, before.frame_shape, cutouts, look.pixels, before.companions
     )
-    return replace(look, speckles=replace(speckles, gain_e_per_adu=before.gain_e_per_adu))
+    look = replace(look, speckles=replace(speckles, gain_e_per_adu=before.gain_e_per_adu))
+    return look if look.cutouts() else None
 
 
 def _speckles(

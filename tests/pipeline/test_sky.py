@@ -52,7 +52,7 @@ def test_a_laboratory_bench_switches_no_effect_on():
 def test_a_wide_dispersion_is_found_followed_as_it_rotates_and_said_to_cost_depth():
     accumulation, records = analyse(
         "simulation.companions=[[9.4, -6.3, 5e-3]]",
-        "camera.bandwidth_nm=30",
+        "camera.bandwidth_nm=45",  # In a narrower band no air disperses so much.
         f"simulation.dispersion_mas={2 * RESOLUTION_MAS}",
         "simulation.dispersion_angle_deg=200",
         "simulation.dispersion_turn_deg_per_frame=0.2",
