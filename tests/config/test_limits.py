@@ -132,6 +132,6 @@ def test_a_header_that_claims_terabytes_is_refused(tmp_path):
     for frames, cause in (10**10, "100,000,000 in a file"), (10**7, "too many to average"):
         with h5py.File(tmp_path / "a.h5", "w") as file:
             layout = h5py.VirtualLayout((frames, 8, 8), "u2")
-            layout[0] = h5py.VirtualSource("other.h5", "frame", (8, 8), "u2")
+            layout[0] = h5py.VirtualSource(".", "unwritten", (8, 8), "u2")
             file.create_virtual_dataset("frames", layout)
         assert cause in refusal(read_image, tmp_path / "a.h5")
