@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from rtspeckle.config.caches import provide_caches
 
 if TYPE_CHECKING:
+    from rtspeckle.api import analyse
     from rtspeckle.config.load import load_config
     from rtspeckle.config.schema import Config
     from rtspeckle.detection.result import Candidate, Result
     from rtspeckle.errors import InputError, RtspeckleError
     from rtspeckle.frames import Frame
-    from rtspeckle.pipeline.api import analyse
     from rtspeckle.pipeline.single import FrameFit, FrameFitter
     from rtspeckle.results.export import load_result
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
@@ -53,7 +53,7 @@ _MODULES = {
     "Publisher": "stream.publishing.publisher",
     "Result": "detection.result",
     "RtspeckleError": "errors",
-    "analyse": "pipeline.api",
+    "analyse": "api",
     "load_config": "config.load",
     "load_result": "results.export",
     "measure_design_matrix": "sensor.design_matrix",

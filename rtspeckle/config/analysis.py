@@ -46,5 +46,8 @@ class Detection(Section):
     """The share of frames that measures throughput. By default it falls as the run grows."""
     inject: tuple[tuple[float, float, Annotated[float, Field(gt=0, le=0.5)]], ...] = ()
     """Companions to plant in the frames, each as `[dx_px, dy_px, flux_ratio]`."""
+    anisoplanatism: bool = True
+    """Whether flux ratios and limits allow for a companion's light crossing other air than its
+    star's. Switch it off on a bench whose turbulence lies in the pupil."""
     seed: int = Field(0, ge=0)
     """Seeds the bootstrap and the injections, together with each frame's id."""

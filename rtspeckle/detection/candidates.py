@@ -13,6 +13,8 @@ from rtspeckle.detection.search import Findings, Search
 from rtspeckle.detection.sums import Sums
 from rtspeckle.frames import Array
 
+SATURATION_ERROR = 0.25
+"""Of what a flux gains when the response's saturation is allowed for."""
 MODEL_ERROR = 3e-3
 """The floor of a bright companion's errors: as a share of its flux and of its width."""
 
@@ -52,17 +54,23 @@ class Describer:
         self._grid, self._sums, self._blocks = response.grid, sums, blocks
         self._variances = np.array([self._grid.crop(block.variance) for block in sums.blocks])
 
+    def flux_ratio(self, source: Source, factor: float = 1.0) -> float:
+        """The one that reads as the source's times `factor`, as the response is not linear."""
+        variance = value_at(self._variances, source.dx_px, source.dy_px).sum() / self._sums.frames
+        linear, throughput = factor * source.flux_ratio, self._response.throughput
+        return float(throughput.unsaturated(linear, variance, source.unmodelled_share))
+
     def candidate(self, source: Source, labels: Labels) -> Candidate:
         """Also of a source that is weak or negative here, which another method has found."""
         search, noise, scale = self._search, self._noise, labels.pixel_scale_mas
         snr = search.significance(source, noise)
         separation = float(np.hypot(source.dx_px, source.dy_px))
         sharp_snr = max(search.sharp_significance(source, noise), 1.0)
-        flux_ratio = source.flux_ratio
-        noise_error = abs(flux_ratio) / max(abs(snr), 1e-9)
-        if not source.pinned:
-            # Choosing the place at which the peak is highest lifts it by 1 / S/N.
-            flux_ratio *= 1 - 1 / sharp_snr**2
+        # Choosing the place at which the peak is highest lifts it by 1 / S/N.
+        unlifted = 1.0 if source.pinned else 1 - 1 / sharp_snr**2
+        flux_ratio, noise_error = self.flux_ratio(source, unlifted), 1 / max(abs(snr), 1e-9)
+        slope = abs(self.flux_ratio(source, unlifted + 0.01) - flux_ratio) / 0.01
+        saturated = SATURATION_ERROR * (flux_ratio - unlifted * source.flux_ratio)
         unmodelled = abs(1 - source.modelled_ratio / (source.flux_ratio or np.inf))
         systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
         own_scatter = unmodelled * search.lobes.under_peak
@@ -86,7 +94,7 @@ class Describer:
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
             flux_ratio=flux_ratio,
-            flux_ratio_error=float(np.hypot(noise_error, systematic * source.flux_ratio)),
+            flux_ratio_error=float(np.hypot(slope * np.hypot(noise_error, systematic), saturated)),
             false_alarm_probability=false_alarm_probability(
                 height, self._grid.x.size / width_px**2
             ),

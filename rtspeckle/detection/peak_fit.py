@@ -29,6 +29,8 @@ class Source:
     """`Search.sample` of the sharp part, without the other sources."""
     lifted_share: float = 0.0
     """The share of its flux ratio that is no light, if the suspects are noise."""
+    unmodelled_share: float = 1.0
+    """Of the variance at its place, that of frames whose image model lacked it."""
     pinned: bool = False
     """Whether its place is given, because another method shows it better."""
 

@@ -4,10 +4,11 @@ import math
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 
 if TYPE_CHECKING:
@@ -71,6 +72,8 @@ class Candidate:
     """Whether it may as well lie on the opposite side of the star."""
     snr_by_method: dict[str, float] = field(default_factory=dict, hash=False)
     """Its S/N by each method that searched its place. `snr` combines them."""
+    uncorrected_flux_ratio: float | None = None
+    """`flux_ratio` before its correction for anisoplanatism; None if it has had none."""
 
     def __post_init__(self) -> None:
         if not self.snr_by_method:
@@ -157,16 +160,15 @@ class SkyState:
     """The direction of that on the detector, from +x towards +y."""
 
 
-@dataclass(frozen=True)
-class RunFacts:
-    """What a result must know of its run to plot and save itself."""
+class Exporter(Protocol):
+    """What plots and saves a result. It knows of the run, and of files."""
 
-    settings: Any
-    """The configuration, as a dict of its sections."""
-    simulated: bool = False
-    rejected: dict[str, int] = field(default_factory=dict)
-    dropped: dict[str, int] = field(default_factory=dict)
-    """Frames by reason."""
+    @property
+    def simulated(self) -> bool: ...
+
+    def plot(self, result: "Result", path: str | os.PathLike[str] | None) -> "Figure": ...
+
+    def save(self, result: "Result", folder: Path, overwrite: bool) -> Path: ...
 
 
 @dataclass(frozen=True)
@@ -226,8 +228,8 @@ class Result:
     locked_share: float | None = None
     """With a camera alone, the share of the frames whose wavefront was found. None where there is
     no search: with a sensor, or behind adaptive optics."""
-    run: RunFacts | None = field(default=None, repr=False)
-    """What `plot` and `save` need to know of the run. Its content is not public."""
+    run: Exporter | None = field(default=None, repr=False)
+    """What `plot` and `save` call on. Its content is not public."""
     frames_by_method: dict[str, int] = field(default_factory=dict)
     """The number of frames that each method had."""
     notices: tuple[str, ...] = ()
@@ -258,9 +260,7 @@ class Result:
         Returns:
             The Matplotlib figure. A notebook shows it.
         """
-        from rtspeckle.results.export import plot_result
-
-        return plot_result(self, path)
+        return self._exporter().plot(self, path)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the maps, the tables, the summary and the report, as a run does.
@@ -277,6 +277,11 @@ class Result:
         Raises:
             InputError: The folder holds other files, or a run.
         """
-        from rtspeckle.results.export import save_result
+        return self._exporter().save(self, Path(folder), overwrite)
 
-        return save_result(self, Path(folder), overwrite)
+    def _exporter(self) -> Exporter:
+        if self.run is None:
+            raise InputError(
+                "only a result of rtspeckle.analyse or rtspeckle.load_result can do that"
+            )
+        return self.run

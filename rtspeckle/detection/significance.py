@@ -179,7 +179,10 @@ class Significance:
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
         lost = OWN_LIGHT * 5 / np.sqrt(self._sums.frames) * throughput.has_own_template
-        limit = np.where(blind, np.inf, 5 * (1 + lost) * error)
+        frame_variance = self._variance / self._sums.frames
+        limit = np.where(
+            blind, np.inf, throughput.unsaturated(5 * (1 + lost) * error, frame_variance)
+        )
         limit = self._allowing_for_doubts(limit, unsettled)
         remarked = replace(found, sources=unsettled)
         warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
@@ -196,7 +199,7 @@ class Significance:
             pixel_scale_mas=labels.pixel_scale_mas,
             resolution_px=labels.resolution_px,
             snr=snr,
-            flux_ratio=linear * error,
+            flux_ratio=throughput.unsaturated(linear * error, frame_variance),
             limit=limit,
             statistic=grid.crop(self._statistic),
             bias=self._bias,
@@ -311,7 +314,10 @@ class Significance:
             ratio = float(amount.sum() / variances.sum())
             uneven = (amount - ratio * variances) / variances.sum()
             self._blocks += uneven[:, None, None] * image[:, None]
-            sources.append(Source(dx, dy, ratio, image, modelled_ratio=ratio))
+            lacking = 1 - float(
+                np.clip(amount.sum() / (variances.sum() * _latest(amount, variances)), 0, 1)
+            )
+            sources.append(Source(dx, dy, ratio, image, ratio, unmodelled_share=lacking))
         return sources
 
     def _ring(self, separation_px: float) -> Array:
@@ -336,3 +342,9 @@ class Significance:
         limits = np.median(limit[ring]) * np.sqrt((1 - static) / share + static)
         frames = np.cumsum([block.frames for block in self._sums.blocks])
         return Depth(separation * pixel_scale_mas, frames, limits)
+
+
+def _latest(amounts: Array, variances: Array) -> float:
+    """The flux ratio that the image model had in the last block that had any."""
+    last = np.flatnonzero(amounts)[-1]
+    return float(amounts[last] / variances[last])

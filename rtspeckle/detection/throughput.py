@@ -11,13 +11,16 @@ from rtspeckle.frames import Array
 
 PLANTED = 5
 PLANTED_SIGMA = 2.0
-"""In one frame: far above the fit's own jitter, and still in the linear regime."""
+"""In one frame: far above the fit's own jitter, and nearly in the linear regime."""
 MAX_PLANTED_RATIO = 0.02
 UNSENSED_ERROR = 0.15
 """In a steady image the share that a fit absorbs depends on the companion's place and flux."""
-FREE_MOTION_ERROR = 0.12
-"""A free motion takes up more of a real companion than of faint planted ones: from 0 to 30 %."""
+LOOSE_ERROR = 0.12
+"""Where a fit leans on its start, as for the motion in a lone frame or for a faint lock, that start
+has taken up a part of a real companion, and none of the planted ones."""
 BINS = 32
+MOST_SATURATION, LEAST_KEPT = 0.4, 0.55
+"""Planted companions show the response's bend, but not how far much brighter ones follow it."""
 
 
 def choose_sites(
@@ -26,6 +29,7 @@ def choose_sites(
     rng: np.random.Generator,
     signed: bool,
     mirrored: bool = False,
+    count: int = PLANTED,
 ) -> list[tuple[int, int, float]]:
     """(dx, dy, flux ratio) of companions to plant together, spread evenly in log separation.
 
@@ -38,7 +42,7 @@ def choose_sites(
         max((1.6 if mirrored else 0.8) * grid.resolution_px, 1),
         1.3 * grid.radius_px,
     )
-    levels = (np.arange(PLANTED) + rng.random(PLANTED)) / PLANTED
+    levels = (np.arange(count) + rng.random(count)) / count
     sites: list[tuple[int, int, float]] = []
     for radius in nearest * (farthest / nearest) ** levels:
         for angle in rng.random(12) * 2 * np.pi:
@@ -66,6 +70,8 @@ class Recovery:
     own_template: Array | None = None
     """For a statistic whose template is the frame itself, two more responses for each site. They
     are to a copy of the frame with its noise: on the star's opposite side, and on its own."""
+    planted_sigma: Array | None = None
+    """Each site's flux ratio over its error in one frame, with its sign."""
 
 
 def measure_recovery(
@@ -118,6 +124,27 @@ class Throughput:
     copied_noise: Array | None = None
     """Such a template also holds the frame's noise. A shifted copy of the frame, whether added or
     taken out, therefore responds more than a companion does, by this share."""
+    saturation: float = 0.0
+    """How quickly the response falls behind a companion's brightness: k in `kept_share`."""
+
+    def kept_share(self, frame_sigma: Array | float) -> Array:
+        """The response to a companion of so many sigma in one frame, over that to a faint one.
+
+        A faint companion's speckles are a small change of the star's, which the fit takes up in
+        proportion. Brighter ones stand by themselves, and the field that imitates them grows only
+        with the root of their light. With u = k x sigma, that leaves (u + sqrt(1 + u^2))^(-1/2).
+        """
+        return np.asarray(np.exp(-0.5 * np.arcsinh(self.saturation * frame_sigma)).clip(LEAST_KEPT))
+
+    def unsaturated(
+        self, linear: Array | float, frame_variance: Array | float, share: float = 1.0
+    ) -> Array:
+        """The flux ratio that reads as `linear`, if this `share` of the frames were fitted without
+        it in the model. `frame_variance` is one frame's V."""
+        ratio, root = np.asarray(linear, float), np.sqrt(frame_variance)
+        for _ in range(16 * bool(self.saturation)):
+            ratio = linear / (1 - share + share * self.kept_share(ratio.clip(0, 1) * root))
+        return ratio
 
     @property
     def has_own_template(self) -> bool:
@@ -144,6 +171,8 @@ class ThroughputSums:
     pedestal: Array = field(default_factory=lambda: np.zeros((SHAPES + 1, SHAPES)))
     own_template: Array = field(default_factory=lambda: np.zeros((2, BINS)))
     """Weighted sums of `Recovery.own_template`."""
+    signed: Array = field(default_factory=lambda: np.zeros((3, BINS)))
+    """Plain sums of `Recovery.planted_sigma`, of its square, and of it x response / variance."""
 
     def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
         separation, variance, response, flanks = recovery.peaks.T
@@ -154,14 +183,17 @@ class ThroughputSums:
         self.pedestal += recovery.weight * recovery.pedestal
         if recovery.own_template is not None:
             np.add.at(self.own_template.T, index, recovery.weight * recovery.own_template)
+        if (sigma := recovery.planted_sigma) is not None:
+            np.add.at(self.signed.T, index, np.transpose([sigma, sigma**2, sigma * ratio]))
 
     def merge(self, other: "ThroughputSums") -> None:
         self.bins += other.bins
         self.pedestal += other.pedestal
         self.own_template += other.own_template
+        self.signed += other.signed
 
     def result(
-        self, grid: OffsetGrid, frames: int, sensed: bool, free_motion: bool = False
+        self, grid: OffsetGrid, frames: int, sensed: bool, is_loose: bool = False
     ) -> Throughput | None:
         """Local straight lines in log separation through the recoveries; None if there are none."""
         filled = self.bins[:, self.bins[0] > 0]
@@ -169,11 +201,20 @@ class ThroughputSums:
         if not len(count):
             return None
         level, ratio = level / variance, response / variance
-        scatter = np.sum(squares - total**2 / count) + (0.3 * ratio.mean()) ** 2
-        scatter = np.sqrt(scatter / (np.sum(count - 1) + 1))
         wanted = np.linspace(level.min(), level.max(), 24)
         width = max(0.9 / count.sum() ** 0.2, 0.2)
         distance = level - wanted[:, None]
+        sigma, sigma_squares, products = self.signed[:, self.bins[0] > 0]
+        saturation = _saturation(level, count, total, sigma, sigma_squares, products, width)
+        # From here on, as if each had been faint.
+        slope, mean_sigma = -saturation / 2 * ratio, sigma / count
+        spread = squares - total**2 / count - 2 * slope * (products - mean_sigma * total)
+        spread += slope**2 * (sigma_squares - mean_sigma * sigma)
+        rms_sigma = np.sqrt(sigma_squares / count) + 1e-9
+        bend = 0.5 * np.arcsinh(saturation * rms_sigma)
+        ratio = ratio / (np.cosh(bend) - np.sinh(bend) * mean_sigma / rms_sigma)
+        scatter = np.sum(spread.clip(0)) + (0.3 * ratio.mean()) ** 2
+        scatter = np.sqrt(scatter / (np.sum(count - 1) + 1))
         weights = count * np.exp(-0.5 * (distance / width) ** 2) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
         mirror = copied_noise = None
@@ -186,14 +227,35 @@ class ThroughputSums:
         weights *= 1 - centre * (distance - centre) / (spread + 0.05 * width**2)
         # A real companion's response varies from frame to frame as the planted ones' does.
         sharp, error = weights @ ratio, scatter * np.sqrt(weights**2 @ (1 / count) + 1 / frames)
-        error = np.hypot(error, FREE_MOTION_ERROR * free_motion * sharp)
+        error = np.hypot(error, LOOSE_ERROR * is_loose * sharp)
         if not sensed:
             error = np.hypot(error, UNSENSED_ERROR * sharp)
         far = count * (level >= min(np.log(2 * grid.resolution_px), level.max())) / variance
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
         curves = np.exp(wanted), sharp.clip(1e-3), error
-        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise)
+        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise, saturation)
+
+
+def _saturation(
+    level: Array,
+    count: Array,
+    total: Array,
+    sigma: Array,
+    squares: Array,
+    products: Array,
+    width: float,
+) -> float:
+    """k, from how much less the companions give back than the holes: ratio = r (1 - k sigma / 2).
+
+    The arguments are by bin, and r is the mean of the bins within `width` in `level`.
+    """
+    near = np.exp(-0.5 * ((level - level[:, None]) / width) ** 2)
+    usual, mean_sigma = (near @ each / (near @ count) for each in (total, sigma))
+    covariance = products - mean_sigma * total - usual * (sigma - mean_sigma * count)
+    variance = squares - 2 * mean_sigma * sigma + mean_sigma**2 * count
+    slope = np.sum(covariance / usual.clip(1e-3)) / (variance.sum() + PLANTED_SIGMA**2)
+    return float(np.clip(-2 * slope, 0, MOST_SATURATION))
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

@@ -78,8 +78,7 @@ def record_of(bench: Bench, solution: Solution, reason: str) -> FrameRecord:
         flux_e=solution.fit.flux * instrument.config.camera.excess_noise_factor**2,
         r0_m=observation.prepared.r0_m or math.nan,
         goodness=solution.goodness,
-        evaluations=solution.evaluations
-        + (solution.frozen.own.evaluations if solution.frozen else 0),
+        evaluations=solution.evaluations,
         tracked=observation.prepared.tracked is not None,
         star_x_px=x,
         star_y_px=y,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtspeckle.air.winds import LaggedSpectra
 from rtspeckle.frame.readout_evidence import ReadoutEvidence, readout_evidence
 from rtspeckle.frame.records import Solution
 from rtspeckle.frame.sensitivity import (
@@ -30,6 +31,8 @@ class Evidence:
     optics: Equations | None = None
     sky: SkyEvidence | None = None
     readout: ReadoutEvidence | None = None
+    lagged: LaggedSpectra | None = None
+    """Of the sequence that it leads."""
 
 
 def gather_evidence(
@@ -48,7 +51,7 @@ def gather_evidence(
         tuple(star_px.tolist()),
         learned.static_phase_rad + residual,
         Conditions(r0_m, fit.flux, noise, solution.goodness),
-        sky=sky_evidence(bench, work, solution, probed=probe is not None),
+        sky=sky_evidence(bench, work, solution),
         readout=readout_evidence(bench, solution) if probe or learned.readout.watched else None,
     )
     if probe is None:

@@ -4,17 +4,15 @@ A line's faint ends fix its offset, and a companion shows in the bright core. So
 left free, and take next to nothing from a companion.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.frame.records import Solution
 from rtspeckle.frame.window import patch_of
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.line_fits import line_fit
-from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.goodness import goodness_of_fit
 from rtspeckle.retrieval.likelihood import Exposure, weights_of
 
@@ -29,19 +27,6 @@ SETTLED_CHI_SQUARE = 0.5
 """A pass is not worth a fit once it changes each line by less."""
 NOTABLE_SHARE = 0.25
 """An error of the offset matters from this share of a faint pixel's variance."""
-
-
-def fit_lines(
-    bench: Bench, solution: Solution, refit: Callable[[Observation, Fit, int], Solution]
-) -> Solution:
-    """Alternate between the lines and the wavefront. `refit` goes on from a fit and its cost in
-    evaluations. A camera without such offsets gets its solution back."""
-    for _ in range(PASSES):
-        levelled = without_lines(bench, solution)
-        if levelled is solution:
-            break
-        solution = refit(levelled.observation, levelled.fit, solution.evaluations)
-    return solution
 
 
 def without_lines(bench: Bench, solution: Solution) -> Solution:

@@ -13,6 +13,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.optics.sampling import coarse_sampling
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.warp import warp
+from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Scintillation
 from rtspeckle.retrieval.reflections import Reflections
@@ -31,6 +32,8 @@ USUAL_FRESNEL_M = 0.075
 KNOWN_R0 = 2.0
 """The full fit's prior takes the phase as known at wavelengths over so many r0, as from a sensor.
 Finer scales are filtered out, so that it fits those by itself."""
+FOLLOWED_R0 = 0.9
+"""A movie starts from finer scales too, since its prior tells which of them are the air's."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,6 @@ class Target:
 
     exposure: Exposure
     scene: Scene
-    modulus: Array
     centre_px: Array
     """The (x, y) of the window's centre in the frame."""
 
@@ -52,6 +54,12 @@ class Lock:
     misfit: float
     """The rms error of its speckles over their brightness, beyond the noise. The frame's own phase
     leaves 0.04 to 0.1, and others leave 0.15 to 0.4."""
+    chance: float = 0.0
+    """The misfit that noise alone reaches in one frame of a hundred."""
+
+    def may_be(self, good_misfit: float) -> bool:
+        """Whether noise can explain all of its misfit beyond a good one."""
+        return self.misfit**2 < good_misfit**2 + self.chance**2
 
 
 class Locker:
@@ -70,31 +78,35 @@ class Locker:
         )
         static = np.zeros((sampling.pupil_size,) * 2, np.float32)
         self.bench = bench.changed(sampling=sampling, static_phase_rad=static)
-        self._work = Workspace(sampling, instrument.band)
+        self.work = Workspace(sampling, instrument.band)
         self._reflections = Reflections(self.bench.star.aperture, sampling.window_px)
         prior = self.bench.prior(static, self._r0_m, 2 * instrument.config.telescope.diameter_m)
         usual = Scintillation(USUAL_SCINTILLATION, USUAL_FRESNEL_M / self.bench.spacing_m)
         dispersed = prior.dispersion if sampling.wavelengths > 1 else None
-        self._prior = replace(prior, scintillation=usual, dispersion=dispersed)
+        self.prior = replace(prior, scintillation=usual, dispersion=dispersed)
 
-    def target(self, frame: Frame) -> Target:
-        """Raises UnusableFrameError for a frame with no star."""
+    def target(self, frame: Frame, near_px: Array | None = None) -> Target:
+        """The window about the star, or about the (x, y) at which it is known to be.
+
+        Raises UnusableFrameError for a frame with no star.
+        """
         bench, window = self.bench, self.bench.learned.sampling.window_px
         scene = bench.scene(frame.angle_deg)
-        centre_px = survey(bench.instrument, frame.science, scene.companions).centre_px
-        origin_px = np.rint(centre_px - (window - 1) / 2).astype(int)
+        if near_px is None:
+            near_px = survey(bench.instrument, frame.science, scene.companions).centre_px
+        origin_px = np.rint(near_px - (window - 1) / 2).astype(int)
         exposure = cut_window(bench, frame.science, origin_px, ())
-        modulus = self._reflections.modulus(exposure, scene)
-        return Target(exposure, scene, modulus, origin_px + (window - 1) / 2)
+        return Target(exposure, scene, origin_px + (window - 1) / 2)
 
     def follow(self, target: Target, phase: Array) -> Lock:
         """From a phase that is near the frame's but for its tilt."""
         bench, flat = self.bench, self.bench.split_tilt(phase)[1]
-        predicted = self._work.optics.image(Wavefront(flat), target.scene)
+        predicted = self.work.optics.image(Wavefront(flat), target.scene)
         matches = correlate_speckles(target.exposure.electrons, predicted, bench.resolution_px)
         field = self._reflections.field_of(flat + bench.tilt(find_peak(matches)[0]))
-        self._reflections.iterate(field, target.modulus, FOLLOW_ITERATIONS, FOLLOW_RELAXATION)
-        return self._fit(target, self._reflections.phase_of(field, target.modulus))
+        modulus = self._reflections.modulus(target.exposure, target.scene)
+        self._reflections.iterate(field, modulus, FOLLOW_ITERATIONS, FOLLOW_RELAXATION)
+        return self._fit(target, self._reflections.phase_of(field, modulus))
 
     def search(
         self, target: Target, rng: np.random.Generator, good_misfit: float, stretches: int
@@ -103,10 +115,13 @@ class Locker:
         start = self._random_phase(rng)
         field = self._reflections.field_of(start)
         iterations = round(SEARCH_ITERATIONS * max(self._d_over_r0, 5) ** 2)
-        best = Lock(start, np.inf)
+        best, modulus = (
+            Lock(start, np.inf),
+            self._reflections.modulus(target.exposure, target.scene),
+        )
         for _ in range(stretches):
-            self._reflections.iterate(field, target.modulus, iterations, SEARCH_RELAXATION)
-            lock = self._fit(target, self._reflections.phase_of(field, target.modulus))
+            self._reflections.iterate(field, modulus, iterations, SEARCH_RELAXATION)
+            lock = self._fit(target, self._reflections.phase_of(field, modulus))
             if (best := min(best, lock, key=lambda each: each.misfit)).misfit < good_misfit:
                 break
         return best
@@ -115,19 +130,20 @@ class Locker:
         """A phase whose speckles are like a lone star's in this window, after a short search. It is
         seldom the frame's own."""
         scene = self.bench.star
-        target = Target(exposure, scene, self._reflections.modulus(exposure, scene), np.zeros(2))
+        target = Target(exposure, scene, np.zeros(2))
+        modulus = self._reflections.modulus(exposure, scene)
         field = self._reflections.field_of(self._random_phase(rng))
-        self._reflections.iterate(field, target.modulus, IMITATING_ITERATIONS, SEARCH_RELAXATION)
-        return self._fit(target, self._reflections.phase_of(field, target.modulus)).phase
+        self._reflections.iterate(field, modulus, IMITATING_ITERATIONS, SEARCH_RELAXATION)
+        return self._fit(target, self._reflections.phase_of(field, modulus)).phase
 
     def expected(self, exposure: Exposure, start: Array) -> Array:
         """The electrons of a lone star, after a fixed number of steps from this phase."""
-        wavefront, fitter = replace(self._prior.wavefront, phase=start), self._work.fitter
+        wavefront, fitter = replace(self.prior.wavefront, phase=start), self.work.fitter
         scene, limit = self.bench.star, IMITATING_EVALUATIONS
-        return fitter.fit(exposure, scene, self._prior, wavefront, limit=limit).expected
+        return fitter.fit(exposure, scene, self.prior, wavefront, limit=limit).expected
 
     def _random_phase(self, rng: np.random.Generator) -> Array:
-        modes, r0 = self._work.modes, self._prior.r0
+        modes, r0 = self.work.modes, self.prior.r0
         noise = rng.standard_normal(modes.frequency.shape, np.float32)
         phase = modes.to_grid(noise * np.sqrt(modes.kolmogorov * np.float32(r0 ** (-5 / 3))))
         return self.bench.split_tilt(phase)[1]
@@ -146,45 +162,59 @@ class Locker:
 
     def coarse(self, phase: Array) -> Array:
         """A phase of the full model, on the coarse grid."""
-        scale, size = self.bench.spacing_m / self._fine.spacing_m, len(self._prior.centre)
+        scale, size = self.bench.spacing_m / self._fine.spacing_m, len(self.prior.centre)
         return warp(phase, scale * np.eye(2), np.zeros(2), size)
 
     def tracked(self, target: Target, lock: Lock) -> Tracked:
         """What the full fit takes in place of a sensor's measurement."""
-        bench, modes = self.bench, self._work.modes
+        bench, modes = self.bench, self.work.modes
         shift_px, flat = bench.split_tilt(lock.phase)
-        kept = 1 / (1 + (modes.frequency * np.float32(KNOWN_R0 * self._prior.r0 / 1.3)) ** 6)
+        known_r0 = KNOWN_R0 if bench.learned.sky.flow is None else FOLLOWED_R0
+        kept = 1 / (1 + (modes.frequency * np.float32(known_r0 * self.prior.r0 / 1.3)) ** 6)
         smooth = modes.to_grid(modes.to_modes(flat) * kept)
         scale, size = self._fine.spacing_m / bench.spacing_m, self._fine.learned.sampling.pupil_size
         # The grid ends at the pupil's rim, and the fit's goes further.
         phase = warp(
             np.pad(smooth, 4, "reflect", reflect_type="odd"), scale * np.eye(2), np.zeros(2), size
         )
-        return Tracked(phase, target.centre_px + shift_px, self._r0_of(flat))
+        r0_m = self._r0_m if bench.learned.is_faint_lock else self._r0_of(flat)
+        return Tracked(phase, target.centre_px + shift_px, r0_m)
 
-    def _fit(self, target: Target, phase: Array) -> Lock:
-        exposure, core = target.exposure, self.bench.core
+    @property
+    def fitted_flux(self) -> float:
+        """The most light that a frame is taken to have."""
+        return min(FIT_PHOTONS * self._d_over_r0**2, self.bench.learned.conditions.flux_e)
+
+    def dimmed(self, exposure: Exposure) -> Exposure:
+        """With no more light than the coarse model can explain."""
         light = max(float(exposure.electrons.sum()), 1.0)
         weight = np.float32(min(FIT_PHOTONS * self._d_over_r0**2 / light, 1))
         variance = exposure.variance * weight + np.float32(0.1)
-        dimmed = Exposure(exposure.electrons * weight, variance, exposure.valid)
-        start = replace(self._prior.wavefront, phase=np.ascontiguousarray(phase))
-        fit = self._work.fitter.fit(
-            dimmed, target.scene, self._prior, start, limit=FIT_EVALUATIONS, soft=True
+        return Exposure(exposure.electrons * weight, variance, exposure.valid)
+
+    def _fit(self, target: Target, phase: Array) -> Lock:
+        dimmed = self.dimmed(target.exposure)
+        start = replace(self.prior.wavefront, phase=np.ascontiguousarray(phase))
+        fit = self.work.fitter.fit(
+            dimmed, target.scene, self.prior, start, limit=FIT_EVALUATIONS, soft=True
         )
-        measured, model, valid = (
-            exposure.electrons[core],
-            fit.expected[core] / weight,
-            exposure.valid[core],
-        )
+        return self.judged(target, dimmed, fit)
+
+    def judged(self, target: Target, dimmed: Exposure, fit: Fit) -> Lock:
+        """From a fit of the `dimmed` frame."""
+        exposure, core = target.exposure, self.bench.core
+        gain = max(float(exposure.electrons.sum()), 1.0) / max(float(dimmed.electrons.sum()), 1.0)
+        measured, valid = exposure.electrons[core], exposure.valid[core]
+        model = fit.expected[core] * np.float32(gain)
         noise = np.maximum(measured + model, 0) / 2 + exposure.variance[core]
         excess = np.sum(valid * ((measured - model) ** 2 / noise - 1))
-        return Lock(fit.phase, float(np.sqrt(max(excess, 0) / max(measured.sum(), 1))))
+        squares = np.array([max(excess, 0), 2.3 * np.sqrt(2 * valid.sum())])
+        return Lock(fit.phase, *np.sqrt(squares / max(measured.sum(), 1)).tolist())
 
     def _r0_of(self, phase: Array) -> float:
         """From the second differences over about r0, which tilt and outer scale do not touch."""
         lag, lit = (
-            max(round(self._prior.r0), 1),
+            max(round(self.prior.r0), 1),
             self.bench.weights > 0.5 * self.bench.weights.max(),
         )
         squares = [

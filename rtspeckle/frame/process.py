@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
+from rtspeckle.frame.sky_evidence import lagged_evidence
 from rtspeckle.frame.solve import solve_run
-from rtspeckle.frame.track import track
+from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
@@ -27,11 +28,19 @@ from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
 
 
-def process(
-    bench: Bench, work: Workspace, probe: OpticsProbe, frames: Sequence[Frame], frames_used: int
-) -> list[Contribution]:
+@dataclass(frozen=True)
+class Tools:
+    """One bench, with one caller's work arrays for it."""
+
+    bench: Bench
+    work: Workspace
+    tracker: Tracker
+    probe: OpticsProbe
+
+
+def process(tools: Tools, frames: Sequence[Frame], frames_used: int) -> list[Contribution]:
     """Fit a run of frames, compute each one's statistic, and do its share of the extra work."""
-    instrument, answers = bench.instrument, {}
+    bench, work, answers = tools.bench, tools.work, {}
 
     @contextmanager
     def rejecting(frame: Frame) -> Iterator[None]:
@@ -43,45 +52,52 @@ def process(
     run, observations = [], []
     for frame in frames:
         with rejecting(frame):
-            run.append(prepare(instrument, frame, bench.learned.frame_shape))
-    for prepared in track(bench, run):
+            run.append(prepare(bench.instrument, frame, bench.learned.frame_shape))
+    for prepared in tools.tracker.track(run):
         with rejecting(prepared.frame):
             observations.append(predict(bench, work, prepared))
-    for solution in solve_run(bench, work, observations):
-        record = record_of(bench, solution, gate(bench, solution))
-        answer = Contribution(record)
-        if not record.reason:
-            answer = Contribution(record, score(bench, work, solution))
-            answer = _with_extras(bench, work, probe, solution, answer, frames_used)
-        answers[record.id] = answer
+    for sequence in solve_run(bench, work, observations):
+        scored = [_scored(bench, work, each) for each in sequence]
+        scored = _with_extras(tools, sequence, scored, frames_used)
+        answers |= {each.record.id: each for each in scored}
     return [answers[frame.id] for frame in frames]
 
 
+def _scored(bench: Bench, work: Workspace, solution: Solution) -> Contribution:
+    record = record_of(bench, solution, gate(bench, solution))
+    return Contribution(record, None if record.reason else score(bench, work, solution))
+
+
 def _with_extras(
-    bench: Bench,
-    work: Workspace,
-    probe: OpticsProbe,
-    solution: Solution,
-    scored: Contribution,
-    frames_used: int,
-) -> Contribution:
-    """The refits, the evidence and the example, each for a share of the frames."""
-    record, maps = scored.record, scored.maps
-    assert maps is not None
-    settings = bench.instrument.config.detection
-    jobs = jobs_for(record.id, frames_used, settings)
-    bias = recovery = evidence = None
+    tools: Tools, sequence: list[Solution], scored: list[Contribution], frames_used: int
+) -> list[Contribution]:
+    """The evidence and the example, each for a share of the frames; and the refits, for a share of
+    the sequences, which go with the first frame."""
+    bench, work = tools.bench, tools.work
+    settings, answers = bench.instrument.config.detection, list(scored)
+    used = [(index, each.maps) for index, each in enumerate(scored) if each.maps is not None]
+    for index, _ in used:
+        solution, evidence = sequence[index], None
+        jobs = jobs_for(scored[index].record.id, frames_used, settings)
+        shows_flow = index == used[0][0] and len(sequence) > 1
+        if jobs.evidence or shows_flow:
+            probe = tools.probe if jobs.probe and not bench.learned.is_faint_lock else None
+            evidence = gather_evidence(bench, work, solution, probe)
+        if evidence and shows_flow:
+            evidence = replace(evidence, lagged=lagged_evidence(bench, work, sequence))
+        example = example_of(bench, solution) if jobs.example else None
+        answers[index] = replace(scored[index], evidence=evidence, example=example)
+    if len(used) < len(sequence):
+        return answers
+    first_id, bias, recovery = scored[0].record.id, None, None
+    jobs = jobs_for(first_id, frames_used, settings, len(sequence))
     if jobs.bootstrap:
-        bias = draw_bias(
-            bench, work, solution, np.random.default_rng([settings.seed, record.id, 0])
-        )
+        bias = draw_bias(bench, work, sequence, np.random.default_rng([settings.seed, first_id, 0]))
     if jobs.injection:
-        rng = np.random.default_rng([settings.seed, record.id, 1])
-        recovery = recover(bench, work, solution, maps, rng, jobs.injection_weight)
-    if jobs.evidence:
-        evidence = gather_evidence(bench, work, solution, probe if jobs.probe else None)
-    example = example_of(bench, solution) if jobs.example else None
-    return Contribution(record, maps, bias, recovery, evidence, example)
+        rng = np.random.default_rng([settings.seed, first_id, 1])
+        variance = np.sum([maps.variance for _, maps in used], axis=0)
+        recovery = recover(bench, work, sequence, variance, rng, jobs.injection_weight)
+    return [replace(answers[0], bias_draw=bias, recovery=recovery), *answers[1:]]
 
 
 class FrameProcessor:
@@ -89,23 +105,24 @@ class FrameProcessor:
 
     def __init__(self, instrument: Instrument) -> None:
         self.instrument = instrument
-        self._kept: tuple[Bench, Workspace, OpticsProbe] | None = None
+        self._kept: Tools | None = None
 
     def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
         """A contribution for each frame of a run, in order. The ids rise, and may have gaps."""
         if model.learned is None:
             return [Contribution.rejected(each.id, each.time_s, model.problem) for each in frames]
         started, tools = time.perf_counter(), self._tools_for(model.learned)
-        answers = process(*tools, frames, model.frames_used)
+        answers = process(tools, frames, model.frames_used)
         seconds = (time.perf_counter() - started) / max(len(frames), 1)
         return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
 
-    def _tools_for(self, learned: Learned) -> tuple[Bench, Workspace, OpticsProbe]:
-        if self._kept is None or self._kept[1].sampling != learned.sampling:
+    def _tools_for(self, learned: Learned) -> Tools:
+        if (kept := self._kept) is None or kept.work.sampling != learned.sampling:
             bench = Bench(self.instrument, learned)
             work = Workspace(learned.sampling, self.instrument.band)
-            self._kept = bench, work, OpticsProbe(bench)
-        bench, work, probe = self._kept
-        now = bench.knowing(learned)
-        self._kept = now, work, probe if now.star is bench.star else OpticsProbe(now)
-        return self._kept
+            kept = Tools(bench, work, Tracker(bench), OpticsProbe(bench))
+        elif (bench := kept.bench.knowing(learned)) is not kept.bench:
+            probe = kept.probe if bench.star is kept.bench.star else OpticsProbe(bench)
+            kept = Tools(bench, kept.work, Tracker(bench), probe)
+        self._kept = kept
+        return kept

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rtspeckle.frames import Array, Frame
-from rtspeckle.optics.scene import Scene, Wavefront
+from rtspeckle.optics.scene import Scene
 from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
@@ -51,8 +51,6 @@ class Observation:
     """What the prediction takes for `Learned.star_px`."""
     match: float = 1.0
     """The correlation of the predicted speckles with the measured ones, once they are compared."""
-    start: Wavefront | None = None
-    """A better start than the prior's centre, from the frame before."""
 
 
 @dataclass(frozen=True)
@@ -65,14 +63,3 @@ class Solution:
     goodness: float
     evaluations: int
     """Over all tries."""
-    frozen: "Neighbourhood | None" = None
-    """The fits from which its motion was predicted, if the model has motion."""
-
-
-@dataclass(frozen=True)
-class Neighbourhood:
-    """Fits without motion: a frame's own, and those of the frames beside it that resemble it."""
-
-    own: Solution
-    before: Solution | None = None
-    after: Solution | None = None

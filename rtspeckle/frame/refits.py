@@ -1,120 +1,122 @@
-"""Step 7: the refits that measure the statistic's bias and its throughput."""
+"""Step 7: the refits that measure the statistic's bias and its throughput.
 
+Both change the pixels of a sequence, and have it fitted as the real one was.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtspeckle.detection import bootstrap
-from rtspeckle.detection.sums import Maps
-from rtspeckle.detection.throughput import Recovery, choose_sites, measure_recovery
-from rtspeckle.frame.motion import started_from, with_motion
+from rtspeckle.detection.throughput import PLANTED, Recovery, choose_sites, measure_recovery
 from rtspeckle.frame.planting import shifted_copies
-from rtspeckle.frame.records import Neighbourhood, Observation, Solution
-from rtspeckle.frame.score import statistic_of
-from rtspeckle.frame.solve import attempt
+from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.frame.score import score, statistic_of
+from rtspeckle.frame.solve import fit_sequence
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.optics.scene import Companion
 from rtspeckle.retrieval.fit import Fit, fit_of
-from rtspeckle.retrieval.likelihood import Exposure
 
+BRIGHTER = 2.0
+"""A movie's response saturates, which companions and holes so much stronger than usual show."""
 SAME_MINIMUM = 1.2
 """A plain fit whose chi-square is higher than the frame's by this factor has ended elsewhere."""
 REPEATABLE_EVALUATIONS, SETTLING_EVALUATIONS = 45, 24
-"""A longer fit from a searched start takes another way after the least change of its frame. It has
-also forgotten that start, so a companion's effect is what so many further steps make of it."""
+"""A longer fit of one frame from a searched start takes another way after the least change of its
+pixels. It has also forgotten that start, so a companion's effect is what so many further steps make
+of it."""
 
 
-def draw_bias(bench: Bench, work: Workspace, solution: Solution, rng: np.random.Generator) -> Array:
-    """One bootstrap estimate of this frame's bias."""
-    observation, fit = solution.observation, solution.fit
-
+def draw_bias(
+    bench: Bench, work: Workspace, solutions: Sequence[Solution], rng: np.random.Generator
+) -> Array:
+    """One bootstrap estimate of the mean bias of these frames."""
     three_term = bench.instrument.config.detection.bootstrap == "three-term"
 
-    def draw(phase: Array) -> tuple[Array, Array]:
-        wavefront = replace(fit.wavefront, phase=phase)
-        evaluation = work.optics.evaluate(wavefront, observation.scene)
-        truth = fit_of(wavefront, evaluation, fit.flux, fit.background)
-        # The paper's estimator needs the phase of a single frame.
-        pair = bootstrap.draw_pair(observation.exposure, truth.expected, rng)[: 2 - three_term]
+    def draw(phases: Array) -> tuple[Array, Array]:
+        truths = [_with_phase(work, *each) for each in zip(solutions, phases, strict=True)]
+        pairs = [
+            bootstrap.draw_pair(each.observation.exposure, truth.expected, rng)
+            for each, truth in zip(solutions, truths, strict=True)
+        ]
         biases = []
-        for exposure in pair:
-            drawn = replace(observation, exposure=exposure)
+        for side in range(2 - three_term):  # The paper's estimator needs the phase of one draw.
+            drawn = [
+                replace(each.observation, exposure=pair[side])
+                for each, pair in zip(solutions, pairs, strict=True)
+            ]
             # From the same start and by the same rule, so that stopping early is part of the bias.
-            refit = _fit_drawn(bench, work, solution, exposure)
-            fitted, true = (statistic_of(bench, work, drawn, each) for each in (refit, truth))
-            biases.append(fitted - true)
-        return np.mean(biases, axis=0), refit.phase
+            refits = fit_sequence(bench, work, drawn)
+            true = [replace(each, fit=truth) for each, truth in zip(refits, truths, strict=True)]
+            biases.append(_statistic(bench, work, refits) - _statistic(bench, work, true))
+        return np.mean(biases, axis=0) / len(drawn), np.array([each.fit.phase for each in refits])
 
-    return (bootstrap.three_term if three_term else bootstrap.one_draw)(draw, fit.phase)
+    phases = np.array([each.fit.phase for each in solutions])
+    return (bootstrap.three_term if three_term else bootstrap.one_draw)(draw, phases)
+
+
+def _with_phase(work: Workspace, solution: Solution, phase: Array) -> Fit:
+    fit, wavefront = solution.fit, replace(solution.fit.wavefront, phase=phase)
+    evaluation = work.optics.evaluate(wavefront, solution.observation.scene)
+    return fit_of(wavefront, evaluation, fit.flux, fit.background)
 
 
 def recover(
     bench: Bench,
     work: Workspace,
-    solution: Solution,
-    maps: Maps,
+    solutions: Sequence[Solution],
+    variance: Array,
     rng: np.random.Generator,
     weight: float,
 ) -> Recovery | None:
-    """Plant companions in the frame, fit it again, and see what comes back."""
-    grid, observation = bench.grid, solution.observation
-    variance = grid.crop(maps.variance)
-    sites = choose_sites(grid, variance, rng, signed=not bench.steady)
+    """Plant the same companions in all these frames, fit them again, and see what comes back.
+
+    `variance` is the sum of the frames' own, as a wide map.
+    """
+    grid, first = bench.grid, solutions[0]
+    variance, count = grid.crop(variance), PLANTED * min(len(solutions), 3)
+    # The frames average out what one companion adds at another's place, so there is room for more.
+    signed, is_movie = bench.start is not Start.STEADY_CORE, bench.learned.sky.flow is not None
+    of_one = variance / len(solutions) / (BRIGHTER**2 if is_movie else 1)
+    sites = choose_sites(grid, of_one, rng, signed, count=count)
     if not sites:
         return None
     sources = [Companion(*site) for site in sites]
-    is_long = observation.prepared.tracked and solution.evaluations > REPEATABLE_EVALUATIONS
-    change = (_change_at_minimum if is_long else _change_on_the_way)(bench, work, solution, sources)
-    if change is None:
-        return None
-    return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
+    is_lone_search = first.observation.prepared.tracked and len(solutions) == 1
+    if is_lone_search and first.evaluations > REPEATABLE_EVALUATIONS:
+        start, steps = [first.fit], (SETTLING_EVALUATIONS,)
+        plain, refits = (
+            fit_sequence(bench, work, [each], start, steps=steps, thorough=True)
+            for each in (first.observation, _planted(first, sources))
+        )
+    else:
+        # The two fits must go step for step, or their difference would be mostly jitter.
+        plain = list(solutions)
+        if first.evaluations != first.fit.evaluations:
+            plain = fit_sequence(bench, work, [each.observation for each in solutions])
+            if _goodness(plain) > SAME_MINIMUM * _goodness(solutions):
+                return None
+        planted = [_planted(each, sources) for each in plain]
+        refits = fit_sequence(bench, work, planted, steps=plain[0].fit.steps)
+    change = _statistic(bench, work, refits) - _statistic(bench, work, plain)
+    if not is_movie:
+        return measure_recovery(grid, sites, change, variance, bench.pedestal, weight)
+    # What the fit takes up of a companion lowers its weights, in its statistic and its variance.
+    planted_variance = grid.crop(np.sum([score(bench, work, each).variance for each in refits], 0))
+    recovery = measure_recovery(grid, sites, change, planted_variance, bench.pedestal, weight)
+    sigma = np.array(sites)[:, 2] * np.sqrt(recovery.peaks[:, 1] / len(solutions))
+    return replace(recovery, planted_sigma=sigma)
 
 
-def _change_on_the_way(
-    bench: Bench, work: Workspace, solution: Solution, sources: list[Companion]
-) -> Array | None:
-    """Of the statistic, if the whole fit is repeated with these companions in the frames.
-
-    The two fits must go step for step, or their difference would be mostly jitter.
-    """
-    observation, frozen, plain = solution.observation, solution.frozen, solution
-    if solution.evaluations != solution.fit.evaluations:
-        plain = attempt(bench, work, observation, frozen.own.fit if frozen else None)
-        if plain.goodness > SAME_MINIMUM * solution.goodness:
-            return None
-    before = statistic_of(bench, work, observation, plain.fit)
-    planted, start = _planted(plain, sources), None
-    if frozen:  # A real companion is in the neighbours too, and so in the predicted motion.
-        around = _planted_around(bench, work, frozen, sources)
-        prior, start = with_motion(bench, work, around).prior, around.own.fit
-        planted = replace(planted, prior=prior)
-    refit = attempt(bench, work, planted, start, steps=plain.fit.steps).fit
-    return statistic_of(bench, work, planted, refit) - before
+def _statistic(bench: Bench, work: Workspace, solutions: Sequence[Solution]) -> Array:
+    return np.sum([statistic_of(bench, work, each.observation, each.fit) for each in solutions], 0)
 
 
-def _change_at_minimum(
-    bench: Bench, work: Workspace, solution: Solution, sources: list[Companion]
-) -> Array:
-    """The same, if the fit goes on from where it ended, with the companions and without them."""
-
-    def statistic(each: Observation) -> Array:
-        pixels = each.exposure, each.scene, each.prior
-        fit = work.fitter.fit(*pixels, solution.fit, limit=SETTLING_EVALUATIONS)
-        return statistic_of(bench, work, each, fit)
-
-    return statistic(_planted(solution, sources)) - statistic(solution.observation)
-
-
-def _fit_drawn(bench: Bench, work: Workspace, solution: Solution, exposure: Exposure) -> Fit:
-    """A drawn frame's fit, in the real frame's place and with its neighbours."""
-    observation = replace(solution.observation, exposure=exposure)
-    if solution.frozen is None:
-        return attempt(bench, work, observation).fit
-    own = attempt(bench, work, replace(solution.frozen.own.observation, exposure=exposure))
-    moving = with_motion(bench, work, replace(solution.frozen, own=own))
-    return attempt(bench, work, moving, own.fit).fit
+def _goodness(solutions: Sequence[Solution]) -> float:
+    return float(np.mean([each.goodness for each in solutions]))
 
 
 def _planted(solution: Solution, sources: list[Companion]) -> Observation:
@@ -127,21 +129,3 @@ def _planted(solution: Solution, sources: list[Companion]) -> Observation:
     light = light - np.float32(sum(source.flux_ratio for source in sources)) * star
     electrons = exposure.electrons + light * exposure.valid
     return replace(observation, exposure=exposure.with_electrons(electrons))
-
-
-def _planted_around(
-    bench: Bench, work: Workspace, frozen: Neighbourhood, sources: list[Companion]
-) -> Neighbourhood:
-    """The same fits, step for step, with these companions in each frame."""
-    refits: list[Solution | None] = []
-    for each in frozen.before, frozen.own, frozen.after:
-        if each is None:
-            refits.append(None)
-            continue
-        observation = _planted(each, sources)
-        if refits and refits[-1] and observation.start:
-            observation = started_from(bench, work, refits[-1], observation)
-        refits.append(attempt(bench, work, observation, steps=each.fit.steps))
-    before, own, after = refits
-    assert own is not None
-    return Neighbourhood(own, before, after)

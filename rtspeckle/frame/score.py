@@ -10,7 +10,7 @@ from rtspeckle.detection.sums import Maps
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.interferometry.weighted import smoothed
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation, warp
@@ -45,7 +45,7 @@ def _weighted_residual(bench: Bench, observation: Observation, fit: Fit) -> tupl
     residuals exceed the noise, they give the variance."""
     exposure = observation.exposure
     residual, weights = exposure.electrons - fit.expected, weights_of(exposure, fit.expected)
-    if bench.learned.lock_misfit:
+    if bench.start is Start.TRACKING:
         chi_square = smoothed(residual * residual * weights, ERROR_WIDTH * bench.resolution_px)
         weights /= np.maximum(chi_square / np.float32(CHANCE_CHI_SQUARE), 1)
     return residual * weights, weights

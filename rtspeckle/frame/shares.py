@@ -8,6 +8,8 @@ from rtspeckle.config.analysis import Detection
 
 _STRIDES = np.sqrt([2, 3, 5, 7, 11]) % 1
 """Irrational steps spread each job evenly over the ids, and never in step with dropped frames."""
+SEQUENCE_START = 32
+"""Until so many frames are used, every sequence gets an injection."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,17 @@ def speckle_jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Sp
     return SpeckleJobs(plant / float(injection), fit / float(refit), spectrum)
 
 
-def jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Jobs:
-    """Each share falls with the root of the frames used, as the error that it controls allows."""
+def jobs_for(frame_id: int, frames_used: int, settings: Detection, together: int = 1) -> Jobs:
+    """Each share falls with the root of the frames used, as the error that it controls allows.
+
+    An injection into frames that are fitted `together` tells less than one into each would, so such
+    sequences get more of them.
+    """
     falling = 1 / np.sqrt(frames_used + 16)
     # The first result needs a throughput, whichever frames come back first.
     injection = settings.injection_share or (max(0.7 * falling, 1 / 128) if frames_used else 0.5)
+    if together > 1 and not settings.injection_share:
+        injection = 1.0 if frames_used < SEQUENCE_START else min(together, 3) * injection
     bootstrap = settings.bootstrap_share or max(0.25 * falling, 1 / 100)
     shares = (
         bootstrap,

@@ -1,33 +1,22 @@
-"""What a fitted frame shows of the scintillation, the motion and the dispersion."""
+"""What a fitted frame shows of the scintillation, the motion and the dispersion, and what
+consecutive ones show of the winds."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from rtspeckle.frame.motion import persistence
-from rtspeckle.frame.records import Observation, Solution
+from rtspeckle.air.winds import LaggedSpectra, lagged_spectra
+from rtspeckle.frame.records import Solution
 from rtspeckle.frame.sensitivity import Equations
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.optics.scene import moments_of
 from rtspeckle.optics.turbulence import scintillation_share
-from rtspeckle.retrieval.fit import Fit
 
 AMPLITUDE_INFORMATION = 0.5
 """Of the full information on an amplitude's ripple; the unknown phase takes the rest."""
-FREE_GAIN_SPREAD = 0.2
-LONG_FIT_EVALUATIONS = 30
-
-
-@dataclass(frozen=True)
-class MotionEvidence:
-    """A frame's own values of those in `SkyModel`."""
-
-    gains: tuple[float, ...]
-    free_rad2: float
-    """Of the fitted motion that the neighbours did not predict."""
-    total_rad2: float
 
 
 @dataclass(frozen=True)
@@ -37,62 +26,34 @@ class SkyEvidence:
     scintillation: Equations | None = None
     """For the logarithms of `SkyModel.scintillation_share` and `fresnel_m`."""
     dispersion_px: tuple[float, ...] = ()
-    motion: MotionEvidence | None = None
-    persistence: tuple[float, ...] = ()
+    motion_rad2: float = 0.0
+    """As in `SkyModel`."""
 
 
-def sky_evidence(bench: Bench, work: Workspace, solution: Solution, probed: bool) -> SkyEvidence:
-    """The motion's gains cost another fit, so only a `probed` frame gives them."""
-    dispersion_px, motion, frozen = solution.fit.wavefront.dispersion_px, None, solution.frozen
-    if not bench.learned.sky.motion_gains:
-        motion = motion_evidence(bench, solution)
-    elif probed and frozen and frozen.before and frozen.after:
-        motion = motion_evidence(bench, converged(work, solution.observation, solution.fit))
-    kept = ()
-    if bench.learned.sky.motion_gains and frozen and frozen.before:
-        kept = tuple(persistence(bench, work, frozen.before, frozen.own).tolist())
+def sky_evidence(bench: Bench, work: Workspace, solution: Solution) -> SkyEvidence:
+    wavefront, motion_rad2 = solution.fit.wavefront, 0.0
+    if wavefront.motion is not None:
+        changes = np.array([bench.split_tilt(each)[1] for each in wavefront.motion[:, 1]])
+        motion_rad2 = float(moments_of(len(changes))[1] @ np.tensordot(changes**2, bench.weights))
     return SkyEvidence(
         _scintillation_equations(bench, work, solution),
-        () if dispersion_px is None else tuple(dispersion_px.ravel().tolist()),
-        motion,
-        kept,
+        () if wavefront.dispersion_px is None else tuple(wavefront.dispersion_px.ravel().tolist()),
+        motion_rad2,
     )
 
 
-def converged(work: Workspace, observation: Observation, start: Fit) -> Solution:
-    """A long fit in which the motion's gains are free. Its goodness is not computed.
-
-    The frozen fit has taken up some of the motion, and a short fit, which does not undo that, would
-    find the gains too low.
-    """
-    prior = observation.prior
-    if prior.motion is not None:
-        prior = replace(prior, motion=replace(prior.motion, spread=FREE_GAIN_SPREAD))
-    fit = work.fitter.fit(
-        observation.exposure, observation.scene, prior, start, limit=LONG_FIT_EVALUATIONS
-    )
-    return Solution(observation, fit, math.nan, fit.evaluations)
+def lagged_evidence(bench: Bench, work: Workspace, sequence: Sequence[Solution]) -> LaggedSpectra:
+    """What the fits of consecutive frames show of the winds."""
+    wavefronts = [each.fit.wavefront for each in sequence]
+    phases = np.array([each.phase for each in wavefronts]) - bench.learned.static_phase_rad
+    maps = [each.log_amplitude for each in wavefronts if each.log_amplitude is not None]
+    log_amplitudes = np.array(maps) if len(maps) == len(phases) else None
+    return lagged_spectra(work.waves, phases, log_amplitudes, bench.star.aperture)
 
 
-def motion_evidence(bench: Bench, solution: Solution) -> MotionEvidence | None:
-    fitted, prior = solution.fit.wavefront.motion, solution.observation.prior.motion
-    if fitted is None or prior is None:
-        return None
-
-    def variance(phase: Array) -> float:
-        return float(np.vdot(bench.weights, bench.split_tilt(phase)[1] ** 2))
-
-    if not bench.learned.sky.motion_gains:
-        return MotionEvidence((), variance(fitted), variance(fitted))
-    lit = (prior.patterns * bench.star.aperture).reshape(len(prior.patterns), -1).astype(float)
-    gains = np.linalg.lstsq(lit.T, (fitted * bench.star.aperture).ravel())[0]
-    rest = fitted - np.tensordot(gains.astype(np.float32), prior.patterns, 1)
-    # The image does not tell the direction of time.
-    gains *= np.sign(gains @ prior.amounts)
-    return MotionEvidence(tuple(gains.tolist()), variance(rest), variance(fitted))
-
-
-def measured_amplitudes(work: Workspace, solution: Solution) -> tuple[Array, Array, float]:
+def measured_amplitudes(
+    bench: Bench, work: Workspace, solution: Solution
+) -> tuple[Array, Array, float]:
     """For each mode of the log amplitude, its prior variance and the share of that which the frame
     measures; and the share of the modes that the pupil holds."""
     observation, fit = solution.observation, solution.fit
@@ -102,6 +63,10 @@ def measured_amplitudes(work: Workspace, solution: Solution) -> tuple[Array, Arr
     )
     variance = observation.prior.scintillation.variance(information)
     ratio = AMPLITUDE_INFORMATION * information.full * information.seen * variance
+    if (flow := bench.learned.sky.flow) and flow.linked:  # Several frames show each wave.
+        frequencies = np.linspace(0, 0.71, 24)
+        alike = flow.frames_alike(tuple(frequencies / bench.spacing_m))
+        ratio *= np.interp(work.modes.frequency, frequencies, alike)
     return variance, ratio / (1 + ratio), information.area / variance.size
 
 
@@ -113,7 +78,7 @@ def _scintillation_equations(bench: Bench, work: Workspace, solution: Solution) 
     prior, log_amplitude = solution.observation.prior, solution.fit.wavefront.log_amplitude
     if prior.scintillation is None or log_amplitude is None:
         return None
-    variance, measured, inside = measured_amplitudes(work, solution)
+    variance, measured, inside = measured_amplitudes(bench, work, solution)
     excess = work.modes.to_modes(log_amplitude) ** 2 / variance - inside * measured
     shape = scintillation_share(work.modes.frequency, prior.scintillation.fresnel).ravel()
     slopes = np.array([np.ones_like(shape), 4 * (1 - 2 * shape)], float)

@@ -1,19 +1,19 @@
-"""Step 4: a frame's wavefront. A first try, and others if that fails."""
+"""Step 4: the frames' wavefronts. A first try, and others if that fails."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from rtspeckle.frame.gate import CONVERGED, MIN_MATCH
-from rtspeckle.frame.lines import fit_lines
-from rtspeckle.frame.motion import follows, neighbourhoods, started_from, with_motion
+from rtspeckle.frame.gate import CONVERGED, MIN_MATCH, USABLE
+from rtspeckle.frame.lines import PASSES, without_lines
+from rtspeckle.frame.movie import problem_of, sequences_of
 from rtspeckle.frame.records import Observation, Solution
 from rtspeckle.frame.workspace import Workspace
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
-from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.fit import Fit, Schedule
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
 
@@ -21,106 +21,145 @@ OUTLIER_PASSES = 2
 """The brightest pixels of a cosmic ray's track hide its fainter ones."""
 ROUNDS = 20
 """Of projections, and then of the softened cost, in a further try."""
-FROZEN_PATIENCE, MOVING_PATIENCE = 1.8, 0.6
-"""Factors of the rule for stopping. Steps without the motion fit its blur with a wrong phase, which
-later ones must undo."""
 UNSENSED_TRIES = 5
 UNSENSED_PATIENCE = 0.3
-"""A nearly flat phase moves the image little, so without a sensor a fit gains slowly for long."""
+"""A factor of the rule for stopping. A nearly flat phase moves the image little, so a steady core's
+fit gains slowly for long."""
+MOVIE_PATIENCE, LONE_PATIENCE, MOVIE_EVALUATIONS = 1.6, 0.7, 40
+"""The same for a movie, whose cost goes on falling long after the statistic has settled; and the
+most evaluations that it gets."""
 
 
-def solve_run(bench: Bench, work: Workspace, observations: Sequence[Observation]) -> list[Solution]:
-    """Where the phase moves within an exposure, fits without motion come first, and predict it."""
-    if not (bench.learned.sky.moves and observations):
-        return [solve(bench, work, observation) for observation in observations]
-    frozen: list[Solution] = []
-    for observation in observations:
-        if (
-            bench.learned.sky.persistence
-            and frozen
-            and follows(bench, work, frozen[-1], observation)
-        ):
-            observation = started_from(bench, work, frozen[-1], observation)
-        frozen.append(attempt(bench, work, observation))
-    solutions = []
-    for around in neighbourhoods(bench, work, frozen):
-        solution = solve(bench, work, with_motion(bench, work, around), around.own.fit)
-        solutions.append(replace(solution, frozen=around))
+def fit_sequence(
+    bench: Bench,
+    work: Workspace,
+    sequence: Sequence[Observation],
+    start: Sequence[Fit] = (),
+    *,
+    steps: tuple[int, ...] = (),
+    limit: int = 0,
+    settled_sigma: float | None = None,
+    thorough: bool = False,
+) -> list[Solution]:
+    """One try at consecutive frames: as a movie if the air moves, and else each by itself.
+
+    Args:
+        sequence: One of `sequences_of`.
+        start: Earlier fits of these frames to go on from, in place of the predictions.
+        steps: Another fit's, which are repeated in place of the rule for stopping.
+        limit: The most evaluations, in place of the configured number.
+        settled_sigma: The rule for stopping, in place of the configured one.
+        thorough: Whether to take every step on the full model.
+    """
+    settings, flow = bench.instrument.config.retrieval, bench.learned.sky.flow
+    limit = limit or min(settings.max_evaluations, MOVIE_EVALUATIONS if flow else 10**9)
+    resolution_px = None if thorough else bench.instrument.resolution_px
+    if settled_sigma is None:
+        patience = UNSENSED_PATIENCE if bench.start is Start.STEADY_CORE else 1.0
+        if flow:
+            patience = MOVIE_PATIENCE if len(sequence) > 1 else LONE_PATIENCE
+        settled_sigma = settings.settled_sigma * patience
+    schedule = Schedule(limit, settled_sigma, resolution_px, steps)
+    if flow is None:
+        fits = [
+            work.fitter.fit_in_stages(each.exposure, each.scene, each.prior, earlier, schedule)
+            for each, earlier in itertools.zip_longest(sequence, start)
+        ]
+    else:
+        problem = problem_of(bench, work, sequence, start)
+        fits = work.movie_fitter(problem.base.shape[1]).fit(problem, schedule, start)
+    return [
+        Solution(
+            each, fit, goodness_of_fit(each.exposure, fit.expected, bench.core), fit.evaluations
+        )
+        for each, fit in zip(sequence, fits, strict=True)
+    ]
+
+
+def solve_run(
+    bench: Bench, work: Workspace, observations: Sequence[Observation]
+) -> Iterator[list[Solution]]:
+    """The best fit of each frame, in the sequences that were fitted together."""
+    for sequence in sequences_of(bench, work, observations):
+        solutions = _mended(bench, work, fit_sequence(bench, work, sequence))
+        if len(solutions) == 1:
+            yield [_best_try(bench, work, solutions[0])]
+        elif all(USABLE.holds(bench, each) for each in solutions):
+            yield solutions
+        else:  # A frame in a wrong minimum has pulled at its neighbours.
+            for is_usable, group in itertools.groupby(solutions, lambda s: USABLE.holds(bench, s)):
+                if is_usable:
+                    yield _again(bench, work, list(group), afresh=True)
+                else:
+                    yield from ([_best_try(bench, work, each)] for each in group)
+
+
+def _again(
+    bench: Bench, work: Workspace, solutions: Sequence[Solution], afresh: bool = False
+) -> list[Solution]:
+    """Another try, whose evaluations add to theirs."""
+    start = [] if afresh else [each.fit for each in solutions]
+    refits = fit_sequence(bench, work, [each.observation for each in solutions], start)
+    return [
+        replace(new, evaluations=new.evaluations + old.evaluations)
+        for new, old in zip(refits, solutions, strict=True)
+    ]
+
+
+def _mended(bench: Bench, work: Workspace, solutions: list[Solution]) -> list[Solution]:
+    """Fit again without what the camera added: offsets of lines, and then outliers."""
+    for mend, passes in (without_lines, PASSES), (without_outliers, OUTLIER_PASSES):
+        for _ in range(passes):
+            mended = [mend(bench, each) for each in solutions]
+            if all(new is old for new, old in zip(mended, solutions, strict=True)):
+                break
+            solutions = _again(bench, work, mended)
     return solutions
 
 
-def solve(
-    bench: Bench, work: Workspace, observation: Observation, start: Fit | None = None
-) -> Solution:
-    """The best of as many tries as the frame needs."""
-    refit = partial(attempt, bench, work)
-    solution = fit_lines(bench, refit(observation, start), refit)
+def without_outliers(bench: Bench, solution: Solution) -> Solution:
+    """The same fit, of a frame that has lost the pixels which stand alone far from it."""
     observation = solution.observation
-    for _ in range(OUTLIER_PASSES):
-        outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
-        if outliers is None:
-            break
-        observation = replace(observation, exposure=observation.exposure.without(outliers))
-        solution = attempt(bench, work, observation, solution.fit, solution.evaluations)
+    outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
+    if outliers is None:
+        return solution
+    masked = replace(observation, exposure=observation.exposure.without(outliers))
+    return replace(solution, observation=masked)
+
+
+def _best_try(bench: Bench, work: Workspace, solution: Solution) -> Solution:
+    """Of as many as one frame needs by itself."""
+    observation = solution.observation
     if observation.match < MIN_MATCH:
         return solution
-    starts, first = _other_starts(work, solution), solution.fit
+    starts, first = _other_starts(bench, work, solution), solution.fit
     while not CONVERGED.holds(bench, replace(solution, fit=first)):
         if (again := next(starts, None)) is None:
             break
-        spent = solution.evaluations + again.evaluations
-        other = attempt(bench, work, observation, again, spent, thorough=True)
-        better = solution if other.fit.cost > solution.fit.cost else other
-        solution = replace(better, evaluations=other.evaluations)
+        (other,) = fit_sequence(bench, work, [observation], [again], thorough=True)
+        spent = solution.evaluations + again.evaluations + other.evaluations
+        # A movie's cost depends on its start, which may have come with other frames.
+        is_worse = (
+            other.goodness > solution.goodness
+            if bench.learned.sky.flow
+            else other.fit.cost > solution.fit.cost
+        )
+        solution = replace(solution if is_worse else other, evaluations=spent)
     return solution
 
 
-def attempt(
-    bench: Bench,
-    work: Workspace,
-    observation: Observation,
-    start: Fit | None = None,
-    spent: int = 0,
-    steps: tuple[int, ...] = (),
-    thorough: bool = False,
-) -> Solution:
-    """One try, after `spent` evaluations of earlier ones.
+def _other_starts(bench: Bench, work: Workspace, first: Solution) -> Iterator[Fit]:
+    """The first try's own end. Then fits that leave the prediction another way, by projections and
+    a softened cost.
 
-    It stops by the configured rule, or else takes the `steps` of another fit. A `thorough` try
-    takes every step on the full model.
-    """
-    settings, exposure = bench.instrument.config.retrieval, observation.exposure
-    patience = UNSENSED_PATIENCE if observation.prepared.r0_m is None else 1.0
-    preliminary = bench.learned.sky.moves and observation.prior.motion is None
-    if bench.learned.sky.moves:
-        patience *= FROZEN_PATIENCE if preliminary else MOVING_PATIENCE
-    fit = work.fitter.fit_in_stages(
-        exposure,
-        observation.scene,
-        observation.prior,
-        start or observation.start,
-        steps=steps,
-        rough=preliminary,
-        resolution_px=None if thorough else bench.instrument.resolution_px,
-        limit=settings.max_evaluations,
-        settled_sigma=settings.settled_sigma * patience,
-    )
-    goodness = goodness_of_fit(exposure, fit.expected, bench.core)
-    return Solution(observation, fit, goodness, spent + fit.evaluations)
-
-
-def _other_starts(work: Workspace, first: Solution) -> Iterator[Fit]:
-    """On from where the first try ended; then other ways down from the prediction, by projections
-    and a softened cost.
-
-    Without a sensor the sign of the phase's even part is a guess, so other guesses follow.
+    For a steady core the sign of the phase's even part is a guess, so other guesses follow.
     """
     observation, fit, modes = first.observation, first.fit, work.modes
     exposure, scene, prior = observation.exposure, observation.scene, observation.prior
     yield replace(fit, steps=())
     rng = np.random.default_rng(observation.prepared.frame.id)
     spread = np.sqrt(kolmogorov_spectrum(np.maximum(modes.frequency, prior.known_below), prior.r0))
-    for guess in range(UNSENSED_TRIES if observation.prepared.r0_m is None else 1):
+    for guess in range(UNSENSED_TRIES if bench.start is Start.STEADY_CORE else 1):
         wavefront = prior.wavefront
         if guess:
             turbulence = modes.to_grid(

@@ -4,17 +4,21 @@ That is all of them on a bench with a camera alone, in seeing. With a sensor, it
 sensor image is missing, unusable, or shared with another frame because the sensor is slower.
 """
 
+import contextlib
+import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.follow import Follower
 from rtspeckle.frame.gate import CLOUDED, NO_LOCK
 from rtspeckle.frame.lock import Lock, Locker, Target
-from rtspeckle.frame.records import Prepared
+from rtspeckle.frame.records import Prepared, Tracked
 from rtspeckle.frames import Array
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 
 STRETCHES = 4
 """Of a search, for a frame that could not be followed from its neighbour."""
@@ -24,35 +28,112 @@ MAX_D_OVER_R0 = 32.0
 """No search has locked beyond this."""
 MIN_SPECKLE_PHOTONS = 400.0
 """For each (D/r0)^2. With fewer, a wrong wavefront can fit as well as the right one."""
+MIN_FOLLOWED_PHOTONS = 80.0
+"""The same for frames that follow each other, and are fitted as a movie."""
 SAME_TWIN = 1.15
 """Twins whose misfits are within this factor cannot be told apart."""
 
 
-def track(bench: Bench, run: Sequence[Prepared]) -> list[Prepared]:
-    """The run, in which each frame that needs it is `tracked`, or else has a `problem`."""
-    wanted = _needing(bench, run)
-    if not wanted:
-        return list(run)
-    if not is_lockable(bench):
-        return [_unlocked(each, NO_LOCK) if i in wanted else each for i, each in enumerate(run)]
-    locker, answers, targets = Locker(bench), list(run), {}
-    for index in wanted:
-        try:
-            targets[index] = _target(bench, locker, run[index])
-        except UnusableFrameError as error:
-            answers[index] = _unlocked(run[index], str(error))
-    locks = _lock_run(bench, locker, run, targets, sensed=set(range(len(run))) - set(wanted))
-    for index, target in targets.items():
-        if index in locks:
-            answers[index] = Prepared(run[index].frame, None, locker.tracked(target, locks[index]))
-        else:
-            answers[index] = _unlocked(run[index], NO_LOCK)
-    return answers
+class Tracker:
+    """What finds one bench's wavefronts. It holds work arrays, and belongs to one caller."""
+
+    def __init__(self, bench: Bench) -> None:
+        self.bench = bench
+
+    @functools.cached_property
+    def _locker(self) -> Locker:
+        return Locker(self.bench)
+
+    @functools.cached_property
+    def _follower(self) -> Follower:
+        return Follower(self._locker)
+
+    def track(self, run: Sequence[Prepared]) -> list[Prepared]:
+        """The run, in which each frame that needs it is `tracked`, or else has a `problem`."""
+        bench, answers = self.bench, list(run)
+        if not (wanted := _needing(bench, run)):
+            return answers
+        tracked, problems = dict[int, Tracked](), dict[int, str]()
+        if is_lockable(bench) and _follows_winds(bench):
+            self._follow_winds(run, tracked, problems)
+        elif is_lockable(bench):
+            self._follow_stills(run, wanted, tracked, problems)
+        for index in wanted:
+            if index in tracked:
+                answers[index] = Prepared(run[index].frame, None, tracked[index])
+            else:
+                answers[index] = _unlocked(run[index], problems.get(index, NO_LOCK))
+        return answers
+
+    def _targets(
+        self, run: Sequence[Prepared], indices: Iterable[int], problems: dict[int, str]
+    ) -> dict[int, Target]:
+        targets = {}
+        for index in indices:
+            try:
+                targets[index] = _target(self.bench, self._locker, run[index])
+            except UnusableFrameError as error:
+                problems[index] = str(error)
+        return targets
+
+    def _follow_stills(
+        self,
+        run: Sequence[Prepared],
+        wanted: list[int],
+        tracked: dict[int, Tracked],
+        problems: dict[int, str],
+    ) -> None:
+        targets, sensed = self._targets(run, wanted, problems), set(range(len(run))) - set(wanted)
+        for index, lock in _lock_run(self.bench, self._locker, run, targets, sensed).items():
+            tracked[index] = self._locker.tracked(targets[index], lock)
+
+    def _follow_winds(
+        self, run: Sequence[Prepared], tracked: dict[int, Tracked], problems: dict[int, str]
+    ) -> None:
+        """Each frame is foretold by those before it. Where that fails, a search starts anew."""
+        locker, good, trail = self._locker, self.bench.learned.lock_misfit, None
+        for index, each in enumerate(run):
+            if index in tracked:
+                continue
+            if trail and each.frame.id == run[index - 1].frame.id + 1 and index - 1 in tracked:
+                with contextlib.suppress(UnusableFrameError):
+                    target = _target(self.bench, locker, each, tracked[index - 1].star_px)
+                    if (trail := self._follower.step(trail, target)).lock.may_be(good):
+                        tracked[index] = locker.tracked(target, trail.lock)
+                        continue
+            targets = self._targets(run, range(index, min(index + 3, len(run))), problems)
+            if index not in targets:
+                continue
+            first, *ahead = (
+                targets[i]
+                for i in itertools.takewhile(targets.__contains__, itertools.count(index))
+            )
+            rng = np.random.default_rng(each.frame.id)
+            lock = locker.search(first, rng, good, STRETCHES)
+            trails = self._follower.start(first, lock.phase, ahead)
+            for at, later in enumerate(trails, index):
+                if not later.lock.may_be(good):
+                    break
+                tracked[at], trail = locker.tracked(targets[at], later.lock), later
 
 
 def is_lockable(bench: Bench) -> bool:
-    typical = bench.learned.conditions
-    return _speckles(bench) <= min(MAX_D_OVER_R0**2, typical.flux_e / MIN_SPECKLE_PHOTONS)
+    return _speckles(bench) <= MAX_D_OVER_R0**2 and _speckle_photons(bench) >= _least_photons(bench)
+
+
+def _speckle_photons(bench: Bench) -> float:
+    """A typical frame's, for each (D/r0)^2."""
+    return bench.learned.conditions.flux_e / _speckles(bench)
+
+
+def _least_photons(bench: Bench) -> float:
+    """A lock that is held needs fewer than one that is to be confirmed."""
+    return MIN_FOLLOWED_PHOTONS / 2 if _follows_winds(bench) else MIN_SPECKLE_PHOTONS
+
+
+def _follows_winds(bench: Bench) -> bool:
+    flow = bench.learned.sky.flow
+    return flow is not None and flow.linked and bench.start is Start.TRACKING
 
 
 def _speckles(bench: Bench) -> float:
@@ -60,8 +141,8 @@ def _speckles(bench: Bench) -> float:
 
 
 def _needing(bench: Bench, run: Sequence[Prepared]) -> list[int]:
-    if bench.instrument.sensor is None:
-        return list(range(len(run))) if bench.learned.lock_misfit else []
+    if bench.start is not Start.SENSOR:
+        return list(range(len(run))) if bench.start is Start.TRACKING else []
 
     def is_shared(index: int) -> bool:
         others = (each for each in run[max(index - 1, 0) : index + 2] if each is not run[index])
@@ -76,9 +157,11 @@ def shares_sensor(first: Prepared, second: Prepared) -> bool:
     return bool(a and b and a.flux_e == b.flux_e and np.array_equal(a.phase_rad, b.phase_rad))
 
 
-def _target(bench: Bench, locker: Locker, prepared: Prepared) -> Target:
-    target = locker.target(prepared.frame)
-    if not target.exposure.electrons.sum() > 0.7 * MIN_SPECKLE_PHOTONS * _speckles(bench):
+def _target(
+    bench: Bench, locker: Locker, prepared: Prepared, near_px: Array | None = None
+) -> Target:
+    target = locker.target(prepared.frame, near_px)
+    if not target.exposure.electrons.sum() > 0.7 * _least_photons(bench) * _speckles(bench):
         raise UnusableFrameError(CLOUDED)
     return target
 

@@ -1,10 +1,14 @@
 """The work arrays that frames pass through."""
 
+import functools
+
 from rtspeckle.detection.statistic import Statistic
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.fit import Fitter
+from rtspeckle.retrieval.movie import MovieFitter
 
 
 class Workspace:
@@ -16,6 +20,9 @@ class Workspace:
         self.optics = ImageModel(sampling, band)
         self.fitter = Fitter(self.optics)
         self.modes = self.fitter.modes
+        self.waves = PlaneWaves(sampling.pupil_size)
+        self.movie_fitter = functools.lru_cache(2)(functools.partial(MovieFitter, sampling, band))
+        """For so many moments in an exposure."""
         self._statistics: dict[int, Statistic] = {}
 
     def statistic(self, reach_px: int) -> Statistic:

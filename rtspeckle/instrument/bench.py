@@ -1,5 +1,6 @@
 """The instrument together with what has been learned about it: its pupil grid and its scenes."""
 
+import enum
 import functools
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,7 @@ from rtspeckle.optics.pupil import sample_aperture
 from rtspeckle.optics.scene import Scene
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.goodness import core_of
+from rtspeckle.retrieval.movie_prior import MoviePrior
 from rtspeckle.retrieval.prior import Dispersion, Prior, Scintillation
 from rtspeckle.sensor.wavefront import Measurement
 
@@ -22,6 +24,17 @@ CORE_SEEING, CORE_MARGIN = 0.6, 3.0
 """The core reaches this share of the seeing disc's width from the star, plus so many lambda/D."""
 DISPERSION_SPREAD = 0.1
 """How far a frame's dispersion may be from the learned one: this share of it, and of lambda/D."""
+
+
+class Start(enum.Enum):
+    """Where the fit of a frame starts."""
+
+    SENSOR = enum.auto()
+    """From the sensor's phase. A frame that lacks one is tracked."""
+    TRACKING = enum.auto()
+    """From a phase that is searched for in the speckles, and followed from frame to frame."""
+    STEADY_CORE = enum.auto()
+    """From the static phase, as behind adaptive optics."""
 
 
 class Bench:
@@ -66,8 +79,8 @@ class Bench:
         return core_of(self.learned.sampling.window_px, radius * self.resolution_px)
 
     @property
-    def steady(self) -> bool:
-        return is_steady(self.instrument, self.learned)
+    def start(self) -> Start:
+        return start_of(self.instrument, self.learned)
 
     @property
     def grid(self) -> OffsetGrid:
@@ -77,18 +90,29 @@ class Bench:
     def pedestal(self) -> Pedestal | None:
         return pedestal_of(self.instrument, self.learned)
 
+    def movie_prior(self, r0: float) -> MoviePrior:
+        """For a sky with a flow, and an r0 in pupil samples."""
+        flow = self.learned.sky.flow
+        assert flow is not None
+        moments = flow.moments(self.learned.conditions.r0_m)
+        return MoviePrior(flow, moments, self.spacing_m, r0, self._scintillation())
+
+    def _scintillation(self) -> Scintillation | None:
+        sky = self.learned.sky
+        if not sky.scintillation_share:
+            return None
+        return Scintillation(sky.scintillation_share, sky.fresnel_m / self.spacing_m)
+
     def prior(self, centre: Array, r0_m: float, known_m: float) -> Prior:
-        """About a phase that is predicted at wavelengths over `known_m`; as yet without motion."""
-        sky, scintillation, dispersion = self.learned.sky, None, None
-        if sky.scintillation_share:
-            scintillation = Scintillation(sky.scintillation_share, sky.fresnel_m / self.spacing_m)
+        """Of one frame, about a phase that is predicted at wavelengths over `known_m`."""
+        sky, dispersion = self.learned.sky, None
         if sky.dispersion_px:
             spread_px = DISPERSION_SPREAD * (self.resolution_px + abs(sky.blue_to_red_px))
             # Air's refraction is curved by about the band's width.
             spreads = spread_px, spread_px * self.instrument.band.width
             dispersion = Dispersion(np.reshape(sky.dispersion_px, (2, 2)), spreads)
         r0, known_below = r0_m / self.spacing_m, self.spacing_m / known_m
-        return Prior(centre, r0, known_below, scintillation, None, dispersion)
+        return Prior(centre, r0, known_below, self._scintillation(), dispersion)
 
     def scene(self, angle_deg: float) -> Scene:
         """With the known companions where this sky angle puts them."""
@@ -123,6 +147,15 @@ class Bench:
         piston, *shift_px = self._plane_fit @ phase.ravel()
         return np.array(shift_px, float), phase - self.tilt(np.array(shift_px)) - piston
 
+    def low_orders(self, phases: Array) -> tuple[Array, Array]:
+        """Piston, tilts, focus and astigmatisms [6, y, x]; and their amounts in these phases."""
+        x, y = np.meshgrid(*[self._ramp / self._ramp[-1]] * 2)
+        polynomials = np.array([x**0, x, y, x * x, x * y, y * y])
+        rows = polynomials.reshape(6, -1)
+        weighted = rows * self.weights.ravel()
+        solver = np.linalg.solve(weighted @ rows.T, weighted)
+        return polynomials, phases.reshape(*phases.shape[:-2], -1) @ solver.T
+
     def align(self, sensed: Measurement | None, alignment: Alignment) -> Array:
         """The sensor's phase on the pupil grid."""
         size, sensor = self.learned.sampling.pupil_size, self.instrument.sensor
@@ -143,16 +176,17 @@ class Bench:
         return np.linalg.solve(weighted @ planes.T, weighted).astype(np.float32)
 
 
-def is_steady(instrument: Instrument, learned: Learned) -> bool:
-    """Whether every fit starts from one phase, as behind adaptive optics with no sensor."""
-    return instrument.config.wfs is None and not learned.lock_misfit
+def start_of(instrument: Instrument, learned: Learned) -> Start:
+    if instrument.config.wfs is not None:
+        return Start.SENSOR
+    return Start.TRACKING if learned.lock_misfit else Start.STEADY_CORE
 
 
 def pedestal_of(instrument: Instrument, learned: Learned) -> Pedestal | None:
     """The shape of a companion's pedestal, where the seeing is known and wide enough for one."""
     typical = learned.conditions
     d_over_r0 = instrument.config.telescope.diameter_m / typical.r0_m
-    if is_steady(instrument, learned) or d_over_r0 < MIN_D_OVER_R0:
+    if start_of(instrument, learned) is Start.STEADY_CORE or d_over_r0 < MIN_D_OVER_R0:
         return None
     seeing = Seeing(
         d_over_r0, typical.flux_e, typical.noise_variance_e2, learned.sampling.window_px

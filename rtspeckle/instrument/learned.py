@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rtspeckle.air.flow import Flow
 from rtspeckle.frames import Array
 from rtspeckle.instrument.readout import Readout
 from rtspeckle.interferometry.weighted import SpeckleFilter
@@ -86,16 +87,10 @@ class SkyModel:
     """The share of the turbulence that lies aloft."""
     fresnel_m: float = 0.0
     """sqrt(wavelength x its distance)."""
-    motion_gains: tuple[float, ...] = ()
-    """The motion within an exposure over the change from frame to frame: for each of
-    `CosineModes.bands`, and then for the tilt."""
-    free_motion_rad2: float = 0.0
-    """The prior variance of the motion that neighbouring frames do not tell."""
+    flow: Flow | None = None
+    """With one, the wavefront is fitted as a movie."""
     motion_rad2: float = 0.0
-    """The variance of `Wavefront.motion` without its tilt, as fitted."""
-    persistence: tuple[float, ...] = ()
-    """The share of a fit's departure from its prediction that the next frame keeps: for each band
-    of the phase, and then for each of the log amplitude."""
+    """The variance of the phase about its mean in an exposure, without its tilt, as fitted."""
     dispersion_px: tuple[float, ...] = ()
     """`Wavefront.dispersion_px`, row by row."""
     first_goodness: float = 0.0
@@ -105,10 +100,6 @@ class SkyModel:
     def blue_to_red_px(self) -> complex:
         """The dispersion across the band, as x + iy."""
         return complex(*self.dispersion_px[:2])
-
-    @property
-    def moves(self) -> bool:
-        return bool(self.motion_gains or self.free_motion_rad2)
 
 
 @dataclass(frozen=True)
@@ -138,6 +129,9 @@ class Learned:
     rough_scale_mas: float | None = None
     """The pixel scale that the speckles' spectrum showed and a lock confirmed, where it takes the
     place of the stated one."""
+    is_faint_lock: bool = False
+    """Whether the frames lock only together. Their wavefronts lean on the prior and are too smooth,
+    so they teach neither the optics nor r0."""
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from rtspeckle.instrument.bench import is_steady
+from rtspeckle.instrument.bench import Start, start_of
 from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.readout import GAIN, GHOST, HALVES, SMEAR, TRAIL, Copy, Lines
 from rtspeckle.instrument.stated import Instrument
@@ -92,7 +92,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
         )
     if not is_misled(learned):
         remarks += _remark_on_camera(instrument, learned)
-    if is_steady(instrument, learned):
+    if start_of(instrument, learned) is Start.STEADY_CORE:
         remarks.append(
             "Without a wavefront sensor the fitted phase can hide part of a close companion: "
             f"inside {4 * instrument.resolution_mas:.0f} mas, check a limit with --inject."

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from rtspeckle.frame.cutout import Cutout
 from rtspeckle.frame.planting import shifted_copies
-from rtspeckle.frame.track import MAX_D_OVER_R0, MIN_SPECKLE_PHOTONS
+from rtspeckle.frame.track import MAX_D_OVER_R0, MIN_FOLLOWED_PHOTONS, MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Array
 from rtspeckle.interferometry.elongation import Elongation, elongation_of
 from rtspeckle.interferometry.spectrum import (
@@ -133,11 +133,8 @@ class Appearance:
             yield "The halo is dark at its centre, as behind a coronagraph or far out of focus."
         if self.d_over_r0 > MAX_D_OVER_R0:
             yield f"D/r0 is about {self.d_over_r0:.0f}, and none locks beyond {MAX_D_OVER_R0:.0f}."
-        if self.speckle_photons < MIN_SPECKLE_PHOTONS:
-            yield (
-                f"The frames have about {float(f'{self.speckle_photons:.2g}'):g} photons a "
-                f"speckle, and a lock takes {MIN_SPECKLE_PHOTONS:.0f}."
-            )
+        if self.speckle_photons < MIN_FOLLOWED_PHOTONS:
+            yield self.on_light()
         if self.fine_power < LOCKABLE_POWER and not self.has_hole:
             yield (
                 f"The speckles have a low contrast, with {1 / max(self.fine_power, 1e-3):.0f} "
@@ -148,6 +145,14 @@ class Appearance:
             yield "The bright companion sees other air than its star, so no wavefront fits both."
         if self.is_misstated:
             yield self.on_size()
+
+    def on_light(self) -> str:
+        """A sentence on frames that are too faint to lock one by one."""
+        return (
+            f"The frames have about {float(f'{self.speckle_photons:.2g}'):g} photons a speckle. A "
+            f"lock takes {MIN_SPECKLE_PHOTONS:.0f}, or from {MIN_FOLLOWED_PHOTONS:.0f} if the air "
+            "changes little from frame to frame."
+        )
 
     def on_size(self) -> str:
         """A sentence on a `measured_px`."""

@@ -10,10 +10,11 @@ from rtspeckle.optics.scene import Companion
 from rtspeckle.retrieval.likelihood import weights_of
 
 MAX_COMPANIONS = 4
-BRIGHT_SNR = 10.0
+BRIGHT_SNR, MOVIE_SNR = 10.0, 7.5
+"""In a few fits of still frames, and in a movie of them all."""
 ABOVE_RING = 5.0
 """How far a peak must stand above the rms about its separation, which holds the model's misfit."""
-THROUGHPUT = 1 / 3
+THROUGHPUT, MOVIE_THROUGHPUT = 1 / 3, 1 / 7
 """Roughly what fit and filter leave of a companion and of the variance. It only sets a start."""
 
 
@@ -36,13 +37,17 @@ def add_bright_companion(
         statistic = correlator(bench, work, angle_deg)
         maps = statistic.score_and_variance(star * np.float32(fit.flux), residual, weights)
         sums += [to_sky(grid, each, angle_deg) for each in maps]
-    sharp, variance = grid.split(sums[0])[0], THROUGHPUT * grid.crop(sums[1]).clip(0) + 1e-30
+    least_snr, kept = (
+        (MOVIE_SNR, MOVIE_THROUGHPUT) if learned.sky.flow else (BRIGHT_SNR, THROUGHPUT)
+    )
+    sharp, variance = grid.split(sums[0])[0], kept * grid.crop(sums[1]).clip(0) + 1e-30
     snr = sharp / np.sqrt(variance)
     allowed = grid.separation > 1.1 * grid.resolution_px
     for known in learned.companions:
         allowed &= np.hypot(grid.x - known.dx_px, grid.y - known.dy_px) > 1.5 * grid.resolution_px
     ring_power = grid.ring_mean(snr**2, allowed, grid.resolution_px + 0.1 * grid.rings_px)[0]
-    rank = np.where(allowed & (snr > BRIGHT_SNR), snr / np.sqrt(grid.spread(ring_power) + 1e-30), 0)
+    allowed &= snr > least_snr
+    rank = np.where(allowed, snr / np.sqrt(grid.spread(ring_power) + 1e-30), 0)
     at = np.unravel_index(np.argmax(rank), rank.shape)
     if rank[at] < ABOVE_RING:
         return None

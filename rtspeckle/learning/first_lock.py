@@ -1,15 +1,17 @@
 """The first wavefronts of a bench that has a camera alone, under seeing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtspeckle.air.flow import Flow, Wind
 from rtspeckle.errors import UnusableFrameError
+from rtspeckle.frame.follow import Follower
 from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey
-from rtspeckle.frame.track import STRETCHES, USUAL_MISFIT
+from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS, STRETCHES, USUAL_MISFIT
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.learning.first_look import Look
 from rtspeckle.learning.rough import EQUAL_RATIO
@@ -23,6 +25,9 @@ SAME_WAVEFRONT = 0.75
 """The coherence of two searches that have found the same one. Of others it is under 0.4."""
 MISFIT_ROOM, MISFIT_MARGIN = 1.5, 0.03
 """A frame counts as locked up to this multiple of a confirmed lock's misfit, plus this."""
+FEWEST_FOLLOWED = 12
+USUAL_WIND, USUAL_BOILING = 0.17, 0.02
+"""What faint frames are first followed with: winds of so many r0 a frame along each axis."""
 TRACKED_RUN_FRAMES = 16
 """A run's first frame needs a search, which costs as much as following four to ten."""
 SEARCH_BUDGET = 40 * 20.0**4
@@ -38,9 +43,13 @@ class FirstLock:
     """Up to this a frame counts as locked."""
     r0_m: float
     companions: tuple[Companion, ...]
+    flow: Flow | None = None
+    """The one that was assumed, if the frames lock only together."""
 
 
-def first_lock(bench: Bench, samples: list[Prepared], look: Look) -> FirstLock:
+def first_lock(
+    bench: Bench, samples: list[Prepared], usable: list[Prepared], look: Look
+) -> FirstLock:
     """No wavefront fits a bright pair as one star, so the first look has placed the pair.
 
     Raises UnusableFrameError if no frame locks.
@@ -50,7 +59,11 @@ def first_lock(bench: Bench, samples: list[Prepared], look: Look) -> FirstLock:
         scenes.append(tuple(each.turned(180) for each in scenes[0]))
     stretches = SEARCH_BUDGET / look.speckles.d_over_r0**4 / len(scenes)
     searches = max(round(stretches / STRETCHES), 3)
-    locks = [_confirmed_lock(bench.changed(companions=each), samples, searches) for each in scenes]
+    benches = [bench.changed(companions=each) for each in scenes]
+    if look.speckles.flux_e >= MIN_SPECKLE_PHOTONS * look.speckles.d_over_r0**2:
+        locks = [_confirmed_lock(each, samples, searches) for each in benches]
+    else:
+        locks = [_followed_lock(each, usable) for each in benches if searches > 3]
     if not any(locks):
         raise UnusableFrameError(NEEDS_SENSOR)
     return min(filter(None, locks), key=lambda each: each.good_misfit)
@@ -71,16 +84,51 @@ def _confirmed_lock(bench: Bench, samples: list[Prepared], searches: int) -> Fir
     for _ in range(min(CONFIRMATIONS, searches - len(tried))):
         other = locker.search(target, rng, 1.2 * lock.misfit, STRETCHES)
         for earlier in found:
-            twins = other.phase, -other.phase[::-1, ::-1]
-            if max(locker.coherence(earlier.phase, each) for each in twins) > SAME_WAVEFRONT:
+            if _alike(locker, earlier, other) > SAME_WAVEFRONT:
                 best = min(earlier, other, key=lambda each: each.misfit)
-                good = max(MISFIT_ROOM * best.misfit + MISFIT_MARGIN, USUAL_MISFIT)
+                good = _good_misfit(best.misfit)
                 # One frame's seeing is uncertain, and grids for too good a one would lose others.
                 r0_m, halo_r0_m = locker.tracked(target, best).r0_m, bench.learned.conditions.r0_m
                 r0_m = min(r0_m, math.sqrt(r0_m * halo_r0_m))
                 return FirstLock(good, r0_m, bench.learned.companions)
         found.append(other)
     return None
+
+
+def _followed_lock(bench: Bench, usable: list[Prepared]) -> FirstLock | None:
+    """One faint frame fits many wavefronts, but few of those go on into the next frames. So
+    searches from unrelated starts are followed forwards and back, until two agree."""
+    if len(usable) < FEWEST_FOLLOWED or usable[-1].frame.id - usable[0].frame.id >= len(usable):
+        return None
+    r0_m = bench.learned.conditions.r0_m
+    flow = Flow((Wind(0.0, 0.0, USUAL_WIND * r0_m, 1.0, 1.0),), USUAL_BOILING, 1.0)
+    locker = Locker(bench.changed(sky=replace(bench.learned.sky, flow=flow)))
+    follower, rng, found = Follower(locker), np.random.default_rng(0), list[list[Lock]]()
+    targets = [locker.target(each.frame) for each in usable]
+    for _ in range(CONFIRMATIONS):
+        (trail,) = follower.start(targets[0], locker.search(targets[0], rng, 0, 2).phase, [])
+        locks: list[Lock] = []
+        for target in *targets[1:], *targets[-2::-1]:
+            trail = follower.step(trail, target)
+            locks = [*locks, trail.lock][-len(targets) // 2 :]
+        for earlier in found:
+            pairs = zip(earlier, locks, strict=True)
+            alike = np.median([_alike(locker, *pair) for pair in pairs])
+            if alike > SAME_WAVEFRONT:
+                misfit = float(np.median([each.misfit for each in locks]))
+                return FirstLock(_good_misfit(misfit), r0_m, bench.learned.companions, flow)
+        found.append(locks)
+    return None
+
+
+def _alike(locker: Locker, first: Lock, second: Lock) -> float:
+    """The coherence of two phases, or of one with the other's twin."""
+    twins = second.phase, -second.phase[::-1, ::-1]
+    return max(locker.coherence(first.phase, each) for each in twins)
+
+
+def _good_misfit(confirmed: float) -> float:
+    return max(MISFIT_ROOM * confirmed + MISFIT_MARGIN, USUAL_MISFIT)
 
 
 def tracking(bench: Bench, lock: FirstLock, surveys: list[Survey]) -> Bench:
@@ -91,5 +139,7 @@ def tracking(bench: Bench, lock: FirstLock, surveys: list[Survey]) -> Bench:
         companions=lock.companions,
         star_px=tuple(np.median([seen.centre_px for seen in surveys], axis=0).tolist()),
         static_phase_rad=static,
+        is_faint_lock=lock.flow is not None,
+        sky=replace(bench.learned.sky, flow=lock.flow),
         run_frames=TRACKED_RUN_FRAMES,
     )

@@ -13,10 +13,10 @@ from rtspeckle.frame.gate import IDEAL_GOODNESS, MIN_MATCH, UNRELATED
 from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Prepared
 from rtspeckle.frame.survey import Survey, survey
-from rtspeckle.frame.track import shares_sensor, track
+from rtspeckle.frame.track import Tracker, shares_sensor
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.instrument.learned import Alignment, BenchModel, Conditions, Learned
 from rtspeckle.instrument.readout import Levels, Readout
 from rtspeckle.instrument.stated import Instrument
@@ -110,7 +110,7 @@ def _learn(
         r0_m = _rough_r0(instrument, chosen, look if in_seeing else None)
         bench = _first_guess(instrument, chosen, r0_m, stored, look).changed(readout=readout)
         if look is not None and in_seeing:
-            lock = first_lock(bench, chosen.samples, look)
+            lock = first_lock(bench, chosen.samples, chosen.usable, look)
             guess = _first_guess(instrument, chosen, lock.r0_m, stored, look)
             bench = tracking(guess.changed(readout=readout), lock, chosen.surveys)
             chosen = _locked(bench, chosen)
@@ -151,7 +151,11 @@ def _refined(bench: Bench, chosen: _Chosen, in_seeing: bool) -> Refinement:
     refinement.bench = guess_readout(refinement.bench, observations)
     refinement.adopt(scan_dispersion(refinement.bench, observations).learned)
     _refine(refinement)
-    return refinement if bench.steady else choose_effects(refinement, chosen.usable)
+    return (
+        refinement
+        if bench.start is Start.STEADY_CORE
+        else choose_effects(refinement, chosen.usable)
+    )
 
 
 def _choose_frames(instrument: Instrument, frames: list[Frame], count: int) -> _Chosen:
@@ -186,9 +190,10 @@ def _spread(items: list[T], count: int) -> list[T]:
 
 def _locked(bench: Bench, chosen: _Chosen) -> _Chosen:
     """With the frames whose wavefronts can be found."""
-    if len(usable := [each for each in track(bench, chosen.usable) if each.tracked]) < 2:
+    if len(usable := [each for each in Tracker(bench).track(chosen.usable) if each.tracked]) < 2:
         raise UnusableFrameError(NEEDS_SENSOR)
-    return replace(chosen, samples=_spread(usable, len(chosen.samples)), usable=usable)
+    samples = usable if bench.learned.sky.flow else _spread(usable, len(chosen.samples))
+    return replace(chosen, samples=samples, usable=usable)
 
 
 def _rough_r0(instrument: Instrument, chosen: _Chosen, look: Look | None) -> float:
@@ -257,7 +262,7 @@ def _align_roughly(
         return find_star(placed, work, samples)
 
     bench, match = place_star(bench)
-    if bench.instrument.sensor is None:
+    if bench.start is Start.STEADY_CORE:
         return bench
     if match < GOOD_MATCH:
         turned, better = place_star(bench.changed(alignment=find_orientation(bench, work, samples)))
@@ -279,7 +284,7 @@ def _align_roughly(
 
 def _refine(refinement: Refinement) -> None:
     """Rounds until the optics settle, with a search for bright companions whenever they have."""
-    sensed = not refinement.bench.steady
+    sensed = refinement.bench.start is not Start.STEADY_CORE
     # What is still to gain, spread over the phase's modes, moves the statistic by under 0.1 sigma.
     enough = (2e-3 if sensed else 2e-4) / float(np.sum(refinement.bench.weights**2))
     refinement.fit_frames(20, afresh=True)

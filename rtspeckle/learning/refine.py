@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtspeckle.frame.lines import without_lines
-from rtspeckle.frame.motion import with_motion
+from rtspeckle.frame.movie import sequences_of
 from rtspeckle.frame.predict import observe, shifted
 from rtspeckle.frame.records import Observation, Prepared, Solution
 from rtspeckle.frame.sensitivity import (
@@ -16,19 +16,19 @@ from rtspeckle.frame.sensitivity import (
     alignment_slopes,
 )
 from rtspeckle.frame.sky_evidence import sky_evidence
-from rtspeckle.frame.solve import OUTLIER_PASSES
+from rtspeckle.frame.solve import OUTLIER_PASSES, fit_sequence
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
 from rtspeckle.learning.rough import register
-from rtspeckle.learning.sky_updates import follow_motion, follow_sky, with_sky
+from rtspeckle.learning.sky_updates import follow_sky, with_sky
 from rtspeckle.learning.static_phase import smooth_static
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.warp import rotation
 from rtspeckle.retrieval.fit import Fit
-from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
+from rtspeckle.retrieval.goodness import find_outliers
 
 
 class Refinement:
@@ -49,9 +49,9 @@ class Refinement:
         """Go on from the last fits or, if `afresh`, start from the predictions."""
         if afresh:
             observations, self._outliers = register(self.bench, self.work, self.samples), {}
-            self.fitted = [self._fit(each, None, evaluations) for each in observations]
+            self.fitted = self._fit(observations, [], evaluations)
         else:
-            self.fitted = [self._fit_again(each, evaluations) for each in self.fitted]
+            self.fitted = self._fit_again(self.fitted, evaluations)
 
     def mask_outliers(self, evaluations: int) -> None:
         """Go on without cosmic rays and hot pixels, which a freer sky would fit better."""
@@ -60,7 +60,14 @@ class Refinement:
                 exposure, frame = each.observation.exposure, each.observation.prepared.frame
                 if (found := find_outliers(exposure, each.fit.expected, each.goodness)) is not None:
                     self._outliers[frame.id] = found | self._outliers.get(frame.id, False)
-                    self.fitted[index] = self._fit_again(each, evaluations)
+                    (self.fitted[index],) = self._fit_again([each], evaluations)
+
+    def of_frames(self, samples: list[Prepared], evaluations: int) -> "Refinement":
+        """Another, with the same bench and these frames, which it has fitted."""
+        other = Refinement(self.bench, self.work, samples)
+        other.fit_frames(evaluations, afresh=True)
+        other.mask_outliers(evaluations)
+        return other
 
     def trying(self, sky: SkyModel) -> "Refinement":
         """A copy with another model of the sky, whose frames have yet to be fitted with it."""
@@ -77,16 +84,17 @@ class Refinement:
         """Update all that is shared. Returns the fall in a frame's cost that this should bring."""
         limit = 1.5 * self.goodness
         good = [index for index, fitted in enumerate(self.fitted) if fitted.goodness <= limit]
-        sky = [sky_evidence(self.bench, self.work, self.fitted[i], probed=False) for i in good]
-        if not self.bench.learned.lock_misfit:
+        sky = [sky_evidence(self.bench, self.work, self.fitted[i]) for i in good]
+        if self.bench.start is not Start.TRACKING:
             self._correct_prediction([self.fitted[index] for index in good])
         gain = self._correct_optics(good)
-        learned = follow_sky(self.bench.instrument, self.bench.learned, sky)
-        motion = [each.motion for each in sky if each.motion]
-        self.adopt(replace(learned, sky=follow_motion(learned.sky, motion)))
+        self.adopt(follow_sky(self.bench.instrument, self.bench.learned, sky))
         return gain
 
-    def _fit_again(self, last: Solution, evaluations: int) -> Solution:
+    def _fit_again(self, last: list[Solution], evaluations: int) -> list[Solution]:
+        return self._fit(list(map(self._observed_anew, last)), [s.fit for s in last], evaluations)
+
+    def _observed_anew(self, last: Solution) -> Observation:
         """With the new prediction in the old window, and the tilt that was fitted."""
         bench, origin_px = self.bench, last.observation.origin_px
         observation = observe(bench, last.observation.prepared, origin_px=origin_px)
@@ -94,18 +102,16 @@ class Refinement:
         observation = shifted(bench, observation, shift_px)
         if (outliers := self._outliers.get(observation.prepared.frame.id)) is not None:
             observation = replace(observation, exposure=observation.exposure.without(outliers))
-        if last.frozen and bench.learned.sky.moves:
-            motion = with_motion(bench, self.work, last.frozen).prior.motion
-            observation = replace(observation, prior=replace(observation.prior, motion=motion))
-        return replace(self._fit(observation, last.fit, evaluations), frozen=last.frozen)
+        return observation
 
-    def _fit(self, observation: Observation, start: Fit | None, evaluations: int) -> Solution:
-        exposure, scene, prior = observation.exposure, observation.scene, observation.prior
-        fit = self.work.fitter.fit(
-            exposure, scene, prior, start, limit=evaluations, settled_sigma=0.1
-        )
-        goodness = goodness_of_fit(exposure, fit.expected, self.bench.core)
-        return without_lines(self.bench, Solution(observation, fit, goodness, fit.evaluations))
+    def _fit(self, frames: list[Observation], start: list[Fit], evaluations: int) -> list[Solution]:
+        bench, work, fitted = self.bench, self.work, list[Solution]()
+        for sequence in sequences_of(bench, work, frames):
+            earlier = start[len(fitted) : len(fitted) + len(sequence)]
+            fitted += fit_sequence(
+                bench, work, sequence, earlier, limit=evaluations, settled_sigma=0.1, thorough=True
+            )
+        return [without_lines(bench, each) for each in fitted]
 
     def _correct_prediction(self, good: list[Solution]) -> None:
         """Regress fit - prediction on the alignment, with the static phase as the intercept."""
@@ -139,7 +145,10 @@ class Refinement:
         known = [(c.flux_ratio, c.dx_px, c.dy_px) for c in learned.companions]
         values = np.append(learned.optics.vector(), known)
         count = len(values) - 3 * len(known)
-        spread = np.append(optics_spread(bench.instrument), [(0.1, 0.5, 0.5)] * len(known))
+        spread = np.append(
+            optics_spread(bench.instrument) * (not learned.is_faint_lock),
+            [(0.1, 0.5, 0.5)] * len(known),
+        )
         matrix, slope = np.zeros((len(values),) * 2), np.zeros(len(values))
         probe = OpticsProbe(bench)
         for index in good:
@@ -171,7 +180,7 @@ class Refinement:
 
     def _update_curvature(self, matrix: Array, values: Array, slope: Array) -> Array:
         last, self._last = self._last, (values, slope)
-        if last is None or len(last[0]) != len(values) or not self.bench.steady:
+        if last is None or len(last[0]) != len(values) or self.bench.start is not Start.STEADY_CORE:
             self._curvature = matrix
             return self._curvature
         step, change = values - last[0], last[1] - slope

@@ -40,7 +40,7 @@ def sky_state(instrument: Instrument, learned: Learned) -> SkyState:
         dispersion = 0j
     return SkyState(
         scintillation_index=index,
-        motion_rad=math.sqrt(12 * sky.motion_rad2) if sky.moves else 0.0,
+        motion_rad=math.sqrt(12 * sky.motion_rad2) if sky.flow else 0.0,
         dispersion_mas=abs(dispersion) * learned.optics.pixel_scale_mas,
         dispersion_angle_deg=math.degrees(cmath.phase(dispersion)) % 360,
     )
@@ -49,9 +49,10 @@ def sky_state(instrument: Instrument, learned: Learned) -> SkyState:
 def remark_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
     """A sentence for each effect that costs much depth. The limits already include the loss."""
     state, remarks = sky_state(instrument, learned), []
-    if learned.sky.free_motion_rad2 or state.motion_rad > COSTLY_MOTION_RAD:
+    flow = learned.sky.flow
+    if (flow and not flow.linked) or state.motion_rad > COSTLY_MOTION_RAD:
         cure = "A shorter exposure"
-        if learned.run_frames == 1:
+        if flow and not flow.linked:
             cure += ", or frames that follow each other without a pause,"
         remarks.append(
             f"{MOTION} {state.motion_rad:.1f} rad within an exposure, which costs "

@@ -5,20 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtspeckle.frame.motion import FREE_SHARE
-from rtspeckle.frame.sky_evidence import MotionEvidence, SkyEvidence
+from rtspeckle.air.flow import Flow
+from rtspeckle.air.winds import UNKNOWN_SHARE, LaggedSpectra, estimate_flow
+from rtspeckle.frame.sky_evidence import SkyEvidence
+from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.sampling import dispersed
+from rtspeckle.optics.waves import PlaneWaves
 
 SCINTILLATION_SPREAD = np.array([0.3, 0.1])
 """How far the logarithms of the share and of the Fresnel length may move in one update."""
 LARGEST_STEP = np.array([1.0, 0.25])
 """Fisher scoring overshoots when it starts far too low."""
-MOTION_RUN_FRAMES = 16
-"""The two frames at a run's ends have one neighbour each, and so a slightly poorer motion."""
-LEAST_FREE_RAD2 = 3e-4
-"""A free motion whose prior has shrunk to this no longer changes the image, and is left out."""
+MOVIE_FRAMES = 32
+"""In a run. Its ends have one neighbour each, and without a sensor each run needs a search."""
 OUTGROWN = 1.3
 """Chi-square has risen by this factor since the effects were chosen: another one may have begun."""
 
@@ -31,26 +32,28 @@ def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvi
         values = np.log([sky.scintillation_share, sky.fresnel_m])
         step = sum(equations[1:], equations[0]).solve(values, SCINTILLATION_SPREAD) - values
         share, fresnel_m = np.exp(values + step / max(*np.abs(step / LARGEST_STEP), 1)).tolist()
-        sky = replace(sky, scintillation_share=min(share, 2.0), fresnel_m=fresnel_m)
+        sky = replace(
+            sky, scintillation_share=min(share, 1.0 if sky.flow else 2.0), fresnel_m=fresnel_m
+        )
     if sky.dispersion_px and (rows_px := [e.dispersion_px for e in frames if e.dispersion_px]):
         # The dispersion turns and grows, so the later frames say more.
         latest = rows_px[-max(len(rows_px) // 3, 6) :]
         sky = replace(sky, dispersion_px=tuple(np.median(latest, axis=0).tolist()))
-    if sky.motion_gains and (kept := [each.persistence for each in frames if each.persistence]):
-        sky = replace(sky, persistence=tuple(np.median(kept, axis=0).tolist()))
+    if sky.flow and frames:
+        sky = replace(sky, motion_rad2=float(np.median([each.motion_rad2 for each in frames])))
     return with_sky(instrument, learned, sky)
 
 
-def follow_motion(sky: SkyModel, frames: Sequence[MotionEvidence]) -> SkyModel:
-    """`sky`, with the motion that these frames show."""
-    frames = [each for each in frames if len(each.gains) == len(sky.motion_gains)]
-    if not (sky.moves and frames):
-        return sky
-    rows = [[each.free_rad2, each.total_rad2, *each.gains] for each in frames]
-    free, total, *gains = np.median(rows, axis=0).tolist()
-    free = FREE_SHARE * free if sky.free_motion_rad2 else 0.0
-    free = free if free > LEAST_FREE_RAD2 else 0.0
-    return replace(sky, motion_gains=tuple(gains), free_motion_rad2=free, motion_rad2=total)
+def flow_from(bench: Bench, seen: LaggedSpectra) -> Flow | None:
+    """The winds that consecutive frames show, with what is known of the duty and of faster ones."""
+    learned, typical = bench.learned, bench.learned.conditions
+    waves, r0 = PlaneWaves(learned.sampling.pupil_size), typical.r0_m / bench.spacing_m
+    flow = estimate_flow(seen, waves, bench.star.aperture, bench.spacing_m, r0, typical.flux_e)
+    if not (flow and (known := learned.sky.flow)):
+        return flow
+    if UNKNOWN_SHARE < known.winds[-1].phase_share < 1:
+        flow = flow.with_unknown(known.winds[-1])
+    return replace(flow, duty=known.duty)
 
 
 def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned:
@@ -60,7 +63,7 @@ def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned
         d_over_r0 = instrument.config.telescope.diameter_m / learned.conditions.r0_m
         size = abs(sky.blue_to_red_px) / instrument.resolution_px
         sampling = dispersed(sampling, instrument.band, d_over_r0, size)
-    run_frames = max(learned.run_frames, MOTION_RUN_FRAMES if sky.motion_gains else 1)
+    run_frames = max(learned.run_frames, MOVIE_FRAMES if sky.flow and sky.flow.linked else 1)
     return replace(learned, sky=sky, sampling=sampling, run_frames=run_frames)
 
 

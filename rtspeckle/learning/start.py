@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.readout import Levels
@@ -122,9 +123,13 @@ class _Start:
     def _locked(self, look: Look, appearance: Appearance) -> BenchModel:
         """The bench from a confirmed lock, or else why there is none."""
         if not (reasons := list(appearance.obstacles())):
-            model = self.fit(look, appearance.measured_mas)
+            # A lock of faint frames would hold at a wrong scale too, so it cannot confirm one.
+            is_faint = appearance.speckle_photons < MIN_SPECKLE_PHOTONS
+            model = self.fit(look, None if is_faint else appearance.measured_mas)
             if model.problem != NEEDS_SENSOR:
                 return model
             findings = model.advice.removeprefix(advise_on_reason(NEEDS_SENSOR)).strip()
+            if is_faint:
+                findings = appearance.on_light()
             reasons = [findings or (appearance.on_size() if appearance.measured_px else UNKNOWN)]
         return BenchModel(problem=NEEDS_SENSOR, advice=advise_on_reason(NEEDS_SENSOR, reasons))

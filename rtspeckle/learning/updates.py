@@ -4,15 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rtspeckle.air.winds import LaggedSpectra
 from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.sensitivity import Equations
-from rtspeckle.frame.sky_evidence import MotionEvidence, SkyEvidence
+from rtspeckle.frame.sky_evidence import SkyEvidence
 from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Conditions, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
 from rtspeckle.learning.readout import ReadoutSums
-from rtspeckle.learning.sky_updates import follow_motion, follow_sky
+from rtspeckle.learning.sky_updates import flow_from, follow_sky
 from rtspeckle.learning.static_phase import smooth_static
 
 MEMORY = 0.7
@@ -33,8 +35,9 @@ class EvidenceSums:
     """Since the last update: the star's x and y, then the conditions."""
     sky: list[SkyEvidence] = field(default_factory=list)
     """Since the last update."""
-    motion: list[MotionEvidence] = field(default_factory=list)
-    """The latest few."""
+    lagged: LaggedSpectra | None = None
+    lagged_pairs: float = 0.0
+    """Of consecutive frames, since the winds were last estimated."""
     readout: ReadoutSums = field(default_factory=ReadoutSums)
 
     def add(self, evidence: Evidence) -> None:
@@ -46,8 +49,10 @@ class EvidenceSums:
         self.readout.add(evidence.readout)
         if evidence.sky is not None:
             self.sky.append(evidence.sky)
-            if evidence.sky.motion is not None:
-                self.motion = [*self.motion[1 - 2 * ENOUGH_FRAMES :], evidence.sky.motion]
+        if (lagged := evidence.lagged) is not None:
+            is_alike = self.lagged and self.lagged.products.shape == lagged.products.shape
+            self.lagged = self.lagged + lagged if self.lagged and is_alike else lagged
+            self.lagged_pairs += float(lagged.pairs[1])
         if evidence.alignment is not None and evidence.optics is not None:
             self.probed_frames += 1
             self.alignment = (
@@ -61,8 +66,10 @@ class EvidenceSums:
             x, y, *conditions = np.median(self.recent, axis=0).tolist()
             learned = replace(learned, star_px=(x, y), conditions=Conditions(*conditions))
             self.recent = []
-        if len(self.motion) >= ENOUGH_FRAMES:
-            learned = replace(learned, sky=follow_motion(learned.sky, self.motion))
+        if self.lagged and self.lagged_pairs >= ENOUGH_FRAMES and learned.sky.flow:
+            flow = flow_from(Bench(instrument, learned), self.lagged) or learned.sky.flow
+            learned = replace(learned, sky=replace(learned.sky, flow=flow))
+            self.lagged, self.lagged_pairs = self.lagged.scaled(MEMORY), 0.0
         if len(self.sky) >= 3:
             learned, self.sky = follow_sky(instrument, learned, self.sky), []
         learned = self.readout.update(instrument, learned)

@@ -24,7 +24,7 @@ from rtspeckle.optics.planes import (
 )
 from rtspeckle.optics.sampling import Sampling
 
-AMPLITUDE, PHASE, MOTION = range(3)
+AMPLITUDE, PHASE = range(2)
 
 
 class Fields(NamedTuple):
@@ -39,14 +39,17 @@ class Fields(NamedTuple):
     image: Array
     """[wavelength, moment]"""
     wavefront: Array
-    """The quarters of `AMPLITUDE`, `PHASE` and `MOTION`, or of the gradient in them."""
+    """The quarters of `AMPLITUDE` and `PHASE`, or of the gradient in them."""
     pupil_parts: Array
     image_parts: Array
     halfway: Array
     intensity: Array
+    pupil_half: int
+    image_half: int
+    """The sides of a quarter, without its padding."""
 
 
-def make_fields(sampling: Sampling, wavenumbers: Array, weights: Array) -> Fields:
+def make_fields(sampling: Sampling, wavenumbers: Array, weights: Array, moments: int) -> Fields:
     pupil, image = sampling.pupil_size // 2, sampling.window_px * sampling.oversampling // 2
     periods = (sampling.period_px * sampling.oversampling / wavenumbers)[:, None, None]
     axis, count = np.arange(pupil) + 0.5, len(wavenumbers)
@@ -57,13 +60,15 @@ def make_fields(sampling: Sampling, wavenumbers: Array, weights: Array) -> Field
         outward=as_planes(matrices),
         inward=as_planes(matrices.swapaxes(2, 3)),
         places=as_planes(np.array(np.meshgrid(axis, axis))),
-        pupil=planes(count, 2, 8, pupil, pupil),
-        image=planes(count, 2, 8, image, image),
-        wavefront=planes(3, 4, pupil, pupil),
+        pupil=planes(count, moments, 8, pupil, pupil),
+        image=planes(count, moments, 8, image, image),
+        wavefront=planes(2, 4, pupil, pupil),
         pupil_parts=planes(8, pupil, pupil),
         image_parts=planes(8, image, image),
         halfway=planes(pupil, image),
         intensity=planes(4, image, image),
+        pupil_half=pupil,
+        image_half=image,
     )
 
 
@@ -72,77 +77,85 @@ def propagate(
     fields: Fields,
     amplitude: Array,
     phase: Array,
-    motion: Array,
-    moments: int,
+    share: float,
+    first: bool,
     wavenumbers: Array,
     tilts: Array,
     intensity: Array,
 ) -> None:
-    """Overwrite `intensity` with the sum over wavelengths, and the mean over moments, of
-
-        |F[amplitude exp(i wavenumber (phase +- motion + tilt))]|^2.
-
-    Each wavelength's tilt is the (x, y) of a slope through the centre, in radians a sample.
-    """
+    """`add_moment` for a wavefront on the pupil's grid. Overwrites `intensity` with the sum."""
     split(amplitude, fields.wavefront[AMPLITUDE])
     split(phase, fields.wavefront[PHASE])
-    if moments == 2:
-        split(motion, fields.wavefront[MOTION])
-    half, halfway, parts = len(phase) // 2, fields.halfway, fields.pupil_parts
-    for line in range(len(wavenumbers)):
-        inward, outward = fields.inward[line], fields.outward[line]
-        for moment in range(moments):
-            sign, image = moments - 1 - 2 * moment, fields.image[line, moment]
-            pupil, tilt = fields.pupil[line, moment], tilts[line]
-            _light(fields.wavefront, fields.places, sign, wavenumbers[line], tilt, pupil)
-            _fold(pupil, parts)
-            for plane in range(8):
-                product(parts[plane], inward[plane >> 1 & 1], half, halfway)
-                product(outward[plane & 1], halfway, half, image[plane])
-            _add_intensity(image, line + moment == 0, fields.intensity)
+    add_moment(fields, np.intp(0), share, first, wavenumbers, tilts)
     join(fields.intensity, intensity)
 
 
 @kernel
-def propagate_back(
-    fields: Fields, weights: Array, moments: int, wavenumbers: Array, gradients: Array
-) -> Array:
-    """Overwrite `gradients` (3, n, n) with those of sum(weights x intensity) in the log amplitude,
-    the phase and the motion. Returns the derivatives in the tilts."""
-    half, halfway, parts = len(weights) // 2, fields.halfway, fields.image_parts
-    split(weights, fields.intensity)
-    mix(fields.intensity)
-    fields.wavefront[:] = 0
+def propagate_back(fields: Fields, weights: Array, wavenumbers: Array, gradients: Array) -> Array:
+    """Overwrite `gradients` (2, n, n) with those of sum(weights x intensity) in the log amplitude
+    and the phase. Returns the derivatives in the tilts."""
     by_tilts = np.zeros((len(wavenumbers), 2), np.float32)
-    for line in range(len(wavenumbers)):
-        inward, outward = fields.inward[line], fields.outward[line]
-        for moment in range(moments):
-            _weigh(fields.intensity, fields.image[line, moment], parts)
-            for plane in range(8):
-                product(inward[plane & 1], parts[plane], half, halfway)
-                product(halfway, outward[plane >> 1 & 1], half, fields.pupil_parts[plane])
-            sign, pupil = moments - 1 - 2 * moment, fields.pupil[line, moment]
-            _add_gradient(
-                pupil,
-                fields.pupil_parts,
-                fields.places,
-                sign,
-                wavenumbers[line],
-                fields.wavefront,
-                by_tilts[line],
-            )
-    for index in range(moments + 1):
+    take_weights(fields, weights)
+    return_moment(fields, np.intp(0), wavenumbers, by_tilts)
+    for index in range(2):
         join(fields.wavefront[index], gradients[index])
     return by_tilts
 
 
 @kernel
-def _light(
-    wavefront: Array, places: Array, sign: int, wavenumber: float, tilt: Array, field: Array
+def add_moment(
+    fields: Fields, moment: int, share: float, first: bool, wavenumbers: Array, tilts: Array
 ) -> None:
-    """Overwrite `field` with that of one moment, whose `sign` is 0 if it is the only one."""
+    """Add to `fields.intensity`, or overwrite it if `first`, with the sum over wavelengths of
+
+        share |F[amplitude exp(i wavenumber (phase + tilt))]|^2
+
+    for `fields.wavefront`. Each wavelength's tilt is the (x, y) of a slope through the centre, in
+    radians a sample. The fields are kept under the index `moment`.
+    """
+    half, halfway, parts = fields.pupil_half, fields.halfway, fields.pupil_parts
+    for line in range(len(wavenumbers)):
+        inward, outward = fields.inward[line], fields.outward[line]
+        pupil, image = fields.pupil[line, moment], fields.image[line, moment]
+        _light(fields.wavefront, fields.places, share, wavenumbers[line], tilts[line], pupil)
+        _fold(pupil, parts)
+        for plane in range(8):
+            product(parts[plane], inward[plane >> 1 & 1], half, halfway)
+            product(outward[plane & 1], halfway, half, image[plane])
+        _add_intensity(image, first and line == 0, fields.intensity)
+
+
+@kernel
+def take_weights(fields: Fields, weights: Array) -> None:
+    """Overwrite `fields.intensity` with the parts of these weights, for `return_moment`."""
+    split(weights, fields.intensity)
+    mix(fields.intensity)
+
+
+@kernel
+def return_moment(fields: Fields, moment: int, wavenumbers: Array, by_tilts: Array) -> None:
+    """Overwrite `fields.wavefront` with the gradient of sum(weights x intensity) in one moment's
+    log amplitude and phase, and add that in the tilts to `by_tilts`."""
+    half, halfway, parts = fields.image_half, fields.halfway, fields.image_parts
+    returned, gradients = fields.pupil_parts, fields.wavefront
+    gradients[:] = 0
+    for line in range(len(wavenumbers)):
+        inward, outward = fields.inward[line], fields.outward[line]
+        _weigh(fields.intensity, fields.image[line, moment], parts)
+        for plane in range(8):
+            product(inward[plane & 1], parts[plane], half, halfway)
+            product(halfway, outward[plane >> 1 & 1], half, returned[plane])
+        pupil = fields.pupil[line, moment]
+        _add_gradient(pupil, returned, fields.places, wavenumbers[line], gradients, by_tilts[line])
+
+
+@kernel
+def _light(
+    wavefront: Array, places: Array, share: float, wavenumber: float, tilt: Array, field: Array
+) -> None:
+    """Overwrite `field` with that of a moment which has this share of the light."""
     step, turns_per_rad = places.size // 2, filled(wavenumber / (2 * np.pi))
-    share, direction = filled(np.sqrt(0.5) if sign else 1.0), filled(sign)
+    scale = filled(np.sqrt(share))
     for quarter in range(4):
         along_x = filled(-tilt[0] if quarter & 2 else tilt[0])
         along_y = filled(-tilt[1] if quarter & 1 else tilt[1])
@@ -150,8 +163,6 @@ def _light(
             at = quarter * step + i
             angle = load(wavefront, PHASE * 4 * step + at)
             angle += along_x * load(places, i) + along_y * load(places, step + i)
-            if sign:
-                angle += direction * load(wavefront, MOTION * 4 * step + at)
             # Taylor series of the half angle, within +-pi/2, then doubled.
             turns = angle * turns_per_rad
             a = (turns - rounded(turns)) * np.pi
@@ -160,7 +171,7 @@ def _light(
             sine = a * (1 + s * (-1 / 6 + s * sine))
             cosine = 1 / 24 + s * (-1 / 720 + s * (1 / 40320 - s * (1 / 3628800)))
             cosine = 1 + s * (-0.5 + s * cosine)
-            amplitude, twice = share * load(wavefront, AMPLITUDE * 4 * step + at), sine + sine
+            amplitude, twice = scale * load(wavefront, AMPLITUDE * 4 * step + at), sine + sine
             store(field, at, amplitude * (1 - twice * sine))
             store(field, 4 * step + at, amplitude * twice * cosine)
 
@@ -213,7 +224,6 @@ def _add_gradient(
     field: Array,
     returned: Array,
     places: Array,
-    sign: int,
     wavenumber: float,
     gradients: Array,
     by_tilt: Array,
@@ -231,8 +241,6 @@ def _add_gradient(
             cross = scale * (real * back_imaginary[quarter] - imaginary * back[quarter])
             _add(gradients, AMPLITUDE * 4 * step + at, 2 * along)
             _add(gradients, PHASE * 4 * step + at, cross)
-            if sign:
-                _add(gradients, MOTION * 4 * step + at, sign * cross)
             by_x += (1 - (quarter & 2)) * cross * load(places, i)
             by_y += (1 - 2 * (quarter & 1)) * cross * load(places, step + i)
     by_tilt[0] += total(by_x)

@@ -7,7 +7,10 @@ from rtspeckle.optics.band import Band
 from rtspeckle.optics.fields import make_fields, propagate, propagate_back
 from rtspeckle.optics.planes import as_grid
 from rtspeckle.optics.sampling import Sampling
-from rtspeckle.optics.scene import Companion, Scene, Wavefront
+from rtspeckle.optics.scene import Companion, Scene, Wavefront, moments_of
+
+MOST_LOG_AMPLITUDE = 10.0
+"""Keeps the cost of a wild trial step finite."""
 
 
 class ImageModel:
@@ -18,15 +21,15 @@ class ImageModel:
     It holds work arrays and nothing else, and belongs to one caller.
     """
 
-    def __init__(self, sampling: Sampling, band: Band, zoom: float = 1.0) -> None:
-        """`zoom` is the sampling's pixels along one of those in `Wavefront.dispersion_px`."""
+    def __init__(self, sampling: Sampling, band: Band, zoom: float = 1.0, moments: int = 1) -> None:
+        """`zoom` is the sampling's pixels along one of those in `Wavefront.dispersion_px`. It has
+        room for the fields of so many `moments`."""
         self.sampling, self.band, self.zoom = sampling, band, zoom
         nodes, weights = band.quadrature(sampling.wavelengths)
-        self._fields = make_fields(sampling, nodes, weights)
+        self._fields = make_fields(sampling, nodes, weights, moments)
         self._wavenumbers, self._untilted = nodes, np.zeros((len(nodes), 2))
         size, fine = sampling.pupil_size, sampling.window_px * sampling.oversampling
-        self._gradients = np.empty((3, size, size), np.float32)
-        self._amplitude = np.empty((size, size), np.float32)
+        self._gradients = np.empty((2, size, size), np.float32)
         self._tilts = band.dispersion(nodes).T * 2 * np.pi * zoom / sampling.period_px
         self._intensity, self._by_intensity = np.empty((2, fine, fine), np.float32)
         self._image = np.empty((sampling.window_px,) * 2, np.float32)
@@ -35,36 +38,61 @@ class ImageModel:
 
     def evaluate(self, wavefront: Wavefront, scene: Scene) -> "Evaluation":
         """The evaluation borrows the work arrays, and refuses to answer after the next call."""
-        amplitude, phase, motion = scene.aperture, wavefront.phase, wavefront.motion
-        moments, motion = (1, phase) if motion is None else (2, motion)
-        if not amplitude.shape == phase.shape == motion.shape == self._amplitude.shape:
+        if not scene.aperture.shape == wavefront.phase.shape == self._gradients.shape[1:]:
             raise ValueError("the wavefront or the aperture is not on the model's pupil grid")
-        if wavefront.log_amplitude is not None:
-            amplitude = np.exp(wavefront.log_amplitude, out=self._amplitude)
-            amplitude *= scene.aperture
-        tilts = self._untilted
-        if wavefront.dispersion_px is not None:
-            tilts = self._tilts @ wavefront.dispersion_px
-        maps = as_grid(amplitude), as_grid(phase), as_grid(motion)
-        propagate(self._fields, *maps, moments, self._wavenumbers, tilts, self._intensity)
+        tilts = self._tilts_of(wavefront.dispersion_px)
+        for index, (share, log_amplitude, phase) in enumerate(_moments(wavefront)):
+            amplitude = scene.aperture
+            if log_amplitude is not None:
+                amplitude = np.exp(np.minimum(log_amplitude, MOST_LOG_AMPLITUDE)) * amplitude
+            maps = as_grid(amplitude), as_grid(phase), share, index == 0
+            propagate(self._fields, *maps, self._wavenumbers, tilts, self._intensity)
+        self._detect(scene)
+        return Evaluation(self, scene, is_still=wavefront.motion is None)
+
+    def _tilts_of(self, dispersion_px: Array | None) -> Array:
+        return self._untilted if dispersion_px is None else self._tilts @ dispersion_px
+
+    def _detect(self, scene: Scene) -> None:
+        """From `_intensity` to `_image`."""
         for index, stencil in enumerate(scene.stencils):
             stencil.apply(self._intensity, self._fine, overwrite=index == 0)
         if (step := self.sampling.oversampling) > 1:
             self._image[:] = self._fine[::step, ::step]
         self._evaluations += 1
-        return Evaluation(self, scene, moments)
+
+    def _detect_back(self, scene: Scene, weights: Array) -> None:
+        """The adjoint of `_detect`, into `_by_intensity`."""
+        if (step := self.sampling.oversampling) > 1:
+            self._fine.fill(0)
+            self._fine[::step, ::step] = weights
+            weights = self._fine
+        for index, adjoint in enumerate(scene.adjoint_stencils):
+            adjoint.apply(weights, self._by_intensity, overwrite=index == 0)
 
     def image(self, wavefront: Wavefront, scene: Scene) -> Array:
         """A new array with the image alone."""
         return self.evaluate(wavefront, scene).image.copy()
 
 
+def _moments(wavefront: Wavefront) -> list[tuple[float, Array | None, Array]]:
+    """Each one's share of the light, log amplitude and phase."""
+    phase, log_amplitude = wavefront.phase, wavefront.log_amplitude
+    if wavefront.motion is None:
+        return [(1.0, log_amplitude, phase)]
+    shares = moments_of(len(wavefront.motion))[1].tolist()
+    return [
+        (share, None if log_amplitude is None else log_amplitude + change[0], phase + change[1])
+        for share, change in zip(shares, wavefront.motion, strict=True)
+    ]
+
+
 class Evaluation:
     """One wavefront's image of one scene, with the adjoint of that map."""
 
-    def __init__(self, model: ImageModel, scene: Scene, moments: int) -> None:
+    def __init__(self, model: ImageModel, scene: Scene, is_still: bool) -> None:
         self._work, self.scene, self._number = model, scene, model._evaluations
-        self._moments = moments
+        self._is_still = is_still
 
     @property
     def image(self) -> Array:
@@ -83,9 +111,8 @@ class Evaluation:
         """The gradient of sum(weights x image) in each part of the wavefront. It is borrowed."""
         model = self._model
         by_tilts = self._return(weights, model._wavenumbers)
-        by_amplitude, by_phase, by_motion = model._gradients
-        motion = by_motion if self._moments == 2 else None
-        return Wavefront(by_phase, by_amplitude, motion, model._tilts.T @ by_tilts)
+        by_amplitude, by_phase = model._gradients
+        return Wavefront(by_phase, by_amplitude, None, model._tilts.T @ by_tilts)
 
     def project(self, weights: Array) -> Array:
         """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex."""
@@ -100,13 +127,8 @@ class Evaluation:
         return self._work
 
     def _return(self, weights: Array, wavenumbers: Array) -> Array:
+        if not self._is_still:
+            raise ValueError("only a MovieModel has the adjoint for a wavefront in motion")
         model = self._model
-        if (step := model.sampling.oversampling) > 1:
-            model._fine.fill(0)
-            model._fine[::step, ::step] = weights
-            weights = model._fine
-        for index, adjoint in enumerate(self.scene.adjoint_stencils):
-            adjoint.apply(weights, model._by_intensity, overwrite=index == 0)
-        return propagate_back(
-            model._fields, model._by_intensity, self._moments, wavenumbers, model._gradients
-        )
+        model._detect_back(self.scene, weights)
+        return propagate_back(model._fields, model._by_intensity, wavenumbers, model._gradients)

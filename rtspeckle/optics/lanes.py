@@ -7,6 +7,7 @@ C-contiguous float32 arrays, and are not checked.
 
 import math
 import operator
+import os
 import platform
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +22,10 @@ from rtspeckle.frames import Array
 
 
 def _count_lanes() -> int:
-    """Numba keeps its compiled code apart by these features too."""
+    """Numba keeps its compiled code apart by these features too. Any width runs on any processor,
+    so the tests ask for each."""
+    if (asked := os.environ.get("RTSPECKLE_LANES")) in ("4", "8", "16"):
+        return int(asked)
     stated = getattr(config, "CPU_FEATURES", None)
     features = (codegen.get_host_cpu_features() if stated is None else stated).split(",")
     if "+avx512f" in features:
@@ -118,12 +122,22 @@ def filled(_: Any, number: Any) -> Any:
     return _LANES(number), build
 
 
-@_inline
-def mirrored(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _shuffled(builder, values[0], list(reversed(range(LANES))))
+def _permutation(order: list[int]) -> Callable[..., Any]:
+    @_inline
+    def permute(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _shuffled(builder, values[0], order)
 
-    return _LANES(_LANES), build
+        return _LANES(_LANES), build
+
+    return permute
+
+
+mirrored = _permutation(list(reversed(range(LANES))))
+swapped = _permutation([lane ^ 1 for lane in range(LANES)])
+real_parts = _permutation([lane & ~1 for lane in range(LANES)])
+imaginary_parts = _permutation([lane | 1 for lane in range(LANES)])
+"""These three are for complex numbers, each of which fills two lanes."""
 
 
 @_inline

@@ -16,16 +16,21 @@ class Wavefront:
     """The light at the pupil. Arrays are float32, on the pupil grid."""
 
     phase: Array
-    """Radians at the central wavelength, in the middle of the exposure."""
+    """Radians at the central wavelength, as the mean over the exposure."""
     log_amplitude: Array | None = None
     """Of the scintillation; the same at all wavelengths."""
     motion: Array | None = None
-    """How far the phase has changed after exposure / sqrt(12).
-
-    The image is the mean of the two at plus and minus that time, which is Gauss's rule.
-    """
+    """(moments, 2, n, n): how far the log amplitude and the phase are from their means, at each of
+    the exposure's `moments_of`."""
     dispersion_px: Array | None = None
     """(2, 2): the (x, y) of each of the two terms of `Band.dispersion`."""
+
+
+@functools.cache
+def moments_of(count: int) -> tuple[Array, Array]:
+    """Gauss's rule for an exposure: times from its middle, in exposures; and shares."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return nodes / 2, weights / 2
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,6 @@ from rtspeckle.optics.planes import (
     split,
 )
 
-BAND_CENTRES = (0.02, 0.055, 0.11, 0.19, 0.33)
-"""In cycles a sample."""
-
 
 def kolmogorov_spectrum(frequency: Array | float, r0: float) -> Array:
     """The phase's power density, 0.023 r0^(-5/3) f^(-11/3), in any one unit of length."""
@@ -42,15 +39,6 @@ def scintillation_index(share: float, fresnel_over_r0: float) -> float:
     return float(8 * np.pi * share * integral * kolmogorov_spectrum(1.0, 1 / fresnel_over_r0))
 
 
-def motion_share(frequency: Array, r0: float) -> Array:
-    """The power of the phase's change within an exposure over the phase's, for a change of 1 rad^2.
-
-    A wind gives f^2. That levels off at the scales which cross the pupil's point in one exposure.
-    """
-    square = np.square(frequency * np.float32(r0))
-    return square / (1 + square / 1.5**2) / np.float32(0.517)
-
-
 class CosineModes:
     """The orthonormal two-dimensional cosine transform of an even-sized square float32 grid.
 
@@ -70,17 +58,6 @@ class CosineModes:
         """Of each mode, in cycles a sample. A mode's variance is the power density there."""
         self.kolmogorov = kolmogorov_spectrum(self.frequency, 1.0).astype(np.float32)
         """Each mode's variance in turbulence whose r0 is one sample."""
-        level, knots = np.log(self.frequency), np.log(BAND_CENTRES)
-        self.bands = np.array(
-            [np.interp(level, knots, row) for row in np.eye(len(knots))], np.float32
-        )
-        """Filters about `BAND_CENTRES`, which add up to 1."""
-
-    def filtered(self, grid: Array, gains: Array) -> Array:
-        """A new array, with each of the `bands` times its gain."""
-        return self.to_grid(
-            self.to_modes(grid) * np.tensordot(gains.astype(np.float32), self.bands, 1)
-        )
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
         out = np.empty_like(self.frequency) if out is None else out

@@ -4,8 +4,11 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 
+from rtspeckle.detection.result import Result
+from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Frame
+from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.pool import Pool
@@ -52,7 +55,7 @@ def accumulate(
                 else:
                     assert epoch is not None
                     model = processor.learn(fill(LEARNING_FRAMES), accumulation.frame_shape)
-                    accumulation.adopt(epoch.index, model)
+                    accumulation.steering.adopt(epoch.index, model)
                 continue
             run = fill(epoch.run_of(waiting[0].id).stop - waiting[0].id)
             del waiting[: len(run)]
@@ -62,3 +65,18 @@ def accumulate(
             under_way.append((run, pool.submit(run, epoch.model)))
             if len(under_way) > pool.most_under_way:
                 yield from added(under_way.popleft()[1]())
+
+
+def result_of(accumulation: Accumulation) -> Result:
+    """The result, or else an error that says why there is none."""
+    if (result := accumulation.result()) is not None:
+        return result
+    state = accumulation.state
+    if not state.added:
+        raise InputError("there are no frames")
+    why = f"only {state.frames_used} of {state.added} frames were used: too few for a result"
+    if state.frames_used < state.added:
+        why = " ".join(accumulation.warnings()[: 1 + len(state.notices)]) or why
+    elif state.speckle_totals.used:
+        why += f", as speckle interferometry needs {LEAST_FRAMES} frames to measure its noise"
+    raise RtspeckleError(why)

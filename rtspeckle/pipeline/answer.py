@@ -10,7 +10,7 @@ from rtspeckle.detection.combination import Statistic, combine
 from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT, Result
 from rtspeckle.detection.significance import Labels, Significance
 from rtspeckle.frame.gate import NO_LOCK
-from rtspeckle.instrument.bench import is_steady, pedestal_of
+from rtspeckle.instrument.bench import Start, pedestal_of, start_of
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.answer import interferometry_result
 from rtspeckle.interferometry.pairs import with_pairs
@@ -50,9 +50,10 @@ class Answer:
         if state.learned is None or not state.sums.frames:
             return None
         grid = instrument.grid(state.learned.frame_shape)
-        sensed = not is_steady(instrument, state.learned)
-        free_motion = state.learned.sky.free_motion_rad2 > 0
-        throughput = state.throughput.result(grid, state.sums.frames, sensed, free_motion)
+        sensed = start_of(instrument, state.learned) is not Start.STEADY_CORE
+        flow = state.learned.sky.flow
+        is_loose = state.learned.is_faint_lock or (flow is not None and not flow.linked)
+        throughput = state.throughput.result(grid, state.sums.frames, sensed, is_loose)
         if throughput is None:
             return None
         pedestal = pedestal_of(instrument, state.learned)
@@ -102,7 +103,8 @@ class Answer:
             )
             result = labelled(result, config, state.span)
         if result and learned and not is_misled(learned):
-            result = corrected(result, learned, config.camera.wavelength_nm)
+            if config.detection.anisoplanatism:
+                result = corrected(result, state.anisoplanatism)
             result = replace(result, sky=sky_state(self._instrument, learned))
         if (result := self._with_power_spectrum(result, labels)) is None:
             return None
@@ -142,7 +144,8 @@ class Answer:
     def _reason(self, method: str) -> str:
         state, used = self._state, self._totals.used
         if method == WAVEFRONT_FIT:
-            return FROM_SPECKLES if state.learned and state.learned.lock_misfit else ""
+            start = state.learned and start_of(self._instrument, state.learned)
+            return FROM_SPECKLES if start is Start.TRACKING else ""
         reason = max(used, key=used.__getitem__, default=ASKED_FOR)
         if reason == ASKED_FOR:
             return "It was asked for with detection.method."

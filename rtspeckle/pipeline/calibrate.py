@@ -12,8 +12,9 @@ from rtspeckle.errors import InputError, RtspeckleError, UnusableFrameError
 from rtspeckle.frame.gate import POOR_FIT, gate
 from rtspeckle.frame.predict import predict
 from rtspeckle.frame.prepare import prepare
+from rtspeckle.frame.records import Solution
 from rtspeckle.frame.solve import solve_run
-from rtspeckle.frame.track import track
+from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
@@ -178,13 +179,13 @@ def _as_stated(instrument: Instrument, learned: Learned) -> Learned:
 
 
 def _try(bench: Bench, frames: list[Frame]) -> Trial:
-    solutions, unusable = [], []
+    solutions, unusable, tracker = list[Solution](), [], Tracker(bench)
     work = Workspace(bench.learned.sampling, bench.instrument.band)
     for frame in frames:
         try:
             prepared = prepare(bench.instrument, frame, bench.learned.frame_shape)
-            observations = [predict(bench, work, each) for each in track(bench, [prepared])]
-            solutions += solve_run(bench, work, observations)
+            observations = [predict(bench, work, each) for each in tracker.track([prepared])]
+            solutions += next(solve_run(bench, work, observations))
         except UnusableFrameError as error:
             unusable.append(str(error))
     failures = [reason for solution in solutions if (reason := gate(bench, solution))]

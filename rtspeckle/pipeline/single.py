@@ -17,7 +17,7 @@ from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Solution
 from rtspeckle.frame.score import score
 from rtspeckle.frame.solve import solve_run
-from rtspeckle.frame.track import track
+from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
@@ -120,6 +120,7 @@ class FrameFitter:
             why = f"the frames cannot be fitted: {model.problem}. {model.advice}"
             raise RtspeckleError(why.strip())
         self._bench = Bench(processor.instrument, model.learned)
+        self._tracker = Tracker(self._bench)
         self._work = Workspace(model.learned.sampling, processor.instrument.band)
 
     def fit(self, science: Array, wfs: Array | None = None, *, angle_deg: float = 0.0) -> FrameFit:
@@ -146,8 +147,8 @@ class FrameFitter:
         check_sensor_shape([frame], bench.instrument.images.wfs_reference, mishaps=0)
         with one_thread():
             try:
-                (prepared,) = track(bench, [prepare(bench.instrument, frame, shape)])
-                (solution,) = solve_run(bench, work, [predict(bench, work, prepared)])
+                (prepared,) = self._tracker.track([prepare(bench.instrument, frame, shape)])
+                ((solution,),) = solve_run(bench, work, [predict(bench, work, prepared)])
             except UnusableFrameError as error:
                 raise RtspeckleError(f"the frame cannot be fitted: {error}") from None
             return _described(bench, work, solution)

@@ -19,14 +19,14 @@ from rtspeckle.frame.predict import predict
 from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.solve import solve_run
-from rtspeckle.frame.track import track
+from rtspeckle.frame.speckles import SpeckleScorer
+from rtspeckle.frame.track import Tracker
 from rtspeckle.frames import Frame
-from rtspeckle.instrument.learned import BenchModel, Learned
+from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.analysis import accumulate
-from rtspeckle.pipeline.api import result_of
+from rtspeckle.pipeline.analysis import accumulate, result_of
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES, Epoch
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
@@ -113,15 +113,16 @@ def measure_speed(config: Config, frames: int, seconds: float, workers: int) -> 
         learning_s = time.thread_time() - started
         if (learned := model.learned) is None:
             raise RtspeckleError(f"No frame can be timed. {model.advice}")
-        accumulation.adopt(0, model)
-        for _ in accumulate(processor, _long_run(setup, learned), kept[:1]):
+        accumulation.steering.adopt(0, model)
+        for _ in accumulate(processor, _long_run(setup, model), kept[:1]):
             pass  # Frame 0 takes on every job, so all code is now compiled.
         first = accumulate(processor, accumulation, _keeping(stream, kept))
         first_frames = _cost(first, seconds)
     result_of(accumulation)
     transform_s = transform_seconds()
     learned = accumulation.state.learned or learned
-    later = accumulate(processor, _long_run(setup, learned), _repeated(kept, 1))
+    model = replace(model, learned=learned)
+    later = accumulate(processor, _long_run(setup, model), _repeated(kept, 1))
     long_run = _cost(later, seconds)
     return Speed(
         1e3 * transform_s,
@@ -135,7 +136,7 @@ def measure_speed(config: Config, frames: int, seconds: float, workers: int) -> 
         first_frames,
         long_run,
         workers,
-        _rate_together(setup, learned, kept, workers, seconds / 2),
+        _rate_together(setup, model, kept, workers, seconds / 2),
     )
 
 
@@ -147,8 +148,8 @@ def _stage_functions() -> dict[str, list[Callable[..., Any]]]:
         "bootstrap": [draw_bias],
         "injection": [recover],
         "accumulation": [Accumulation.add],
-        "statistic": [score],
-        "sensor": [Instrument.sense, track],
+        "statistic": [score, SpeckleScorer.scores],
+        "sensor": [Instrument.sense, Tracker.track],
         "detector and registration": [predict],
         "fit": [solve_run],
     }
@@ -187,10 +188,10 @@ def _repeated(frames: list[Frame], first_id: int) -> Iterator[Frame]:
         yield replace(frames[frame_id % len(frames)], id=frame_id)
 
 
-def _long_run(setup: Setup, learned: Learned) -> Accumulation:
+def _long_run(setup: Setup, model: BenchModel) -> Accumulation:
     """One that never ends its epoch, and so does not take repeated noise for a companion."""
-    epoch = Epoch(0, 0, 2**62, BenchModel(learned, frames_used=LONG_RUN_FRAMES))
-    return Accumulation(setup, State(epochs=[epoch], learned=learned))
+    epoch = Epoch(0, 0, 2**62, replace(model, frames_used=LONG_RUN_FRAMES))
+    return Accumulation(setup, State([epoch], learned=model.learned, speckles=model.speckles))
 
 
 def _bytes(tree: Any) -> int:
@@ -200,7 +201,7 @@ def _bytes(tree: Any) -> int:
 
 
 def _rate_together(
-    setup: Setup, learned: Learned, frames: list[Frame], workers: int, seconds: float
+    setup: Setup, model: BenchModel, frames: list[Frame], workers: int, seconds: float
 ) -> float:
     """Each process ends by itself, so none is left if this one is killed."""
     context = multiprocessing.get_context("fork")
@@ -210,7 +211,7 @@ def _rate_together(
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         repeated = _repeated(frames, 1 + 1000 * number)
         rates[number] = _rate(
-            accumulate(Processor(setup), _long_run(setup, learned), repeated), seconds
+            accumulate(Processor(setup), _long_run(setup, model), repeated), seconds
         )
 
     processes = [context.Process(target=work, args=(n,), daemon=True) for n in range(workers)]

@@ -8,6 +8,7 @@ from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.instrument.learned import Learned, Speckles
 from rtspeckle.learning.updates import EvidenceSums
+from rtspeckle.pipeline.anisoplanatism import Anisoplanatism
 from rtspeckle.pipeline.changes import Changes
 from rtspeckle.pipeline.epochs import FIRST_EPOCH, Epoch
 from rtspeckle.pipeline.labels import TimeSpan
@@ -25,7 +26,8 @@ class State:
     sums: Sums = field(default_factory=Sums)
     bias: BiasSums = field(default_factory=BiasSums)
     throughput: ThroughputSums = field(default_factory=ThroughputSums)
-    """These four are of the frames that were fitted with a confirmed wavefront."""
+    anisoplanatism: Anisoplanatism = field(default_factory=Anisoplanatism)
+    """These five are of the frames that were fitted with a confirmed wavefront."""
     evidence: EvidenceSums = field(default_factory=EvidenceSums, metadata={"key": "lessons"})
     learned: Learned | None = None
     """The latest model with which frames could be fitted."""

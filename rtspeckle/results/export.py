@@ -2,12 +2,12 @@
 
 import os
 import time
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rtspeckle.config.schema import Config
-from rtspeckle.detection.result import Result, RunFacts
+from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import config_tree
@@ -36,54 +36,58 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     if run.result is None:
         raise InputError(f"{folder} holds no result: its run has used too few frames")
     reasons = (run.summary[f"{outcome}_reasons"] for outcome in ("rejected", "dropped"))
-    facts = RunFacts(config_tree(run.config), run.simulated, *reasons)
+    facts = Export(config_tree(run.config), run.simulated, *reasons)
     return replace(run.result, warnings=tuple(run.summary["warnings"]), run=facts)
 
 
-def plot_result(result: Result, path: str | os.PathLike[str] | None) -> "Figure":
-    """See `Result.plot`."""
-    from rtspeckle.results.report.paper import limit_figure  # Matplotlib is slow to import.
+@dataclass(frozen=True)
+class Export:
+    """The `Exporter` of a result, with what it must know of the run."""
 
-    facts = _facts(result)
-    figure = limit_figure(result, Config.model_validate(facts.settings), facts.simulated)
-    if path is not None:
-        kind = Path(path).suffix.lower().removeprefix(".")
-        if kind not in figure.canvas.get_supported_filetypes():
-            raise InputError(f"{path}: the figure's name must end in .png, .pdf or .svg")
-        with replacing(Path(path), durable=False) as file:
-            file.write(figure.to_bytes(kind))
-    return figure
+    settings: dict[str, Any]
+    """The configuration, as a dict of its sections."""
+    simulated: bool = False
+    rejected: dict[str, int] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    """Frames by reason."""
 
+    def plot(self, result: Result, path: str | os.PathLike[str] | None) -> "Figure":
+        """See `Result.plot`."""
+        from rtspeckle.results.report.paper import limit_figure  # Matplotlib is slow to import.
 
-def save_result(result: Result, folder: Path, overwrite: bool) -> Path:
-    """See `Result.save`."""
-    facts = _facts(result)
-    config = Config.model_validate(facts.settings)
-    if (folder / layout.CHECKPOINT).exists():
-        raise InputError(f"{folder} holds a run, whose sums would be lost; give another folder")
-    if (folder / layout.SUMMARY).exists() and not overwrite:
-        raise InputError(f"{folder} already holds a result; give another, or overwrite=True")
-    rejected, dropped = sum(facts.rejected.values()), sum(facts.dropped.values())
-    summary = make_summary(config, None, result, list(result.warnings), "finished", time.time(), 0)
-    summary |= {
-        "frames": {
-            "received": result.frames_used + rejected + dropped,
-            "used": result.frames_used,
-            "rejected": rejected,
-            "dropped": dropped,
-        },
-        "rejected_reasons": facts.rejected,
-        "dropped_reasons": facts.dropped,
-    }
-    with layout.claim(folder, overwrite=overwrite):
-        write_config(folder, config)
-        write_result(folder, result, config)
-        write_json(folder / layout.SUMMARY, summary, durable=True)
-        write_report(folder)
-    return folder
+        figure = limit_figure(result, Config.model_validate(self.settings), self.simulated)
+        if path is not None:
+            kind = Path(path).suffix.lower().removeprefix(".")
+            if kind not in figure.canvas.get_supported_filetypes():
+                raise InputError(f"{path}: the figure's name must end in .png, .pdf or .svg")
+            with replacing(Path(path), durable=False) as file:
+                file.write(figure.to_bytes(kind))
+        return figure
 
-
-def _facts(result: Result) -> RunFacts:
-    if result.run is None:
-        raise InputError("only a result of rtspeckle.analyse or rtspeckle.load_result can do that")
-    return result.run
+    def save(self, result: Result, folder: Path, overwrite: bool) -> Path:
+        """See `Result.save`."""
+        config = Config.model_validate(self.settings)
+        if (folder / layout.CHECKPOINT).exists():
+            raise InputError(f"{folder} holds a run, whose sums would be lost; give another folder")
+        if (folder / layout.SUMMARY).exists() and not overwrite:
+            raise InputError(f"{folder} already holds a result; give another, or overwrite=True")
+        rejected, dropped = sum(self.rejected.values()), sum(self.dropped.values())
+        summary = make_summary(
+            config, None, result, list(result.warnings), "finished", time.time(), 0
+        )
+        summary |= {
+            "frames": {
+                "received": result.frames_used + rejected + dropped,
+                "used": result.frames_used,
+                "rejected": rejected,
+                "dropped": dropped,
+            },
+            "rejected_reasons": self.rejected,
+            "dropped_reasons": self.dropped,
+        }
+        with layout.claim(folder, overwrite=overwrite):
+            write_config(folder, config)
+            write_result(folder, result, config)
+            write_json(folder / layout.SUMMARY, summary, durable=True)
+            write_report(folder)
+        return folder

@@ -14,7 +14,7 @@ from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.api import result_of
+from rtspeckle.pipeline.analysis import result_of
 from rtspeckle.pipeline.labels import TimeSpan
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import to_plain

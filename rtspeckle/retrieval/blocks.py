@@ -13,6 +13,7 @@ from rtspeckle.optics.kernels import float32, kernel
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import CosineModes
+from rtspeckle.optics.waves import PlaneWaves
 
 UNSEEN_INFORMATION = 0.6
 """The curvature assumed for a ripple whose halo is not seen, beside one whose halo is. Such ripples
@@ -30,7 +31,7 @@ class Information:
     def __init__(
         self,
         sampling: Sampling,
-        modes: CosineModes,
+        modes: CosineModes | PlaneWaves,
         scene: Scene,
         flux: float,
         noise_variance: float,
@@ -51,7 +52,7 @@ class Information:
 
 
 @functools.lru_cache(maxsize=8)
-def _in_window(sampling: Sampling, modes: CosineModes) -> Array:
+def _in_window(sampling: Sampling, modes: CosineModes | PlaneWaves) -> Array:
     """Near 1 for the modes whose light falls in the window."""
     offset_px = modes.frequency * sampling.period_px
     return 1 / (1 + (offset_px / (0.55 * sampling.window_px)) ** 12)
@@ -88,6 +89,7 @@ class ModeBlock:
         sensitivity: float = 1.0,
     ) -> None:
         """`sensitivity` is the information on this map's modes beside that on the phase's."""
+        assert isinstance(information.modes, CosineModes)
         per_mode = information.per_mode * np.float32(sensitivity)
         self._transform, self._centre, self._grid = information.modes, centre, np.empty_like(centre)
         precision = 1 / prior_variance
@@ -130,29 +132,6 @@ class LinearBlock:
 
     def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
         by_unknowns[:] = self._steps.dot(by_value.ravel())
-
-
-class SumBlock:
-    """Patterns, and modes for whatever they leave."""
-
-    def __init__(self, patterns: LinearBlock, modes: ModeBlock) -> None:
-        self._patterns, self._modes, self._split = patterns, modes, len(patterns.spread)
-        self.spread = np.append(patterns.spread, modes.spread)
-        self.stiffness = np.append(patterns.stiffness, modes.stiffness)
-        self.measured = patterns.measured + modes.measured
-
-    def value(self, unknowns: Array) -> Array:
-        first, rest = unknowns[: self._split], unknowns[self._split :]
-        return self._patterns.value(first) + self._modes.value(rest)
-
-    def locate(self, value: Array, unknowns: Array) -> None:
-        first, rest = unknowns[: self._split], unknowns[self._split :]
-        self._patterns.locate(value, first)
-        self._modes.locate(value - self._patterns.value(first), rest)
-
-    def adjoint(self, by_value: Array, by_unknowns: Array) -> None:
-        self._patterns.adjoint(by_value, by_unknowns[: self._split])
-        self._modes.adjoint(by_value, by_unknowns[self._split :])
 
 
 class Unknowns:

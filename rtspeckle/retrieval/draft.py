@@ -1,8 +1,6 @@
-"""Cheap stand-ins for the image model, on which a fit takes most of its steps.
+"""A cheap stand-in for the image model, on which a fit takes most of its steps.
 
-They have short stencils, and no more samples than the speckles need; the first also has fewer
-wavelengths. That one serves rough fits alone: the errors that it leaves in the halo outlast the
-later steps, and cost a tenth of the S/N in a wide band.
+It has short stencils, and no more samples than the speckles need.
 """
 
 import functools
@@ -21,8 +19,6 @@ from rtspeckle.optics.scene import Companion, PixelResponse, Scene
 from rtspeckle.retrieval.likelihood import Exposure
 
 SAMPLES_PER_RESOLUTION = 2.05
-WAVELENGTH_SHARE = 0.5
-"""With fewer, the steps in the outer halo go astray."""
 WIDEST_BAND = 0.2
 """A wider one gets no drafts. In a 33 % band they cost 6 % of the S/N or more."""
 TOLERANCES = 1e-3, 3e-2
@@ -37,7 +33,7 @@ LEAKAGE = 0.05
 
 
 class Drafts:
-    """The models, cheapest first, and what turns a frame's pixels into their samples."""
+    """The model, and what turns a frame's pixels into its samples."""
 
     def __init__(self, sampling: Sampling, band: Band, resolution_px: float) -> None:
         size = sampling.window_px
@@ -45,20 +41,24 @@ class Drafts:
         samples = min(8 * math.ceil(size * wanted / 8 - 0.25), size)
         self.zoom = samples / size
         """Samples along a pixel."""
-        lines = sampling.wavelengths
-        own = replace(
+        self._sampling = replace(
             sampling,
             window_px=samples,
             period_px=sampling.period_px * self.zoom,
             oversampling=max(math.ceil(wanted - 0.1), 1),
         )
-        counts = sorted({min(max(math.ceil(WAVELENGTH_SHARE * lines), 2), lines), lines})
-        self.models = [ImageModel(replace(own, wavelengths=n), band, self.zoom) for n in counts]
+        self.model = ImageModel(self._sampling, band, self.zoom)
         coarse, fine = (fft.dct(np.eye(n), norm="ortho", axis=0)[:samples] for n in (samples, size))
         self._resampling = (coarse.T @ fine / math.sqrt(self.zoom)).astype(np.float32)
         places = (np.arange(samples) + 0.5) / self.zoom - 0.5
         self._nearest = np.floor(places).astype(int), np.ceil(places).astype(int).clip(0, size - 1)
         self.scene = functools.lru_cache(maxsize=2)(self._scene_of)
+
+    def with_share(self, of_wavelengths: float) -> Sampling:
+        """The model's sampling with fewer wavelengths. A band keeps at least two."""
+        lines = self._sampling.wavelengths
+        fewer = min(max(math.ceil(of_wavelengths * lines), 2), lines)
+        return replace(self._sampling, wavelengths=fewer)
 
     def exposure(self, exposure: Exposure) -> Exposure | None:
         """The frame on its samples; None if too many of the pixels are masked."""
@@ -91,7 +91,7 @@ class Drafts:
         samples += (along_y * change) @ along_x.T
 
     def _scene_of(self, scene: Scene) -> Scene:
-        full, step = scene.response, self.models[0].sampling.oversampling
+        full, step = scene.response, self._sampling.oversampling
         scale = self.zoom * step / full.oversampling
         response = PixelResponse(
             step, full.cutoff / scale, full.box * scale, full.blur_variance * scale**2, *TOLERANCES

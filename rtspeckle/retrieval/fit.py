@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,31 @@ DRAFT_PATIENCE = 1.3
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """How long a fit goes on, and on which models."""
+
+    limit: int
+    """The most evaluations on a model."""
+    settled_sigma: float = 0.0
+    """It stops when the statistic has settled to this: a cost C above the minimum, spread over N
+    unknowns, leaves it sqrt(2 C / N) sigma off."""
+    resolution_px: float | None = None
+    """With lambda/D, all but the last steps are taken on a cheaper model."""
+    steps: tuple[int, ...] = ()
+    """Another fit's evaluations on each model, to be repeated in place of those rules."""
+
+
+@dataclass(frozen=True)
+class Knots:
+    """An exposure's part of a movie, from which its fit can go on."""
+
+    base: Array
+    """As in `Problem`: [moment, y, x]."""
+    waves: Array
+    """As in `Belief`: [moment, wave]."""
+
+
+@dataclass(frozen=True)
 class Fit:
     """A wavefront with the flux and background that go with it. It owns its arrays."""
 
@@ -39,6 +64,7 @@ class Fit:
     cost: float = 0.0
     steps: tuple[int, ...] = ()
     """The evaluations in each of its stages."""
+    knots: Knots | None = None
 
     @property
     def evaluations(self) -> int:
@@ -72,8 +98,7 @@ class Fitter:
     ) -> Fit:
         """Minimise the Poisson cost plus the prior's, from `start` or else the prior's centre.
 
-        Stops after `limit` evaluations, or when the statistic has settled to `settled_sigma`: a
-        cost C above the minimum, spread over N modes, leaves it sqrt(2 C / N) sigma off.
+        `limit` and `settled_sigma` are as in a `Schedule`.
         """
         stage = Stage(self.model, scene, exposure, limit, settled_sigma, soft)
         return self._descend(exposure, scene, prior, start, [stage])
@@ -83,30 +108,19 @@ class Fitter:
         exposure: Exposure,
         scene: Scene,
         prior: Prior,
-        start: Wavefront | Fit | None = None,
-        *,
-        resolution_px: float | None,
-        limit: int,
-        settled_sigma: float,
-        steps: tuple[int, ...] = (),
-        rough: bool = False,
+        start: Wavefront | Fit | None,
+        schedule: Schedule,
     ) -> Fit:
-        """As `fit`, with all but the last steps on cheaper models.
-
-        `steps` repeats those of another fit, in place of the rule for stopping. A `rough` fit ends
-        on the cheapest model, and is only good as another's start. Without lambda/D in
-        `resolution_px` no cheaper model is used.
-        """
+        """As `fit`, by a schedule."""
+        limit, settled_sigma, resolution_px, steps = astuple(schedule)
         stages = [Stage(self.model, scene, exposure, limit, settled_sigma)]
         drafts = None
         if resolution_px is not None and self._is_narrow:
             drafts = self._drafts(resolution_px)
         if drafts and (sampled := drafts.exposure(exposure)) is not None:
-            model = drafts.models[0 if rough and not isinstance(start, Fit) else -1]
-            patience = 1.0 if rough else DRAFT_PATIENCE
-            draft = Stage(model, drafts.scene(scene), sampled, limit, settled_sigma * patience)
-            last = replace(stages[0], settled_sigma=settled_sigma * FULL_PATIENCE)
-            stages = [draft] if rough else [draft, last]
+            patient = settled_sigma * DRAFT_PATIENCE
+            draft = Stage(drafts.model, drafts.scene(scene), sampled, limit, patient)
+            stages = [draft, replace(stages[0], settled_sigma=settled_sigma * FULL_PATIENCE)]
         for index, count in enumerate(steps):
             stages[index] = replace(stages[index], limit=count, settled_sigma=0.0)
         return self._descend(exposure, scene, prior, start, stages)
@@ -128,14 +142,12 @@ class Fitter:
             background *= first.model.zoom**2
         information = self.information(exposure, scene, prior, flux, background)
         unknowns = Unknowns(prior.blocks(information))
-        spreads = math.sqrt(flux), _background_spread(exposure.electrons, exposure.variance)
+        spreads = math.sqrt(flux), background_spread(exposure.electrons, exposure.variance)
         descent = Descent(self._minimiser(unknowns.size + 2), unknowns, (flux, background), spreads)
         if start is not None:
             unknowns.locate(wavefront, descent.point)
         for stage in stages:
             cost, wavefront, evaluation = descent.run(stage, is_last=stage is stages[-1])
-        if stages[-1].model is not self.model:
-            evaluation = self.model.evaluate(wavefront, scene)
         return fit_of(wavefront, evaluation, *descent.levels(descent.point), cost, descent.steps)
 
     def information(
@@ -175,7 +187,8 @@ def guess_levels(exposure: Exposure, image: Array) -> tuple[float, float]:
 
 
 @kernel
-def _background_spread(electrons: Array, variance: Array) -> float:
+def background_spread(electrons: Array, variance: Array) -> float:
+    """The error that noise gives a level under all the pixels."""
     total = float32(0)
     for y in range(electrons.shape[0]):
         for x in range(electrons.shape[1]):

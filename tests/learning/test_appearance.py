@@ -70,7 +70,7 @@ def masked():
 @pytest.mark.parametrize(
     ("cube", "camera", "cause"),
     [
-        (lambda: frames(photons=3e3), {}, "photons a speckle"),
+        (lambda: frames(photons=1e3), {}, "photons a speckle"),
         (lambda: disc(frames(), 5), {}, "low contrast"),
         (frames, {"pixel_scale_mas": 75}, "camera.pixel_scale_mas is about"),
         (masked, {}, "coronagraph"),

@@ -165,10 +165,10 @@ def test_the_adjoint_is_the_gradient(resolution_px, oversampling, count):
     assert (costs[0] - costs[1]) / 2 == pytest.approx(np.sum(gradient * step), rel=2e-3)
 
 
-@pytest.mark.parametrize("name", ["phase", "log_amplitude", "motion", "dispersion_px"])
+@pytest.mark.parametrize("name", ["phase", "log_amplitude", "dispersion_px"])
 def test_the_adjoint_is_the_gradient_under_a_real_sky(name):
     model = model_of(3.2, 32, band=0.1, count=3)
-    parts = {"phase": some_phase(), "log_amplitude": some_phase(1) / 9, "motion": some_phase(2) / 7}
+    parts = {"phase": some_phase(), "log_amplitude": some_phase(1) / 9}
     parts["dispersion_px"] = np.array([[1.3, -0.7], [0.2, 0.3]])
     weights = np.random.default_rng(1).standard_normal((32, 32), np.float32)
     gradient = getattr(model.evaluate(**parts).adjoint(weights), name).copy()
@@ -188,7 +188,8 @@ def test_motion_is_the_mean_of_two_moments_and_dispersion_moves_each_wavelength(
         for each in redness
         for sign in (1, -1)
     ]
-    image = model.image(phase, motion=motion, dispersion_px=np.array([[2.5, -1.5], [0, 0]]))
+    moments = np.array([[0 * motion, -motion], [0 * motion, motion]])
+    image = model.image(phase, motion=moments, dispersion_px=np.array([[2.5, -1.5], [0, 0]]))
     assert misfit(image, np.mean(wanted, axis=0)) < 1e-3
 
 

@@ -34,5 +34,7 @@ def assert_finds(accumulation, *companions):
         assert (
             np.hypot(candidate.dx_px - dx, candidate.dy_px - dy) < 4 * candidate.position_error_px
         )
-        assert candidate.flux_ratio == pytest.approx(ratio, abs=3.5 * candidate.flux_ratio_error)
+        # The simulator's companions see the star's own air.
+        flux_ratio = candidate.uncorrected_flux_ratio or candidate.flux_ratio
+        assert flux_ratio == pytest.approx(ratio, abs=3.5 * candidate.flux_ratio_error)
         assert candidate.snr > 7

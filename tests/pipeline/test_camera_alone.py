@@ -71,3 +71,17 @@ def test_behind_adaptive_optics_a_half_hidden_companion_lists_nothing_false():
     assert all(abs(complex(each.dx_px - 4.4, each.dy_px - 3)) < 1 for each in result.candidates)
     middle = len(result.limit) // 2
     assert result.candidates or result.limit[middle + 3, middle + 4] > 8.5e-3
+
+
+@pytest.mark.slow
+def test_faint_frames_lock_together_and_teach_no_optics():
+    """They have 170 photons a speckle, with which no single frame locks."""
+    faint = "simulation.photons=6000", "simulation.seed=103"
+    planted = "simulation.companions=[[8, 5, 0.025]]"
+    accumulation, _ = analyse(*faint, planted, base="camera-alone", frames=96)
+    result = accumulation.result()
+    assert accumulation.state.learned.is_faint_lock
+    assert result.pixel_scale_mas == 75
+    assert result.locked_share > 0.9
+    assert result.method == "wavefront fit"
+    assert_finds(accumulation, (8, 5, 0.025))

@@ -103,5 +103,5 @@ def test_a_scale_too_wrong_to_be_learned_is_named_and_gives_no_result(small_conf
 def test_cosmic_rays_are_not_taken_for_an_effect_of_the_sky(seed):
     accumulation, _ = analyse("simulation.cosmic_rays=4", f"simulation.seed={seed}", frames=16)
     sky = accumulation.state.learned.sky
-    assert not sky.moves
+    assert sky.flow is None
     assert not sky.scintillation_share

@@ -20,8 +20,37 @@ def test_a_night_is_learned_with_no_setting_and_its_companion_comes_out_right():
     assert sky.scintillation_index == pytest.approx(0.1, abs=0.04)
     assert (sky.dispersion_mas, sky.dispersion_angle_deg) == pytest.approx((60, 70), abs=5)
     assert 0.2 < sky.motion_rad < 0.6
-    assert learned.run_frames > 1
-    assert 0.5 < learned.sky.persistence[1] < 0.95
+    flow = learned.sky.flow
+    assert (learned.run_frames, flow.duty) == (32, 1)
+    # The ground layer has 55 % of the turbulence, and the highest one most of the scintillation.
+    assert share_near(flow, 6, 20, "phase_share") == pytest.approx(0.55, abs=0.2)
+    assert share_near(flow, 25, 140, "amplitude_share") > 0.35
+
+
+def share_near(flow, speed_m_s, direction_deg, name):
+    true_m = 0.002 * speed_m_s * np.exp(1j * np.radians(direction_deg))
+    near = [each for each in flow.winds if abs(complex(each.x_m, each.y_m) / true_m - 1) < 0.4]
+    return sum(getattr(each, name) for each in near)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("exposure_s", "duty"), [(0.002, 0.6), (0.0, 0.0)])
+def test_a_pause_between_exposures_is_learned(exposure_s, duty):
+    timing = f"simulation.exposure_s={exposure_s}", "simulation.interval_s=0.004"
+    flow = analyse(*timing, base="small-night", frames=16)[0].state.learned.sky.flow
+    assert flow.duty == duty
+
+
+@pytest.mark.slow
+def test_fluxes_on_a_night_are_true_although_the_response_saturates():
+    """Each is several sigma in one frame, and would read a third low by a straight line."""
+    shares = []
+    for seed in range(6):
+        settings = f"simulation.seed={seed}", "detection.anisoplanatism=false"
+        planted = "simulation.companions=[[8, 5, 1.5e-3]]"
+        (found,) = analyse(planted, *settings, base="small-night", frames=32)[0].result().candidates
+        shares.append(found.flux_ratio / 1.5e-3)
+    assert np.mean(shares) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow
@@ -75,8 +104,11 @@ def test_motion_in_lone_frames_is_fitted_and_said_to_cost_depth():
 
 
 @pytest.mark.slow
-def test_long_exposures_keep_the_motion_that_their_neighbours_tell():
-    slow = "simulation.exposure_s=0.005", "simulation.interval_s=0.005", "simulation.photons=1e6"
-    sky = analyse(*slow, base="small-night", frames=16)[0].state.learned.sky
-    assert sky.free_motion_rad2 > 0
-    assert np.median(sky.motion_gains) == pytest.approx(12**-0.5, abs=0.1)
+def test_long_exposures_get_the_fast_layers_that_their_mean_phases_hide():
+    slow = "simulation.exposure_s=0.008", "simulation.interval_s=0.008", "simulation.photons=1e6"
+    accumulation, _ = analyse(*slow, PLANTED, base="small-night", frames=32)
+    learned = accumulation.state.learned
+    assert learned.sky.flow.linked
+    assert learned.sky.flow.winds[-1].phase_share > 0.2
+    assert learned.conditions.goodness < 1.2
+    assert_finds(accumulation, (8.3, 4.6, 6e-3))

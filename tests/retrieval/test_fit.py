@@ -9,7 +9,7 @@ from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
 from rtspeckle.retrieval.draft import Drafts
-from rtspeckle.retrieval.fit import Fitter
+from rtspeckle.retrieval.fit import Fitter, Schedule
 from rtspeckle.retrieval.gerchberg_saxton import gerchberg_saxton
 from rtspeckle.retrieval.goodness import core_of, find_outliers, goodness_of_fit
 from rtspeckle.retrieval.lbfgs import Minimiser
@@ -21,6 +21,7 @@ SIZE, DIAMETER, WINDOW, R0 = 48, 43.0, 96, 7.0
 FLUX, BACKGROUND = 3e6, 4.0
 SAMPLING = Sampling(WINDOW, SIZE, DIAMETER * 3.1)
 STAR = Scene.of_star(SAMPLING, Band.flat(0), sample_aperture(Pupil(0.2), DIAMETER, SIZE), 3.1)
+STAGED = Schedule(99, 0.2, 3.1)
 
 
 @pytest.fixture(scope="module")
@@ -64,19 +65,18 @@ def test_the_fit_recovers_phase_flux_and_background(fitter, seed):
 def test_a_fit_in_stages_ends_as_well_as_a_plain_one_and_can_be_repeated(fitter, seed):
     exposure, truth, prior = scene(fitter, seed)
     plain = fitter.fit(exposure, STAR, prior, limit=99, settled_sigma=0.2)
-    rule = {"resolution_px": 3.1, "limit": 99, "settled_sigma": 0.2}
-    staged = fitter.fit_in_stages(exposure, STAR, prior, **rule)
+    staged = fitter.fit_in_stages(exposure, STAR, prior, None, STAGED)
     assert len(staged.steps) == 2
     assert staged.cost < plain.cost + 0.02 * WINDOW**2
     assert phase_error(fitter, staged.phase, truth) < 1.15 * phase_error(fitter, plain.phase, truth)
-    again = fitter.fit_in_stages(exposure, STAR, prior, steps=staged.steps, **rule)
+    again = fitter.fit_in_stages(exposure, STAR, prior, None, Schedule(99, 0, 3.1, staged.steps))
     np.testing.assert_array_equal(again.expected, staged.expected)
 
 
 def test_a_mosaic_s_pixels_are_not_resampled(fitter):
     exposure, _, prior = scene(fitter, 0)
     mosaic = exposure.without(np.indices((WINDOW, WINDOW)).sum(axis=0) % 2 == 1)
-    fit = fitter.fit_in_stages(mosaic, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2)
+    fit = fitter.fit_in_stages(mosaic, STAR, prior, None, STAGED)
     assert len(fit.steps) == 1
     assert goodness_of_fit(mosaic, fit.expected, core_of(WINDOW, 20)) < 1
 
@@ -172,9 +172,7 @@ def test_a_saturated_speckle_costs_a_fit_in_stages_no_steps_and_no_depth(fitter,
     exposure, _, prior = scene(fitter, seed)
     clipped = exposure.without(exposure.electrons >= np.sort(exposure.electrons, None)[-7])
     plain = fitter.fit(clipped, STAR, prior, limit=99, settled_sigma=0.2)
-    staged = fitter.fit_in_stages(
-        clipped, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2
-    )
+    staged = fitter.fit_in_stages(clipped, STAR, prior, None, STAGED)
     assert staged.steps[-1] == 4
     assert staged.cost < plain.cost + 0.01 * WINDOW**2
 
@@ -183,8 +181,6 @@ def test_a_fit_that_its_draft_has_misled_goes_on_with_the_full_model(fitter, mon
     (exposure, _, prior), other = scene(fitter, 0), scene(fitter, 1)[0]
     blend, resample = 0.9 * exposure.electrons + 0.1 * other.electrons, Drafts.exposure
     monkeypatch.setattr(Drafts, "exposure", lambda self, e: resample(self, e.with_electrons(blend)))
-    fit = fitter.fit_in_stages(
-        exposure, STAR, prior, resolution_px=3.1, limit=99, settled_sigma=0.2
-    )
+    fit = fitter.fit_in_stages(exposure, STAR, prior, None, STAGED)
     assert fit.steps[-1] > 4
     assert goodness_of_fit(exposure, fit.expected, core_of(WINDOW, 20)) < 1

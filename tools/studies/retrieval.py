@@ -17,7 +17,7 @@ from rtspeckle.frame.gate import gate
 from rtspeckle.frame.predict import observe, predict
 from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Observation, Solution
-from rtspeckle.frame.solve import solve
+from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
@@ -127,7 +127,7 @@ def _project(
 
 def _solve(model: Bench, work: Workspace, frame: Frame) -> Solution:
     prepared = prepare(model.instrument, frame, frame.science.shape)
-    return solve(model, work, predict(model, work, prepared))
+    return next(solve_run(model, work, [predict(model, work, prepared)]))[0]
 
 
 def _retrieve(

@@ -15,7 +15,7 @@ from tools.studies.store import Store
 
 SKIES = (
     # D/r0, photons, exposure in ms, band, frames, empty runs
-    (6, 500, 2, 0.1, 160, 30),
+    (6, 500, 2, 0.1, 160, 62),
     (6, 1700, 2, 0.1, 96, 30),
     (6, 4000, 2, 0.1, 64, 32),
     (6, 1e4, 20, 0.2, 48, 30),
@@ -54,9 +54,11 @@ def at_limits(empty: Result, seed: int, factor: float) -> list[Planted]:
 
 @dataclass
 class Sample:
-    """Empty runs that did not lock, and what became of the companions planted in some of them."""
+    """Empty runs whose frames did not lock one by one, and the companions planted in some."""
 
     results: list[Result] = field(default_factory=list)
+    faint_locks: int = 0
+    """How many of them locked as a movie."""
     listed: list[bool] = field(default_factory=list)
     """Of those at their limits."""
     matches: list[Match] = field(default_factory=list)
@@ -76,9 +78,11 @@ def sample_of(store: Store, index: int) -> Sample:
     *sky, frames, count = SKIES[index]
     scene, found = scene_for(*sky), Sample()
     for seed in range(FIRST_SEED + 100 * index, FIRST_SEED + 100 * index + int(count)):
-        empty = required(run(store, "unlocked", scene.simulating(seed=seed), int(frames)))
-        if empty.method != INTERFEROMETRY:
+        outcome = run(store, "unlocked", scene.simulating(seed=seed), int(frames))
+        is_faint_lock = outcome.learned is not None and outcome.learned.is_faint_lock
+        if (empty := required(outcome)).method != INTERFEROMETRY and not is_faint_lock:
             continue
+        found.faint_locks += is_faint_lock
         found.results.append(empty)
         for factor in (1.0, BRIGHTER) if len(found.results) <= PLANTED_SHARE * count else ():
             if planted := at_limits(empty, seed, factor):
@@ -97,10 +101,12 @@ def study(store: Store, report: Report) -> None:
         found = sample_of(store, index)
         rows.append([*(f"{each:g}" for each in sky), *_figures(found)])
         pooled.results += found.results
+        pooled.faint_locks += found.faint_locks
         pooled.listed += found.listed
         pooled.matches += found.matches
     rows.append(["All", "", "", "", *_figures(pooled)])
-    heads = ["D/r0", "Photons", "ms", "Band", "Runs", "Candidates", "Expected", "Std"]
+    heads = ["D/r0", "Photons", "ms", "Band", "Runs", "Faint locks"]
+    heads += ["Candidates", "Expected", "Std"]
     heads += [*(f"Beyond {n} sigma" for n in TAILS), "Listed at the limit", "Flux / truth"]
     report.table("Without a confirmed lock", heads, rows)
 
@@ -121,11 +127,12 @@ def study(store: Store, report: Report) -> None:
 
 def _figures(found: Sample) -> list[object]:
     if not (results := found.results):
-        return [0, *[""] * 7]
+        return [0, *[""] * 8]
     noise = np.concatenate([empty_sky(each) for each in results])
     shares = [each.flux_share for each in found.matches]
     return [
         len(results),
+        found.faint_locks,
         sum(len(each.candidates) for each in results),
         *(f"{value:.2f}" for value in (expected_candidates(results), noise.std())),
         *(f"{tail(results, sigma):.2f}" for sigma in TAILS),

@@ -127,7 +127,7 @@ class Lifecycle:
             self.totals.end_at(progress.received)
         for event in progress.events:
             if self.totals.changes.log.add(event) and event.kind == "pairing":
-                self.totals.accumulation.relearn("the pairing has changed")
+                self.totals.accumulation.steering.relearn("the pairing has changed")
         later = [replace(t, first=progress.cuts.get(t.run_id, t.first)) for t in self.night.later]
         position = progress.position or self.night.position
         if (later, position) != (self.night.later, self.night.position):
@@ -156,7 +156,7 @@ class Lifecycle:
         if order.action == "relearn":
             if self.totals is not None:
                 self.totals.changes.stars.unite()
-                self.totals.accumulation.relearn("it was asked for")
+                self.totals.accumulation.steering.relearn("it was asked for")
             return "The bench is learned anew from the next frames."
         if order.action != "next":
             raise InputError(f"{order.action} is none of pause, resume, stop, next and relearn")

@@ -90,7 +90,7 @@ class Totals:
     def adopt(self, index: int, model: BenchModel) -> None:
         """Take an epoch's model, unless it has one."""
         if any(each.index == index and each.model is None for each in self.accumulation.epochs):
-            self.accumulation.adopt(index, model)
+            self.accumulation.steering.adopt(index, model)
 
     @property
     def must_rewind(self) -> bool:

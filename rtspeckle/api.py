@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from rtspeckle.config.schema import Config
-from rtspeckle.detection.result import Result, RunFacts
-from rtspeckle.errors import InputError, RtspeckleError
+from rtspeckle.detection.result import Result
+from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array
-from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.pipeline.accumulation import Accumulation
-from rtspeckle.pipeline.analysis import accumulate
+from rtspeckle.pipeline.analysis import accumulate, result_of
 from rtspeckle.pipeline.arguments import frames_from, setup_from
 from rtspeckle.pipeline.pool import Pool
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.threads import one_thread
+from rtspeckle.results.export import Export
 
 _PROGRESS_S = 0.5
 
@@ -83,7 +83,7 @@ def analyse(
                 rejected[contribution.record.reason] += 1
         result = result_of(accumulation)
     settings = setup.config.model_dump(mode="json", exclude_none=True)
-    facts = RunFacts(settings | {"source": {"kind": "arrays"}}, rejected=dict(rejected))
+    facts = Export(settings | {"source": {"kind": "arrays"}}, rejected=dict(rejected))
     return replace(result, run=facts)
 
 
@@ -105,18 +105,3 @@ def _counted(contributions: Iterable[Contribution], total: int | None) -> Iterat
             yield contribution
     finally:
         show("\n")
-
-
-def result_of(accumulation: Accumulation) -> Result:
-    """The result, or else an error that says why there is none."""
-    if (result := accumulation.result()) is not None:
-        return result
-    state = accumulation.state
-    if not state.added:
-        raise InputError("there are no frames")
-    why = f"only {state.frames_used} of {state.added} frames were used: too few for a result"
-    if state.frames_used < state.added:
-        why = " ".join(accumulation.warnings()[: 1 + len(state.notices)]) or why
-    elif state.speckle_totals.used:
-        why += f", as speckle interferometry needs {LEAST_FRAMES} frames to measure its noise"
-    raise RtspeckleError(why)

@@ -1,0 +1,1 @@
+"""The turbulence in space and time, and its estimate from fitted wavefronts."""

@@ -1,0 +1,100 @@
+"""From one frame's wavefront to the next, by what the winds carry over."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtspeckle.frame.lock import Lock, Locker, Target
+from rtspeckle.frames import Array
+from rtspeckle.retrieval.fit import Schedule
+from rtspeckle.retrieval.movie import Problem
+from rtspeckle.retrieval.movie_start import Belief, Forecast, from_rough_phases
+from rtspeckle.retrieval.registration import correlate_speckles, find_peak
+
+EVALUATIONS = 4
+"""For each moment of the exposure."""
+PHASE_ERROR = 0.03
+"""The variance of each wave of a fitted phase, in rad^2 for each r0^2."""
+REMEMBERED = 2
+"""So many frames foretell the next."""
+
+
+@dataclass(frozen=True)
+class Trail:
+    """The frames that have been followed so far."""
+
+    lock: Lock
+    """The last one's."""
+    centre_px: Array
+    """The (x, y) of its window's centre."""
+    phases: Array
+    waves: Array
+    """Of the last few: [frame, y, x] and [moment, wave]."""
+
+
+class Follower:
+    """Fits each frame as a movie on a locker's coarse model. It belongs to one caller."""
+
+    def __init__(self, locker: Locker) -> None:
+        self._locker, self._bench = locker, locker.bench
+        prior = self._bench.movie_prior(locker.prior.r0)
+        self._prior = replace(prior, scintillation=locker.prior.scintillation)
+        self._fitter = locker.work.movie_fitter(prior.moments)
+        information = 2 * locker.fitted_flux * float(np.sum(self._bench.weights**2))
+        self._forecasts = [
+            Forecast(self._prior, self._fitter.model.waves, information, frames + 1)
+            for frames in range(REMEMBERED)
+        ]
+
+    def start(self, target: Target, phase: Array, ahead: Sequence[Target]) -> list[Trail]:
+        """From a searched phase through the frames `ahead`: the trail after each frame.
+
+        The twin's winds blow the other way, so it fits those frames worse, and is dropped.
+        """
+        options = []
+        for twin in phase, -phase[::-1, ::-1]:
+            trails = [self._fitted(target, *self._from_phases(twin[None], sensed=False), 2)]
+            for each in ahead:
+                trails.append(self.step(trails[-1], each))
+            options.append(trails)
+        return min(options, key=lambda trails: sum(each.lock.misfit**2 for each in trails))
+
+    def step(self, trail: Trail, target: Target) -> Trail:
+        """The trail with the next frame. That frame's own speckles give its tilt."""
+        bench, count = self._bench, self._fitter.model.waves.frequency.size
+        # A fit leaves the waves beyond the pupil as they were, and those blow into it next.
+        base, belief = self._from_phases(trail.phases, sensed=True)
+        earlier = np.hstack([belief.start[:, :count], trail.waves[:, count:]])
+        belief = self._forecasts[len(trail.phases) - 1].after(earlier)
+        base += bench.tilt(trail.centre_px - target.centre_px)
+        predicted = self._fitter.image(self._problem(target, base, belief))
+        matches = correlate_speckles(target.exposure.electrons, predicted, bench.resolution_px)
+        later = self._fitted(target, base + bench.tilt(find_peak(matches)[0]), belief, 1)
+        return replace(
+            later,
+            phases=np.vstack([trail.phases, later.phases])[-REMEMBERED:],
+            waves=np.vstack([trail.waves, later.waves])[-REMEMBERED * self._prior.moments :],
+        )
+
+    def _from_phases(self, phases: Array, sensed: bool) -> tuple[Array, Belief]:
+        """The last phase's lowest orders, and what is left of each untilted phase as waves."""
+        (polynomials, amounts), waves = self._bench.low_orders(phases), self._fitter.model.waves
+        amounts[:, 3:] = amounts[-1, 3:]
+        bases = np.tensordot(amounts, polynomials, 1)
+        error = np.full(waves.shape, PHASE_ERROR * self._prior.r0**2, np.float32)
+        rough = phases - bases, self._bench.star.aperture, error
+        return bases[-1], from_rough_phases(self._prior, waves, *rough, sensed)
+
+    def _problem(self, target: Target, base: Array, belief: Belief) -> Problem:
+        bases = np.broadcast_to(base, (1, self._prior.moments, *base.shape))
+        exposure, dispersion = self._locker.dimmed(target.exposure), self._locker.prior.dispersion
+        return Problem([exposure], [target.scene], bases, belief, self._prior.r0, dispersion)
+
+    def _fitted(self, target: Target, base: Array, belief: Belief, effort: int) -> Trail:
+        schedule = Schedule(effort * EVALUATIONS * max(self._prior.moments, 2))
+        problem = self._problem(target, base, belief)
+        (fit,) = self._fitter.fit(problem, schedule, soft=True)
+        assert fit.knots is not None
+        lock = self._locker.judged(target, problem.exposures[0], fit)
+        return Trail(lock, target.centre_px, fit.phase[None], fit.knots.waves)

@@ -1,0 +1,93 @@
+"""Consecutive frames as one problem, where the air moves."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtspeckle.air.winds import curvature_waves, inner_pupil
+from rtspeckle.frame.gate import MIN_MATCH
+from rtspeckle.frame.records import Observation
+from rtspeckle.frame.workspace import Workspace
+from rtspeckle.frames import Array
+from rtspeckle.instrument.bench import Bench
+from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.turbulence import kolmogorov_spectrum
+from rtspeckle.retrieval.fit import Fit
+from rtspeckle.retrieval.movie import Problem
+from rtspeckle.retrieval.movie_start import from_rough_phases
+
+MIN_LIKENESS = 0.35
+"""The share of what the flow carries over to the next frame that must be found there. Frames from
+either side of a gap in the camera's stream have none."""
+MOST_SAMPLES, FEWEST_FRAMES = 270_000, 6
+"""Of the pupil, over all of a movie's moments. Its fit takes about 350 bytes for each."""
+
+
+def sequences_of(
+    bench: Bench, work: Workspace, observations: Sequence[Observation]
+) -> list[list[Observation]]:
+    """The frames, in stretches through which the air flows without a break."""
+    flow = bench.learned.sky.flow
+    if flow is None or not flow.linked or len(observations) < 2:
+        return [[each] for each in observations]
+    phases = np.array([each.prior.centre for each in observations]) - bench.learned.static_phase_rad
+    seen = curvature_waves(work.waves, phases, inner_pupil(bench.star.aperture))
+    size, waves = seen.shape[-1], work.waves
+    seen *= waves.frequency[:, :size, :size] < observations[0].prior.known_below
+    fx, fy = waves.fx[:, :size] / bench.spacing_m, waves.fy[:size] / bench.spacing_m
+    carried = seen[:-1] * flow.correlation(fx, fy, np.ones(1))[0, 0]
+    frame_size = flow.moments(bench.learned.conditions.r0_m) * waves.size**2
+    parts = math.ceil(len(observations) / max(MOST_SAMPLES // frame_size, FEWEST_FRAMES))
+    sequences, longest = [[observations[0]]], math.ceil(len(observations) / parts)
+    for index, (earlier, later) in enumerate(itertools.pairwise(observations)):
+        found = np.vdot(carried[index], seen[index + 1]).real
+        is_linked = (
+            later.prepared.frame.id == earlier.prepared.frame.id + 1
+            and len(sequences[-1]) < longest
+            and min(earlier.match, later.match) >= MIN_MATCH
+            and found > MIN_LIKENESS * np.vdot(carried[index], carried[index]).real
+        )
+        sequences += [] if is_linked else [[]]
+        sequences[-1].append(later)
+    return sequences
+
+
+def problem_of(
+    bench: Bench, work: Workspace, sequence: Sequence[Observation], start: Sequence[Fit] = ()
+) -> Problem:
+    """The predicted phases give the start. Their lowest orders, which no wave of the grid's period
+    can hold, go into the base with the static phase.
+
+    Fits of still frames in `start` take the predictions' place. Those of a movie keep their base.
+    """
+    first, static = sequence[0], bench.learned.static_phase_rad
+    prior = bench.movie_prior(float(np.median([each.prior.r0 for each in sequence])))
+    windows = np.array([bench.tilt(each.origin_px - first.origin_px) for each in sequence])
+    stills = [each.phase for each in start if each.knots is None]
+    phases = np.array(stills or [each.prior.centre for each in sequence]) + windows - static
+    polynomials, amounts = bench.low_orders(phases)
+    rough = phases - np.tensordot(amounts, polynomials, 1)
+    amounts[:, 0] = 0
+    base = np.tensordot(_at_moments(amounts, prior.moments, prior.flow.duty), polynomials, 1)
+    base += (static - windows)[:, None]
+    if (earlier := np.array([each.knots.base for each in start if each.knots])).shape == base.shape:
+        base = earlier
+    known_below = first.prior.known_below
+    error = kolmogorov_spectrum(known_below, prior.r0) * (
+        1 + (work.waves.frequency / known_below) ** 6
+    )
+    sensed = all(each.prepared.sensed for each in sequence)
+    belief = from_rough_phases(
+        prior, work.waves, rough, bench.star.aperture, error.astype(np.float32), sensed
+    )
+    exposures, scenes = [each.exposure for each in sequence], [each.scene for each in sequence]
+    return Problem(exposures, scenes, base, belief, prior.r0, first.prior.dispersion)
+
+
+def _at_moments(values: Array, moments: int, duty: float) -> Array:
+    """From means [frame, n] to [frame, moment, n], by the slope between a frame's neighbours."""
+    slopes = np.gradient(values, axis=0) if len(values) > 1 else 0 * values
+    times = duty * moments_of(moments)[0]
+    return (values[:, None] + times[:, None] * slopes[:, None]).astype(np.float32)

@@ -1,0 +1,122 @@
+"""Which model of the bench each epoch gets, and when one is learned afresh."""
+
+import heapq
+from dataclasses import replace
+
+from rtspeckle.frame.contribution import FrameRecord
+from rtspeckle.frame.prepare import RESIZED
+from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.instrument.stated import Instrument
+from rtspeckle.learning.advice import advise_on_reason
+from rtspeckle.learning.sky_updates import outgrown
+from rtspeckle.learning.start import ASKED_FOR
+from rtspeckle.learning.updates import EvidenceSums
+from rtspeckle.pipeline import repeats
+from rtspeckle.pipeline.changes import MISFITS
+from rtspeckle.pipeline.epochs import LEARNING_FRAMES, Epoch, cut_short
+from rtspeckle.pipeline.next_model import next_model
+from rtspeckle.pipeline.state import State
+
+LOCK_RETRY_FRAMES = 128
+"""Without a lock, one is sought again after so many frames, and each time after four times more."""
+_WAITING_RECORDS = 1024
+"""Live, changes are sought in the order of the ids, unless so many frames wait for a late one."""
+
+
+class Steering:
+    """Keeps the epochs of a run's state ahead of the frames that are added to it."""
+
+    def __init__(self, instrument: Instrument, state: State) -> None:
+        self._instrument, self.state = instrument, state
+        self._unwatched: list[tuple[int, FrameRecord]] = []
+
+    def adopt(self, index: int, model: BenchModel) -> None:
+        """Take the answer of `Processor.learn` for the epoch of this index."""
+        state, epoch = self.state, self.state.epochs[-1]
+        if epoch.index != index or epoch.model is not None:
+            return
+        known = model.learned or model.speckles
+        if known and state.frame_shape not in ((), known.frame_shape):
+            model, known = BenchModel(problem=RESIZED), None
+        if model.learned is not None:
+            state.learned, state.evidence, state.failures = model.learned, EvidenceSums(), 0
+        else:
+            state.advice[model.problem] = model.advice or advise_on_reason(model.problem)
+            state.failures += model.problem in MISFITS
+        if known:
+            state.speckles, state.unfitted = model.speckles or state.speckles, not model.learned
+            state.learned_from, state.notices = epoch.first, model.notices
+            state.doubt = state.doubt or model.doubt
+        else:
+            # Each frame is judged on its own, so the old model can only save some.
+            learned = None if state.unfitted else state.learned
+            model = replace(model, learned=learned, speckles=state.speckles)
+            state.notices = state.notices or model.notices
+        model = replace(model, frames_used=self._frames_served())
+        state.epochs[-1] = epoch = replace(epoch, model=model)
+        state.recent = [0, 0]
+        if known or model.learned or state.failures > 1:
+            # Learning that fails is slow, so it is tried ever more rarely.
+            frames = LEARNING_FRAMES * 2 ** min(0 if known else state.failures, 8)
+            state.epochs.append(epoch.followed_by(frames, model))
+
+    def note(self, record: FrameRecord, settled_below: int | None) -> None:
+        """Take in a frame that has just been added. See `Accumulation.add`."""
+        self.state.recent[record.outcome != "used"] += record.reason != repeats.REPEATED
+        self._watch(record, record.id if settled_below is None else settled_below)
+        self._publish_epoch()
+
+    def _frames_served(self) -> int:
+        """By the method that leads, whose extra work takes a share that falls with them."""
+        return self.state.frames_used if self.state.unfitted else self.state.sums.frames
+
+    def relearn(self, cause: str) -> None:
+        """Withdraw the models of all frames after the present run, and have one learned afresh."""
+        state, last = self.state, self.state.epochs[-1]
+        state.changes.note_relearning(cause)
+        if last.model is None:
+            return
+        state.epochs = cut_short(state.epochs, state.added)
+        state.relearnings += 1
+        state.failures, state.recent = 0, [0, 0]
+
+    def _watch(self, record: FrameRecord, last_settled: int) -> None:
+        waiting, changes = self._unwatched, self.state.changes
+        heapq.heappush(waiting, (record.id, record))
+        while waiting and (waiting[0][0] <= last_settled or len(waiting) > _WAITING_RECORDS):
+            if cause := changes.add(heapq.heappop(waiting)[1], self._instrument.resolution_px):
+                self.relearn(cause)
+
+    def _publish_epoch(self) -> None:
+        """Make the next epoch, if it is due."""
+        state, last = self.state, self.state.epochs[-1]
+        used, rejected = state.recent
+        # Learning afresh waits for the epoch's end, so that `adopt` always meets the same state.
+        failing = not (state.learned or state.speckles) or rejected > 2 * used
+        afresh = failing or self._is_lock_due(last)
+        if last.model is None or state.added < (last.end if afresh else last.middle):
+            return
+        following = last.followed_by(LEARNING_FRAMES, None)
+        if not afresh:
+            model = next_model(self._instrument, state, last.model)
+            model = replace(model, frames_used=self._frames_served())
+            state.learned, state.speckles = (
+                model.learned or state.learned,
+                model.speckles or state.speckles,
+            )
+            following = last.followed_by(last.end - state.learned_from, model)
+        elif failing and state.changes.cause:
+            state.changes.note_relearning(state.changes.cause)
+        state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
+        state.epochs.append(following)
+        state.recent = [0, 0]
+        if following.model and following.model.learned and outgrown(following.model.learned):
+            self.relearn("the frames fit worse than they did")
+
+    def _is_lock_due(self, last: Epoch) -> bool:
+        """Whether to try again for a lock, which better seeing or a thinner cloud may now allow."""
+        state = self.state
+        if not state.unfitted or (last.model and last.model.problem == ASKED_FOR):
+            return False
+        waited = last.end - state.learned_from
+        return waited >= LOCK_RETRY_FRAMES * 4 ** min(max(state.failures - 1, 0), 4)

@@ -1,0 +1,117 @@
+"""Where the fit of a movie starts: from a rough phase for each frame, or from the frames before."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.frames import Array
+from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.waves import PlaneWaves
+from rtspeckle.retrieval.chain import Chain, multiply
+from rtspeckle.retrieval.lbfgs import Minimiser, Slopes
+from rtspeckle.retrieval.movie_prior import UNPREDICTABLE, MoviePrior
+
+SMOOTHING_STEPS = 10
+TRUST = 10.0
+"""A start follows the rough phases so many times more closely than their stated error asks. The fit
+is slow to restore what the start has smoothed away."""
+LIT_SHARE = 0.6
+"""Of the waves' period, that the pupil fills."""
+FITTED_ERROR = (3.0, 0.3)
+"""A fitted wave's error variance: so many times what photon noise alone would leave, plus, for the
+log amplitude, this share of its whole variance."""
+SURPRISE = 4.0
+"""The variance of a prediction's error is taken as so many times what the flow gives."""
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A Gaussian over a movie's waves, which are complex64 [moment, wave] for all maps in a row.
+
+    Its cost at `start` + x is Re(slope^H x) + x^H precision x / 2.
+    """
+
+    start: Array
+    slope: Array
+    precision: Array
+    """Banded, as for a `Chain`."""
+    sensed: Array | float = 0.0
+    """[wave]: the further precision with which a sensor has measured each frame's mean."""
+
+
+def from_rough_phases(
+    prior: MoviePrior, waves: PlaneWaves, rough: Array, aperture: Array, error: Array, sensed: bool
+) -> Belief:
+    """Starts at the likeliest movie whose mean in each frame is near `rough` [frame, y, x].
+
+    `error` is the variance of each wave of those phases. If they are `sensed` they are evidence,
+    and the belief is centred on that movie. Otherwise they came from the very frames that are to
+    be fitted, and are only a start.
+    """
+    precision, count = prior.precision(waves, len(rough)), waves.frequency.size
+    of_phase = np.ascontiguousarray(precision[..., :count])
+    start, slope = np.zeros((2, len(precision), precision.shape[-1]), np.complex64)
+    weights = (aperture / aperture.max()) ** 2 * np.float32(TRUST / error.min())
+    start[:, :count] = _smoothed(of_phase, waves, rough, weights)
+    if sensed:
+        return Belief(start, slope, precision, np.pad(1 / error.ravel(), (0, len(slope.T) - count)))
+    slope[:, :count] = multiply(of_phase, start[:, :count])
+    return Belief(start, slope, precision)
+
+
+def _smoothed(precision: Array, waves: PlaneWaves, rough: Array, weights: Array) -> Array:
+    """Wiener's filter. It takes steps, as the pupil hides a part of each wave."""
+    frames, curvature = len(rough), np.float32(LIT_SHARE * weights.max())
+    shares = moments_of(len(precision) // frames)[1].astype(np.float32)
+    of_mean = np.full((frames, precision.shape[-1]), curvature)
+    chain = Chain(precision, shares, of_mean, 0 * of_mean)
+    movie, by_movie = np.zeros((2, len(precision), precision.shape[-1]), np.complex64)
+
+    def cost(point: Array) -> tuple[float, Slopes]:
+        chain.colour(point.view(np.complex64).reshape(movie.shape), movie)
+        means = shares @ movie.view(np.float32).reshape(frames, len(shares), -1)
+        misfit = waves.to_grids(means.view(np.complex64).reshape(frames, *waves.shape)) - rough
+        pull = weights * misfit
+
+        def slopes(gradient: Array) -> None:
+            by_means = waves.from_grids(pull).view(np.float32).reshape(means.shape)
+            by_means -= curvature * means
+            parts = by_movie.view(np.float32).reshape(frames, len(shares), -1)
+            np.multiply(by_means[:, None], shares[:, None], out=parts)
+            chain.colour_adjoint(by_movie)
+            np.add(point, parts.ravel(), out=gradient)
+
+        squares = np.vdot(pull, misfit) + point @ point - curvature * np.vdot(means, means)
+        return float(squares) / 2, slopes
+
+    point = np.zeros(2 * movie.size, np.float32)
+    Minimiser(point.size).run(cost, point, SMOOTHING_STEPS, 0.0)
+    return movie
+
+
+class Forecast:
+    """A frame's waves, from the fitted ones of so many `earlier` frames."""
+
+    def __init__(
+        self, prior: MoviePrior, waves: PlaneWaves, information: float, earlier: int
+    ) -> None:
+        """`information` is a frame's on each wave."""
+        moments, variance = prior.moments, prior.variance(waves)
+        known, count = earlier * moments, variance.size
+        error = FITTED_ERROR[0] * moments / (information * variance)
+        error[1:] += FITTED_ERROR[1]
+        matrices = prior.correlation(waves, known + moments)[:count]
+        among = matrices[:, :known, :known] + error.reshape(-1, 1, 1) * np.eye(known)
+        gains = np.linalg.solve(among, matrices[:, :known, known:]).conj().swapaxes(1, 2)
+        rest = matrices[:, known:, known:] - gains @ matrices[:, :known, known:]
+        rest += UNPREDICTABLE * np.eye(moments)
+        inverse = np.linalg.inv(rest) / (SURPRISE * variance.reshape(-1, 1, 1))
+        self._gains = np.ascontiguousarray(gains.transpose(1, 2, 0), np.complex64)
+        self._precision = np.zeros((moments, moments, count), np.complex64)
+        for row, column in zip(*np.tril_indices(moments), strict=True):
+            self._precision[row, row - column] = inverse[:, row, column]
+
+    def after(self, movie: Array) -> Belief:
+        """`movie` is [moment, wave], and ends with the frame before."""
+        start = np.sum(self._gains * movie[-self._gains.shape[1] :], axis=1)
+        return Belief(start, np.zeros_like(start), self._precision)

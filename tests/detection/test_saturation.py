@@ -1,0 +1,37 @@
+"""A response that falls behind the flux, from recoveries that are made to order."""
+
+import numpy as np
+import pytest
+
+from rtspeckle.detection.grid import OffsetGrid
+from rtspeckle.detection.halo import SHAPES
+from rtspeckle.detection.throughput import Recovery, ThroughputSums
+
+GRID = OffsetGrid(40, 2.9)
+
+
+def throughput_of(saturation, seed):
+    rng, sums = np.random.default_rng(seed), ThroughputSums()
+    for _ in range(8):
+        separation, sigma = np.geomspace(3, 40, 15), rng.choice([-4.0, 4.0], 15)
+        u = saturation * sigma
+        ratio = 0.2 * (u + np.sqrt(1 + u * u)) ** -0.5 * rng.normal(1, 0.1, 15)
+        peaks = np.transpose([separation, np.full(15, 3e7), 3e7 * ratio, 2e7 * ratio])
+        sums.add(GRID, Recovery(peaks, np.zeros((SHAPES + 1, SHAPES)), 1.0, planted_sigma=sigma))
+    return sums.result(GRID, 100, sensed=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("saturation", [0.0, 0.12])
+def test_it_is_measured_apart_from_the_faint_response(saturation, seed):
+    throughput = throughput_of(saturation, seed)
+    assert throughput.saturation == pytest.approx(saturation, abs=0.02)
+    assert np.median(throughput.sharp) == pytest.approx(0.2, rel=0.03)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.4, 1.0])
+def test_a_flux_is_read_back_through_it(share):
+    throughput, true = throughput_of(0.12, 0), np.array([1e-5, 1e-3, 2e-3])
+    u = throughput.saturation * true * 5000
+    linear = true * (1 - share + share * (u + np.sqrt(1 + u * u)) ** -0.5)
+    np.testing.assert_allclose(throughput.unsaturated(linear, 5000**2, share), true, rtol=1e-3)

@@ -1,0 +1,91 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rtspeckle.optics.lanes import LANES
+from rtspeckle.optics.movie import MovieModel, quarters_of
+from rtspeckle.optics.scene import Companion
+from rtspeckle.optics.waves import PERIOD, PlaneWaves
+from tests.optics.test_image import model_of, some_phase
+
+DISPERSION_PX = np.array([[1.5, -0.7], [0.1, 0.2]])
+
+
+def some_waves(rng, *shape):
+    return rng.normal(size=(*shape, 2)).astype(np.float32).view(np.complex64)[..., 0]
+
+
+@given(st.sampled_from([4, 12, 20, 36]), st.integers(0, 99))
+def test_waves_are_their_definition_and_have_an_adjoint(size, seed):
+    rng, waves = np.random.default_rng(seed), PlaneWaves(size)
+    amplitudes, axis = some_waves(rng, *waves.shape), np.arange(size) - (size - 1) / 2
+    along_x, along_y = (
+        np.exp(2j * np.pi * np.multiply.outer(f, axis)) for f in (waves.fx, waves.fy)
+    )
+    wanted = np.einsum("sji,six,jy->yx", amplitudes, along_x, along_y).real
+    np.testing.assert_allclose(
+        waves.to_grids(amplitudes), wanted * np.sqrt(2) / (PERIOD * size), atol=2e-5
+    )
+    grid = rng.normal(size=(size, size)).astype(np.float32)
+    assert np.vdot(waves.from_grids(grid), amplitudes).real == pytest.approx(
+        np.vdot(grid, waves.to_grids(amplitudes)), abs=1e-4 * size
+    )
+
+
+@pytest.fixture(params=[1, 2], ids=["phase", "and amplitude"])
+def exposure(request):
+    still = model_of(3.4, band=0.06, count=3, companions=(Companion(5.3, -2.1, 0.1),))
+    model, rng = MovieModel(still.sampling, still.model.band, 1.0, 3), np.random.default_rng(1)
+    waves = 0.2 * some_waves(rng, 3, request.param, *model.waves.shape)
+    base = np.array([some_phase() + some_phase(seed) / 5 for seed in range(3)])
+
+    def image(waves, dispersion_px=DISPERSION_PX):
+        maps = quarters_of(base), quarters_of(still.aperture)
+        return model.expose(waves, *maps, dispersion_px, still.scene).copy()
+
+    return still, model, waves, base, image
+
+
+def test_an_exposure_is_gausss_mean_of_still_images(exposure):
+    still, model, waves, base, image = exposure
+    maps, wanted = model.waves.to_grids(waves), 0
+    for share, (phase, *log_amplitude), offset in zip([5, 8, 5], maps, base, strict=True):
+        parts = {"log_amplitude": log_amplitude[0]} if log_amplitude else {}
+        wanted += share / 18 * still.image(phase + offset, dispersion_px=DISPERSION_PX, **parts)
+    np.testing.assert_allclose(image(waves), wanted, atol=1e-5 * wanted.max())
+
+
+def test_the_gradient_is_the_slope(exposure):
+    still, model, waves, _, image = exposure
+    rng, by_waves = np.random.default_rng(2), np.empty_like(waves)
+    weights = rng.normal(size=image(waves).shape).astype(np.float32)
+    by_dispersion = model.expose_back(still.scene, weights, by_waves)
+    step, turn = 0.01 * some_waves(rng, *waves.shape), 0.02 * np.sign(by_dispersion)
+    slope = np.vdot(weights, image(waves + step) - image(waves - step)) / 2
+    assert np.vdot(by_waves, step).real == pytest.approx(slope, rel=0.01)
+    slope = np.vdot(
+        weights, image(waves, DISPERSION_PX + turn) - image(waves, DISPERSION_PX - turn)
+    )
+    assert np.vdot(by_dispersion, turn) == pytest.approx(slope / 2, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("lanes", sorted({4, 8, 16} - {LANES}))
+def test_the_kernels_pass_with_vectors_of_the_other_widths(lanes, tmp_path):
+    settings = {"RTSPECKLE_LANES": str(lanes), "NUMBA_CACHE_DIR": str(tmp_path)}
+    tests = ["tests/optics", "tests/retrieval/test_chain.py", "-m", "not slow"]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]
