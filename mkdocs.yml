@@ -43,12 +43,14 @@ nav:
       - index.md
       - your-own-bench.md
       - camera-alone.md
+      - observing-night.md
       - reading-a-result.md
       - troubleshooting.md
   - Tutorials:
       - One frame, step by step: tutorials/one-frame.ipynb
       - From a recording to a limit: tutorials/published-limit.ipynb
   - Use:
+      - planning.md
       - recordings.md
       - cameras.md
       - calibration.md

@@ -20,12 +20,15 @@ COMMANDS: dict[str, str] = {
     "demo": "demo:demo",
     "run": "run:run",
     "replay": "replay:replay",
+    "night": "night:night",
     # Look at a run.
     "monitor": "monitor:monitor",
     "control": "monitor:control",
     "report": "report:report",
+    "search": "search:search",
     "merge": "merge:merge",
     # Prepare.
+    "plan": "plan:plan",
     "inspect": "inspection:inspect",
     "init": "init:init",
     "simulate": "simulate:simulate",

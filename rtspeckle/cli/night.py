@@ -1,0 +1,9 @@
+"""To be written."""
+
+
+def night() -> None:
+    """To be written.
+
+    Example:
+        rtspeckle night
+    """

@@ -1,0 +1,9 @@
+"""To be written."""
+
+
+def plan() -> None:
+    """To be written.
+
+    Example:
+        rtspeckle plan
+    """

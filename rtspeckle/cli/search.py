@@ -1,0 +1,9 @@
+"""To be written."""
+
+
+def search() -> None:
+    """To be written.
+
+    Example:
+        rtspeckle search
+    """

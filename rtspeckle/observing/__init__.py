@@ -1,0 +1,1 @@
+"""What comes before and after a run: plans, nights and tables of measures."""
