@@ -8,7 +8,7 @@ import numpy as np
 from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frames import Array
 from rtspeckle.retrieval.fit import Schedule
-from rtspeckle.retrieval.movie import Problem
+from rtspeckle.retrieval.movie_descent import Problem
 from rtspeckle.retrieval.movie_start import Belief, Forecast, from_rough_phases
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
@@ -41,6 +41,7 @@ class Follower:
         prior = self._bench.movie_prior(locker.prior.r0)
         self._prior = replace(prior, scintillation=locker.prior.scintillation)
         self._fitter = locker.work.movie_fitter(prior.moments)
+        self._whole = locker.work.inner(locker.work.sampling)
         information = 2 * locker.fitted_flux * float(np.sum(self._bench.weights**2))
         self._forecasts = [
             Forecast(self._prior, self._fitter.model.waves, information, frames + 1)
@@ -84,7 +85,7 @@ class Follower:
         bases = np.tensordot(amounts, polynomials, 1)
         error = np.full(waves.shape, PHASE_ERROR * self._prior.r0**2, np.float32)
         rough = phases - bases, self._bench.star.aperture, error
-        return bases[-1], from_rough_phases(self._prior, waves, *rough, sensed)
+        return bases[-1], from_rough_phases(self._prior, waves, self._whole, *rough, sensed)
 
     def _problem(self, target: Target, base: Array, belief: Belief) -> Problem:
         bases = np.broadcast_to(base, (1, self._prior.moments, *base.shape))

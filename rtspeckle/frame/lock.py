@@ -69,12 +69,9 @@ class Locker:
         learned, instrument = bench.learned, bench.instrument
         self._fine, self._r0_m = bench, learned.conditions.r0_m
         self._d_over_r0 = instrument.config.telescope.diameter_m / self._r0_m
-        pair_px = max(
-            [np.hypot(c.dx_px, c.dy_px) for c in learned.companions if c.flux_ratio > 0.03] or [0]
-        )
         dispersion = abs(learned.sky.blue_to_red_px) / instrument.resolution_px
         sampling = coarse_sampling(
-            instrument.resolution_px, self._d_over_r0, instrument.band, dispersion, pair_px
+            instrument.resolution_px, self._d_over_r0, instrument.band, dispersion, bench.pair_px
         )
         static = np.zeros((sampling.pupil_size,) * 2, np.float32)
         self.bench = bench.changed(sampling=sampling, static_phase_rad=static)

@@ -15,7 +15,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.optics.scene import moments_of
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
 from rtspeckle.retrieval.fit import Fit
-from rtspeckle.retrieval.movie import Problem
+from rtspeckle.retrieval.movie_descent import Problem
 from rtspeckle.retrieval.movie_start import from_rough_phases
 
 MIN_LIKENESS = 0.35
@@ -75,13 +75,11 @@ def problem_of(
     if (earlier := np.array([each.knots.base for each in start if each.knots])).shape == base.shape:
         base = earlier
     known_below = first.prior.known_below
-    error = kolmogorov_spectrum(known_below, prior.r0) * (
-        1 + (work.waves.frequency / known_below) ** 6
-    )
+    steepening = 1 + (work.waves.frequency / known_below) ** 6
+    error = (kolmogorov_spectrum(known_below, prior.r0) * steepening).astype(np.float32)
     sensed = all(each.prepared.sensed for each in sequence)
-    belief = from_rough_phases(
-        prior, work.waves, rough, bench.star.aperture, error.astype(np.float32), sensed
-    )
+    waves = work.waves, work.inner(bench.inner_sampling)
+    belief = from_rough_phases(prior, *waves, rough, bench.star.aperture, error, sensed)
     exposures, scenes = [each.exposure for each in sequence], [each.scene for each in sequence]
     return Problem(exposures, scenes, base, belief, prior.r0, first.prior.dispersion)
 

@@ -67,7 +67,8 @@ def fit_sequence(
         ]
     else:
         problem = problem_of(bench, work, sequence, start)
-        fits = work.movie_fitter(problem.base.shape[1]).fit(problem, schedule, start)
+        fitter = work.movie_fitter(problem.base.shape[1])
+        fits = fitter.fit(problem, schedule, start, work.inner(bench.inner_sampling))
     return [
         Solution(
             each, fit, goodness_of_fit(each.exposure, fit.expected, bench.core), fit.evaluations

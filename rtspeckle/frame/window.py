@@ -4,14 +4,12 @@ import numpy as np
 
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Array
-from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.bench import BRIGHT_COMPANION, Bench
 from rtspeckle.instrument.line_fits import about_halo, line_fit
 from rtspeckle.instrument.readout import Patch
 from rtspeckle.optics.scene import Companion
 from rtspeckle.retrieval.likelihood import Exposure
 
-BRIGHT_COMPANION = 0.03
-"""From this flux ratio, the part of a companion's halo that the window lacks would show."""
 RIM_PX = 3
 """With fewer pixels masked at the window's edge, the stencil leaves false sources of 3e-7."""
 MIN_VARIANCE_E2 = 0.25

@@ -8,6 +8,7 @@ from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.fit import Fitter
+from rtspeckle.retrieval.inner import Inner
 from rtspeckle.retrieval.movie import MovieFitter
 
 
@@ -23,6 +24,8 @@ class Workspace:
         self.waves = PlaneWaves(sampling.pupil_size)
         self.movie_fitter = functools.lru_cache(2)(functools.partial(MovieFitter, sampling, band))
         """For so many moments in an exposure."""
+        self.inner = functools.lru_cache(2)(functools.partial(Inner, sampling))
+        """For an inner sampling."""
         self._statistics: dict[int, Statistic] = {}
 
     def statistic(self, reach_px: int) -> Statistic:

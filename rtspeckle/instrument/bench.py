@@ -13,6 +13,7 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import Alignment, Learned, Optics
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.pupil import sample_aperture
+from rtspeckle.optics.sampling import Sampling, inner_sampling
 from rtspeckle.optics.scene import Scene
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.goodness import core_of
@@ -22,6 +23,8 @@ from rtspeckle.sensor.wavefront import Measurement
 
 CORE_SEEING, CORE_MARGIN = 0.6, 3.0
 """The core reaches this share of the seeing disc's width from the star, plus so many lambda/D."""
+BRIGHT_COMPANION = 0.03
+"""From this flux ratio, the part of a companion's halo that a window lacks would show."""
 DISPERSION_SPREAD = 0.1
 """How far a frame's dispersion may be from the learned one: this share of it, and of lambda/D."""
 
@@ -53,6 +56,7 @@ class Bench:
         self.resolution_px = instrument.resolution_mas / learned.optics.pixel_scale_mas
         axis = np.arange(sampling.pupil_size) - (sampling.pupil_size - 1) / 2
         self._ramp = (2 * np.pi * axis / sampling.period_px).astype(np.float32)
+        self._last_scene: tuple[float, Scene] | None = None
         if like and (like.learned.optics, like.learned.sampling) == (learned.optics, sampling):
             self.star: Scene = like.star
             """The scene without companions."""
@@ -77,6 +81,19 @@ class Bench:
         seeing = self.instrument.config.telescope.diameter_m / self.learned.conditions.r0_m
         radius = CORE_SEEING * seeing + CORE_MARGIN
         return core_of(self.learned.sampling.window_px, radius * self.resolution_px)
+
+    @property
+    def pair_px(self) -> float:
+        """How far the farthest bright companion lies from the star; 0 without one."""
+        bright = [each for each in self.learned.companions if each.flux_ratio > BRIGHT_COMPANION]
+        return max((float(np.hypot(each.dx_px, each.dy_px)) for each in bright), default=0.0)
+
+    @property
+    def inner_sampling(self) -> Sampling:
+        """That on which a movie's fit takes its first steps."""
+        typical, sampling = self.learned.conditions, self.learned.sampling
+        seeing = self.instrument.config.telescope.diameter_m / typical.r0_m
+        return inner_sampling(sampling, self.resolution_px, seeing, typical.flux_e, self.pair_px)
 
     @property
     def start(self) -> Start:
@@ -116,8 +133,10 @@ class Bench:
 
     def scene(self, angle_deg: float) -> Scene:
         """With the known companions where this sky angle puts them."""
-        companions = tuple(known.turned(angle_deg) for known in self.learned.companions)
-        return self.star.with_companions(companions)
+        if self._last_scene is None or self._last_scene[0] != angle_deg:  # It keeps its stencils.
+            companions = tuple(known.turned(angle_deg) for known in self.learned.companions)
+            self._last_scene = angle_deg, self.star.with_companions(companions)
+        return self._last_scene[1]
 
     def star_through(self, optics: Optics) -> Scene:
         """The scene of a lone star, for optics near the learned ones."""
@@ -149,12 +168,16 @@ class Bench:
 
     def low_orders(self, phases: Array) -> tuple[Array, Array]:
         """Piston, tilts, focus and astigmatisms [6, y, x]; and their amounts in these phases."""
+        polynomials, solver = self._polynomials
+        return polynomials, phases.reshape(*phases.shape[:-2], -1) @ solver.T
+
+    @functools.cached_property
+    def _polynomials(self) -> tuple[Array, Array]:
         x, y = np.meshgrid(*[self._ramp / self._ramp[-1]] * 2)
         polynomials = np.array([x**0, x, y, x * x, x * y, y * y])
         rows = polynomials.reshape(6, -1)
         weighted = rows * self.weights.ravel()
-        solver = np.linalg.solve(weighted @ rows.T, weighted)
-        return polynomials, phases.reshape(*phases.shape[:-2], -1) @ solver.T
+        return polynomials, np.linalg.solve(weighted @ rows.T, weighted)
 
     def align(self, sensed: Measurement | None, alignment: Alignment) -> Array:
         """The sensor's phase on the pupil grid."""

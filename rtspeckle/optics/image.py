@@ -5,6 +5,8 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.fields import make_fields, propagate, propagate_back
+from rtspeckle.optics.kernels import kernel
+from rtspeckle.optics.pixels import apply_packed
 from rtspeckle.optics.planes import as_grid
 from rtspeckle.optics.sampling import Sampling
 from rtspeckle.optics.scene import Companion, Scene, Wavefront, moments_of
@@ -31,48 +33,59 @@ class ImageModel:
         size, fine = sampling.pupil_size, sampling.window_px * sampling.oversampling
         self._gradients = np.empty((2, size, size), np.float32)
         self._tilts = band.dispersion(nodes).T * 2 * np.pi * zoom / sampling.period_px
-        self._intensity, self._by_intensity = np.empty((2, fine, fine), np.float32)
+        self._intensity, self._fine = np.empty((2, fine, fine), np.float32)
+        self._by_intensity = np.empty_like(self._intensity)
         self._image = np.empty((sampling.window_px,) * 2, np.float32)
-        self._fine = np.empty_like(self._intensity) if sampling.oversampling > 1 else self._image
         self._evaluations = 0
 
     def evaluate(self, wavefront: Wavefront, scene: Scene) -> "Evaluation":
         """The evaluation borrows the work arrays, and refuses to answer after the next call."""
         if not scene.aperture.shape == wavefront.phase.shape == self._gradients.shape[1:]:
             raise ValueError("the wavefront or the aperture is not on the model's pupil grid")
-        tilts = self._tilts_of(wavefront.dispersion_px)
+        tilts = self.tilts_of(wavefront.dispersion_px)
         for index, (share, log_amplitude, phase) in enumerate(_moments(wavefront)):
             amplitude = scene.aperture
             if log_amplitude is not None:
                 amplitude = np.exp(np.minimum(log_amplitude, MOST_LOG_AMPLITUDE)) * amplitude
             maps = as_grid(amplitude), as_grid(phase), share, index == 0
             propagate(self._fields, *maps, self._wavenumbers, tilts, self._intensity)
-        self._detect(scene)
+        detect(scene.stencils, self._intensity, self._fine, self._image)
+        self._evaluations += 1
         return Evaluation(self, scene, is_still=wavefront.motion is None)
 
-    def _tilts_of(self, dispersion_px: Array | None) -> Array:
+    def tilts_of(self, dispersion_px: Array | None) -> Array:
+        """[wavelength, (x, y)]: the slopes of the phase, in radians a sample."""
         return self._untilted if dispersion_px is None else self._tilts @ dispersion_px
 
-    def _detect(self, scene: Scene) -> None:
-        """From `_intensity` to `_image`."""
-        for index, stencil in enumerate(scene.stencils):
-            stencil.apply(self._intensity, self._fine, overwrite=index == 0)
-        if (step := self.sampling.oversampling) > 1:
-            self._image[:] = self._fine[::step, ::step]
-        self._evaluations += 1
-
-    def _detect_back(self, scene: Scene, weights: Array) -> None:
-        """The adjoint of `_detect`, into `_by_intensity`."""
-        if (step := self.sampling.oversampling) > 1:
-            self._fine.fill(0)
-            self._fine[::step, ::step] = weights
-            weights = self._fine
-        for index, adjoint in enumerate(scene.adjoint_stencils):
-            adjoint.apply(weights, self._by_intensity, overwrite=index == 0)
+    def by_dispersion(self, by_tilts: Array) -> Array:
+        """The adjoint of `tilts_of`."""
+        return self._tilts.T @ by_tilts
 
     def image(self, wavefront: Wavefront, scene: Scene) -> Array:
         """A new array with the image alone."""
         return self.evaluate(wavefront, scene).image.copy()
+
+
+@kernel
+def detect(stencils: Array, intensity: Array, fine: Array, image: Array) -> None:
+    """Overwrite `image` with the pixels of `intensity`. `fine` is room of the intensity's size."""
+    step = len(intensity) // len(image)
+    apply_packed(stencils, intensity, fine if step > 1 else image)
+    for y in range(len(image) if step > 1 else 0):
+        for x in range(len(image)):
+            image[y, x] = fine[step * y, step * x]
+
+
+@kernel
+def detect_back(adjoints: Array, weights: Array, fine: Array, by_intensity: Array) -> None:
+    """The adjoint of `detect`, into `by_intensity`."""
+    step = len(by_intensity) // len(weights)
+    if step > 1:
+        fine.fill(0)
+        for y in range(len(weights)):
+            for x in range(len(weights)):
+                fine[step * y, step * x] = weights[y, x]
+    apply_packed(adjoints, fine if step > 1 else weights, by_intensity)
 
 
 def _moments(wavefront: Wavefront) -> list[tuple[float, Array | None, Array]]:
@@ -112,7 +125,7 @@ class Evaluation:
         model = self._model
         by_tilts = self._return(weights, model._wavenumbers)
         by_amplitude, by_phase = model._gradients
-        return Wavefront(by_phase, by_amplitude, None, model._tilts.T @ by_tilts)
+        return Wavefront(by_phase, by_amplitude, None, model.by_dispersion(by_tilts))
 
     def project(self, weights: Array) -> Array:
         """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex."""
@@ -130,5 +143,5 @@ class Evaluation:
         if not self._is_still:
             raise ValueError("only a MovieModel has the adjoint for a wavefront in motion")
         model = self._model
-        model._detect_back(self.scene, weights)
+        detect_back(self.scene.adjoint_stencils, as_grid(weights), model._fine, model._by_intensity)
         return propagate_back(model._fields, model._by_intensity, wavenumbers, model._gradients)

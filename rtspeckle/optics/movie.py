@@ -1,5 +1,8 @@
 """The image of an exposure whose moments are given as plane waves, and the adjoint of that map."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from rtspeckle.frames import Array
@@ -12,7 +15,7 @@ from rtspeckle.optics.fields import (
     return_moment,
     take_weights,
 )
-from rtspeckle.optics.image import ImageModel
+from rtspeckle.optics.image import ImageModel, detect, detect_back
 from rtspeckle.optics.kernels import kernel
 from rtspeckle.optics.lanes import LANES, load, store
 from rtspeckle.optics.planes import as_grid, join, planes, split
@@ -21,58 +24,71 @@ from rtspeckle.optics.scene import Scene, moments_of
 from rtspeckle.optics.waves import PlaneWaves, Transform, analyse, synthesise
 
 
+class Shots(NamedTuple):
+    """Some exposures, in the kernels' layout: all but their waves, and room to work."""
+
+    fields: Fields
+    transform: Transform
+    base: Array
+    """[exposure, moment] `quarters_of` the phase to which the waves add."""
+    aperture: Array
+    shares: Array
+    wavenumbers: Array
+    stencils: Array
+    adjoints: Array
+    """[exposure], as in its `Scene`."""
+    intensity: Array
+    fine: Array
+    image: Array
+
+
 class MovieModel(ImageModel):
     """An `ImageModel` that goes from waves to pixels and back without leaving its kernels' layout.
 
     An exposure's `waves` are complex64 [moment, map, *PlaneWaves.shape]. The first map is the
-    phase, less a `base`. The second is the log amplitude, and is absent without scintillation.
+    phase, less a base. The second is the log amplitude, and is absent without scintillation.
     """
 
     def __init__(self, sampling: Sampling, band: Band, zoom: float, moments: int) -> None:
         super().__init__(sampling, band, zoom, moments)
         self.waves, self._shares = PlaneWaves(sampling.pupil_size), moments_of(moments)[1]
 
-    def expose(
-        self, waves: Array, base: Array, aperture: Array, dispersion_px: Array | None, scene: Scene
-    ) -> Array:
-        """The borrowed image. `base`, for each moment, and `aperture` are `quarters_of` maps."""
-        light = self._shares, self._wavenumbers, self._tilts_of(dispersion_px)
-        _expose(self._fields, self.waves.transform, waves, base, aperture, *light, self._intensity)
-        self._detect(scene)
-        return self._image
-
-    def expose_back(self, scene: Scene, weights: Array, by_waves: Array) -> Array:
-        """Overwrite `by_waves` with the gradient of sum(weights x the last image), and return that
-        in `dispersion_px`."""
-        self._detect_back(scene, weights)
-        by_tilts = _expose_back(
-            self._fields, self.waves.transform, self._by_intensity, self._wavenumbers, by_waves
+    def shots(self, base: Array, scenes: Sequence[Scene]) -> Shots:
+        """For `expose`, with the phases `base` [exposure, moment, y, x] and a scene for each
+        exposure. They share this model's work arrays, and the first scene's aperture."""
+        return Shots(
+            self._fields,
+            self.waves.transform,
+            quarters_of(base),
+            quarters_of(scenes[0].aperture),
+            self._shares,
+            self._wavenumbers,
+            np.array([each.stencils for each in scenes]),
+            np.array([each.adjoint_stencils for each in scenes]),
+            self._intensity,
+            self._fine,
+            np.empty_like(self._image),
         )
-        return self._tilts.T @ by_tilts
 
 
 def quarters_of(grids: Array) -> Array:
     """Maps (..., n, n) in the kernels' layout."""
     size = grids.shape[-1]
     quarters = planes(*grids.shape[:-2], 4, size // 2, size // 2)
-    flat = quarters.reshape(-1, *quarters.shape[-3:])
-    for grid, each in zip(as_grid(grids).reshape(-1, size, size), flat, strict=True):
-        split(grid, each)
+    _split_all(as_grid(grids).reshape(-1, size, size), quarters.reshape(-1, *quarters.shape[-3:]))
     return quarters
 
 
 @kernel
-def _expose(
-    fields: Fields,
-    transform: Transform,
-    waves: Array,
-    base: Array,
-    aperture: Array,
-    shares: Array,
-    wavenumbers: Array,
-    tilts: Array,
-    intensity: Array,
-) -> None:
+def _split_all(grids: Array, quarters: Array) -> None:
+    for index in range(len(grids)):
+        split(grids[index], quarters[index])
+
+
+@kernel
+def expose(shots: Shots, index: int, waves: Array, tilts: Array) -> None:
+    """Overwrite `shots.image` with that of one exposure. `tilts` are a model's `tilts_of`."""
+    fields, transform, base = shots.fields, shots.transform, shots.base[index]
     amplitude, phase = fields.wavefront[AMPLITUDE], fields.wavefront[PHASE]
     for moment in range(len(waves)):
         synthesise(transform, waves[moment, 0], phase)
@@ -80,12 +96,13 @@ def _expose(
             store(phase, i, load(phase, i) + load(base, moment * phase.size + i))
         if waves.shape[1] > 1:
             synthesise(transform, waves[moment, 1], amplitude)
-            _exponential(amplitude, aperture)
+            _exponential(amplitude, shots.aperture)
         else:
             for i in range(0, phase.size, LANES):
-                store(amplitude, i, load(aperture, i))
-        add_moment(fields, moment, shares[moment], moment == 0, wavenumbers, tilts)
-    join(fields.intensity, intensity)
+                store(amplitude, i, load(shots.aperture, i))
+        add_moment(fields, moment, shots.shares[moment], moment == 0, shots.wavenumbers, tilts)
+    join(fields.intensity, shots.intensity)
+    detect(shots.stencils[index], shots.intensity, shots.fine, shots.image)
 
 
 @kernel
@@ -101,14 +118,14 @@ def _exponential(values: Array, factor: Array) -> None:
 
 
 @kernel
-def _expose_back(
-    fields: Fields, transform: Transform, weights: Array, wavenumbers: Array, by_waves: Array
-) -> Array:
-    by_tilts = np.zeros((len(wavenumbers), 2), np.float32)
-    take_weights(fields, weights)
+def expose_back(shots: Shots, index: int, weights: Array, by_waves: Array, by_tilts: Array) -> None:
+    """Overwrite `by_waves` with the gradient of sum(weights x image) for the exposure that was
+    last made, and add that in the tilts to `by_tilts`."""
+    fields = shots.fields
+    detect_back(shots.adjoints[index], weights, shots.fine, shots.intensity)
+    take_weights(fields, shots.intensity)
     for moment in range(len(by_waves)):
-        return_moment(fields, moment, wavenumbers, by_tilts)
-        analyse(transform, fields.wavefront[PHASE], by_waves[moment, 0])
+        return_moment(fields, moment, shots.wavenumbers, by_tilts)
+        analyse(shots.transform, fields.wavefront[PHASE], by_waves[moment, 0])
         if by_waves.shape[1] > 1:
-            analyse(transform, fields.wavefront[AMPLITUDE], by_waves[moment, 1])
-    return by_tilts
+            analyse(shots.transform, fields.wavefront[AMPLITUDE], by_waves[moment, 1])

@@ -31,6 +31,12 @@ class Stencil:
         """Filter `source` into `target`, or add to it."""
         _correlate(as_grid(source), self.taps, self.start_y, self.start_x, overwrite, target)
 
+    def packed(self) -> Array:
+        """One row of a fixed length, as `apply_packed` takes it."""
+        row = np.zeros(3 + 2 * MAX_TAPS, np.float32)
+        row[: 3 + self.taps.size] = self.taps.shape[1], self.start_y, self.start_x, *self.taps.flat
+        return row
+
     def adjoint(self) -> "Stencil":
         last = 1 - self.taps.shape[1]
         return Stencil(self.taps[:, ::-1].copy(), last - self.start_y, last - self.start_x)
@@ -73,6 +79,15 @@ def _fit_taps(
     wanted = np.concatenate([wanted * weight, np.zeros_like(wanted)])
     taps = np.linalg.lstsq(design, wanted, rcond=1e-11)[0]
     return taps, start, float(np.linalg.norm(design @ taps - wanted) / np.sqrt(len(frequency) / 3))
+
+
+@kernel
+def apply_packed(stencils: Array, source: Array, target: Array) -> None:
+    """Overwrite `target` with the sum of `source` under each of these `Stencil.packed` rows."""
+    for index in range(len(stencils)):
+        row = stencils[index]
+        taps = row[3 : 3 + 2 * int(row[0])].reshape(2, -1)
+        _correlate(source, taps, int(row[1]), int(row[2]), index == 0, target)
 
 
 @kernel

@@ -12,6 +12,9 @@ SCALE_ROOM = 1.035
 """The pupil grid has room for a pixel scale that is stated this much too small."""
 FAINTEST_HALO_PHOTONS = 70.0
 """In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
+INNER_HALO_PHOTONS = 40.0
+"""The same for the first steps of a movie's fit. With twice as many, those lose 0.1 mag."""
+INNER_ALIAS_ROOM = 1.2
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
 MIN_SAMPLES_PER_RESOLUTION = 2.45
@@ -79,6 +82,21 @@ def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: floa
     streak = 0.6 * d_over_r0 * band.width + dispersion
     needed = int(np.ceil(1.7 + 1.5 * streak)) if dispersion > SLIGHT_DISPERSION else 1
     return replace(sampling, wavelengths=max(sampling.wavelengths, needed))
+
+
+def inner_sampling(
+    full: Sampling, resolution_px: float, d_over_r0: float, flux: float, pair_px: float
+) -> Sampling:
+    """The middle of `full`'s window as far as the speckles are bright, and a pupil grid of the same
+    width that is just fine enough for it. `pair_px` is how far a bright companion lies."""
+    halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0)) / INNER_HALO_PHOTONS
+    radius_px = max(halo ** (3 / 11), 1.5 * d_over_r0 + 3) * resolution_px + 0.7 * pair_px
+    sample_px = full.period_px / full.pupil_size
+    size = 8 * int(np.ceil(2 * INNER_ALIAS_ROOM * radius_px / sample_px / 8))
+    if size >= full.pupil_size:
+        return full
+    window_px = min(8 * round(size * sample_px / INNER_ALIAS_ROOM / 8), full.window_px)
+    return replace(full, window_px=window_px, pupil_size=size, period_px=size * sample_px)
 
 
 def coarse_sampling(

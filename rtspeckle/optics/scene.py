@@ -106,12 +106,14 @@ class Scene:
         return self if companions == self.companions else replace(self, companions=companions)
 
     @functools.cached_property
-    def stencils(self) -> list[Stencil]:
-        return [self.response.stencil(source) for source in self._sources]
+    def stencils(self) -> Array:
+        """[source, `Stencil.packed`]"""
+        return np.array([self.response.stencil(source).packed() for source in self._sources])
 
     @functools.cached_property
-    def adjoint_stencils(self) -> list[Stencil]:
-        return [self.response.stencil(each, for_gradient=True).adjoint() for each in self._sources]
+    def adjoint_stencils(self) -> Array:
+        stencils = [self.response.stencil(source, for_gradient=True) for source in self._sources]
+        return np.array([each.adjoint().packed() for each in stencils])
 
     @property
     def _sources(self) -> tuple[Companion, ...]:

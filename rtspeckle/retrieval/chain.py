@@ -39,12 +39,9 @@ class Chain:
         """values = L^-1 values"""
         _solve_forwards(self._parts, values.view(np.float32))
 
-    def whiten(self, values: Array) -> Array:
-        """L^H values"""
-        white = values / self._factor[:, 0].real
-        for lag in range(1, min(self._factor.shape[1], len(values))):
-            white[:-lag] += self._factor[lag:, lag].conj() * values[lag:]
-        return white
+    def whiten(self, values: Array, out: Array) -> None:
+        """out = L^H values"""
+        _multiply_backwards(self._parts, values.view(np.float32), out.view(np.float32))
 
 
 def multiply(matrix: Array, values: Array) -> Array:
@@ -105,6 +102,19 @@ def _solve_backwards(factor: Array, white: Array, out: Array) -> None:
                 entry = load(factor, ((row + lag) * band + lag) * width + i)
                 value -= _times(entry, load(out, (row + lag) * width + i), signs)
             store(out, row * width + i, value * load(factor, row * band * width + i))
+
+
+@kernel
+def _multiply_backwards(factor: Array, values: Array, out: Array) -> None:
+    (rows, band, width), signs = factor.shape, 0 - load(_SIGNS, 0)
+    for row in range(rows):
+        for i in range(width):
+            out[row, i] = values[row, i] / factor[row, 0, i]
+        for lag in range(1, min(band, rows - row)):
+            for i in range(0, width, LANES):
+                entry = load(factor, ((row + lag) * band + lag) * width + i)
+                term = _times(entry, load(values, (row + lag) * width + i), signs)
+                store(out, row * width + i, load(out, row * width + i) + term)
 
 
 @kernel

@@ -8,6 +8,7 @@ from rtspeckle.frames import Array
 from rtspeckle.optics.scene import moments_of
 from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.chain import Chain, multiply
+from rtspeckle.retrieval.inner import Inner
 from rtspeckle.retrieval.lbfgs import Minimiser, Slopes
 from rtspeckle.retrieval.movie_prior import UNPREDICTABLE, MoviePrior
 
@@ -38,24 +39,39 @@ class Belief:
     sensed: Array | float = 0.0
     """[wave]: the further precision with which a sensor has measured each frame's mean."""
 
+    def narrowed(self, inner: Inner) -> "Belief":
+        """Over the inner waves alone. No wave's prior depends on another's."""
+        sensed = self.sensed if isinstance(self.sensed, float) else inner.narrowed(self.sensed, -2)
+        powers = (self.start, 1), (self.slope, -1), (self.precision, -2)
+        return Belief(*(inner.narrowed(*each) for each in powers), sensed)
+
 
 def from_rough_phases(
-    prior: MoviePrior, waves: PlaneWaves, rough: Array, aperture: Array, error: Array, sensed: bool
+    prior: MoviePrior,
+    waves: PlaneWaves,
+    inner: Inner,
+    rough: Array,
+    aperture: Array,
+    error: Array,
+    sensed: bool,
 ) -> Belief:
-    """Starts at the likeliest movie whose mean in each frame is near `rough` [frame, y, x].
+    """Starts at the likeliest movie of `inner` waves whose mean in each frame is near `rough`
+    [frame, y, x].
 
     `error` is the variance of each wave of those phases. If they are `sensed` they are evidence,
     and the belief is centred on that movie. Otherwise they came from the very frames that are to
     be fitted, and are only a start.
     """
     precision, count = prior.precision(waves, len(rough)), waves.frequency.size
-    of_phase = np.ascontiguousarray(precision[..., :count])
+    of_phase = np.ascontiguousarray(inner.narrowed(precision[..., :count], -2))
     start, slope = np.zeros((2, len(precision), precision.shape[-1]), np.complex64)
-    weights = (aperture / aperture.max()) ** 2 * np.float32(TRUST / error.min())
-    start[:, :count] = _smoothed(of_phase, waves, rough, weights)
+    light = np.maximum(inner.maps((aperture / aperture.max()) ** 2), 0)
+    weights = light * np.float32(TRUST / error.min() / inner.share**2)
+    movie = _smoothed(of_phase, inner.waves, inner.maps(rough), weights)
+    inner.insert(movie, start[:, :count])
     if sensed:
         return Belief(start, slope, precision, np.pad(1 / error.ravel(), (0, len(slope.T) - count)))
-    slope[:, :count] = multiply(of_phase, start[:, :count])
+    inner.insert(multiply(of_phase, movie) * np.float32(inner.share**2), slope[:, :count])
     return Belief(start, slope, precision)
 
 

@@ -42,9 +42,11 @@ class Dispersion:
     spread_px: tuple[float, float]
     """Of each of the two terms."""
 
-    def block(self, information: Information) -> Block:
+    def block(self, information: Information, zoom: float = 1.0) -> Block:
+        """`zoom` is the samples of the information's image along a pixel."""
+        period_px = information.sampling.period_px / zoom
         # As for a tilt of that size, times each term's variance over the band; half of it shows.
-        tilt = (2 * np.pi / information.sampling.period_px) ** 2 * information.area / (4 * np.pi)
+        tilt = (2 * np.pi / period_px) ** 2 * information.area / (4 * np.pi)
         curvature = information.flux * tilt * np.diag(np.repeat([1 / 12, 1 / 180], 2))
         patterns = np.eye(4, dtype=np.float32).reshape(4, 2, 2)
         return LinearBlock(
