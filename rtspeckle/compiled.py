@@ -51,6 +51,13 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+def make_sure_of(kernel: Any, signature: tuple[Any, ...]) -> None:
+    """Compile a kernel, unless its code is kept already. That is far quicker than to load it."""
+    cache = vars(kernel).get("_cache")
+    if not (isinstance(cache, _KernelCache) and cache.kept(signature, kernel.targetctx.codegen())):
+        kernel.compile(signature)
+
+
 class _KernelCache(FunctionCache):
     """It keeps numba's choice of the folder, and its way to store machine code."""
 
@@ -62,15 +69,18 @@ class _KernelCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        path = self._path(sig, target_context.codegen())
+        code = self.kept(sig, target_context.codegen())
+        return self._impl.rebuild(target_context, pickle.loads(code)) if code else None
+
+    def kept(self, signature: Any, codegen: Any) -> bytes:
+        """The stored code, or nothing if it is missing, damaged or out of date."""
+        path = self._path(signature, codegen)
         try:
             content = path.read_bytes()
         except OSError:
-            return None
+            return b""
         checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        if checksum != self._checksum(path, code):
-            return None
-        return self._impl.rebuild(target_context, pickle.loads(code))
+        return code if checksum == self._checksum(path, code) else b""
 
     def save_overload(self, sig: Any, data: Any) -> None:
         if not self._impl.check_cachable(data):

@@ -12,8 +12,8 @@ SCALE_ROOM = 1.035
 """The pupil grid has room for a pixel scale that is stated this much too small."""
 FAINTEST_HALO_PHOTONS = 70.0
 """In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
-INNER_HALO_PHOTONS = 40.0
-"""The same for the first steps of a movie's fit. With twice as many, those lose 0.1 mag."""
+INNER_HALO_PHOTONS = 20.0
+"""The same for the first steps of a movie's fit. Twice as many cost a night at 2 m 0.05 mag."""
 INNER_ALIAS_ROOM = 1.2
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""

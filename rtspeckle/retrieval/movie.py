@@ -14,7 +14,7 @@ from rtspeckle.retrieval.draft import WIDEST_BAND, Drafts
 from rtspeckle.retrieval.fit import Fit, Schedule
 from rtspeckle.retrieval.inner import Inner
 from rtspeckle.retrieval.lbfgs import Minimiser
-from rtspeckle.retrieval.movie_descent import MovieDescent, Problem
+from rtspeckle.retrieval.movie_descent import Estimate, MovieDescent, Problem
 
 DRAFT_WAVELENGTHS = 0.6
 """The share of the wavelengths with which the first steps are taken."""
@@ -41,7 +41,8 @@ class MovieFitter:
         model, moments = self.model, problem.base.shape[1]
         shots = model.shots(problem.base[:1], problem.scenes[:1])
         waves = problem.belief.start[:moments].reshape(moments, -1, *model.waves.shape)
-        expose(shots, 0, waves, model.tilts_of(problem.dispersion and problem.dispersion.centre_px))
+        dispersion_px = None if problem.dispersion is None else problem.dispersion.centre_px
+        expose(shots, 0, waves, model.tilts_of(dispersion_px))
         return shots.image
 
     def fit(
@@ -63,24 +64,16 @@ class MovieFitter:
         """
         limit, settled_sigma, resolution_px, steps = astuple(schedule)
         limits, settled_sigma = list(steps or (limit, LAST_STEPS)), 0.0 if steps else settled_sigma
-        levels = (
-            np.array([(max(fit.flux, 1.0), fit.background) for fit in start]) if start else None
-        )
-        knots, waves = np.array([fit.knots.waves for fit in start if fit.knots]), None
-        if knots.shape == (*problem.base.shape[:2], problem.belief.start.shape[1]):
-            waves = knots.reshape(problem.belief.start.shape)
-        taken = []
+        begun, taken = _estimate_of(start, problem), []
         if inner and (draft := self._draft_of(problem, inner, resolution_px)):
-            descent = MovieDescent(*draft, levels, None if waves is None else inner.narrowed(waves))
+            narrowed = None if begun.waves is None else inner.narrowed(begun.waves)
+            descent = MovieDescent(*draft, replace(begun, waves=narrowed))
             taken.append(self._descend(descent, limits.pop(0), settled_sigma, soft))
-            waves, levels = problem.belief.start.copy() if waves is None else waves, descent.levels
-            inner.insert(descent.waves, waves)
-            if problem.dispersion:
-                centre_px = descent.dispersion_px
-                problem = replace(
-                    problem, dispersion=replace(problem.dispersion, centre_px=centre_px)
-                )
-        descent = MovieDescent(problem, self.model, levels, waves)
+            levels, found, dispersion_px = descent.estimate()
+            waves = problem.belief.start.copy() if begun.waves is None else begun.waves
+            inner.insert(found, waves)
+            begun = Estimate(levels, waves, dispersion_px)
+        descent = MovieDescent(problem, self.model, begun)
         taken.append(self._descend(descent, limits[0], settled_sigma, soft))
         return descent.solution(tuple(taken))
 
@@ -106,3 +99,12 @@ class MovieFitter:
             descent.measured * settled_sigma**2 / 2,
         )
         return self._minimiser(len(descent.point)).run(cost, descent.point, limit, settled)[1]
+
+
+def _estimate_of(fits: Sequence[Fit], problem: Problem) -> Estimate:
+    if not fits:
+        return Estimate()
+    levels = np.array([(max(fit.flux, 1.0), fit.background) for fit in fits])
+    knots, movie = np.array([fit.knots.waves for fit in fits if fit.knots]), problem.belief.start
+    is_alike = knots.shape == (*problem.base.shape[:2], movie.shape[1])
+    return Estimate(levels, knots.reshape(movie.shape) if is_alike else None)

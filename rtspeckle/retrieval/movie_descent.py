@@ -37,15 +37,22 @@ class Problem:
     """One for all the frames."""
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """Where a descent starts, or has got to. A part that is None starts at the belief's."""
+
+    levels: Array | None = None
+    """[frame]: the flux, and the background in a pixel."""
+    waves: Array | None = None
+    """As in the `Belief`."""
+    dispersion_px: Array | None = None
+
+
 class MovieDescent:
     """One problem on one model. The `point` holds the waves' white noise, then each frame's flux
     and background over their spreads, and then the dispersion's unknowns."""
 
-    def __init__(
-        self, problem: Problem, model: MovieModel, levels: Array | None, waves: Array | None
-    ) -> None:
-        """It starts from these `levels` and `waves`, as in the properties, or else from the
-        belief's start and the levels that go with it."""
+    def __init__(self, problem: Problem, model: MovieModel, start: Estimate) -> None:
         self._problem, self._model, belief = problem, model, problem.belief
         frames, moments = problem.base.shape[:2]
         self._shares = moments_of(moments)[1].astype(np.float32)
@@ -56,9 +63,8 @@ class MovieDescent:
         self._shape = frames, moments, -1, *model.waves.shape
         self._departure, self._gradient = np.zeros((2, *belief.start.shape), np.complex64)
         self._costs, self._white_size = np.zeros(frames), 2 * belief.start.size
-        self.dispersion_px = problem.dispersion and problem.dispersion.centre_px
-        """At the last point whose cost was taken."""
-        self._levels = self._guessed_levels() if levels is None else levels * self._area
+        self._dispersion_px = None if problem.dispersion is None else problem.dispersion.centre_px
+        self._levels = self._guessed_levels() if start.levels is None else start.levels * self._area
         fluxes, backgrounds = self._levels.T
         spreads = [background_spread(*each[:2]) for each in self._pixels]
         self._spreads = np.transpose([np.sqrt(fluxes), spreads])
@@ -83,24 +89,21 @@ class MovieDescent:
         self._levels_end = self._white_size + 2 * frames
         extra = 0 if self._dispersion is None else len(self._dispersion.spread)
         self.point = np.zeros(self._levels_end + extra, np.float32)
-        if waves is not None:
-            white = self.point[: self._white_size].view(np.complex64).reshape(waves.shape)
-            self._chain.whiten(waves - belief.start, white)
+        if start.waves is not None:
+            white = self.point[: self._white_size].view(np.complex64).reshape(start.waves.shape)
+            self._chain.whiten(start.waves - belief.start, white)
+        if self._dispersion is not None and start.dispersion_px is not None:
+            self._dispersion.locate(start.dispersion_px, self.point[self._levels_end :])
 
-    @property
-    def levels(self) -> Array:
-        """[frame]: the flux, and the background in a pixel."""
-        return self._levels_at(self.point) / self._area
-
-    @property
-    def waves(self) -> Array:
-        """As in the `Belief`, at the last point whose cost was taken."""
-        return self._problem.belief.start + self._departure
+    def estimate(self) -> tuple[Array, Array, Array | None]:
+        """The parts of an `Estimate`, at the last point whose cost was taken."""
+        waves = self._problem.belief.start + self._departure
+        return self._levels_at(self.point) / self._area, waves, self._dispersion_px
 
     def _guessed_levels(self) -> Array:
         waves, levels = self._problem.belief.start.reshape(self._shape), []
         for index, exposure in enumerate(self._problem.exposures):
-            expose(self._shots, index, waves[index], self._model.tilts_of(self.dispersion_px))
+            expose(self._shots, index, waves[index], self._model.tilts_of(self._dispersion_px))
             levels.append(guess_levels(exposure, self._shots.image))
         return np.array(levels)
 
@@ -116,8 +119,8 @@ class MovieDescent:
         arrays = belief.start, self._departure, belief.slope, self._gradient
         movies = tuple(each.view(np.float32).reshape(*self._shape[:3]) for each in arrays)
         if self._dispersion is not None:
-            self.dispersion_px = self._dispersion.value(extra)
-        tilts, by_levels = model.tilts_of(self.dispersion_px), self._levels_at(point)
+            self._dispersion_px = self._dispersion.value(extra)
+        tilts, by_levels = model.tilts_of(self._dispersion_px), self._levels_at(point)
         by_tilts, prior = np.zeros(tilts.shape, np.float32), (self._shares, self._curvatures)
         value = _frame_costs(
             self._shots,
@@ -148,7 +151,7 @@ class MovieDescent:
     def solution(self, steps: tuple[int, ...]) -> list[Fit]:
         """At the last point whose cost was taken. The frames share the prior's cost evenly."""
         problem, model, belief = self._problem, self._model, self._problem.belief
-        waves = self.waves
+        levels, waves, dispersion_px = self.estimate()
         maps = model.waves.to_grids(waves.reshape(self._shape))
         maps[:, :, 0] += problem.base
         means = np.einsum("m,fm...->f...", self._shares, maps)
@@ -156,9 +159,9 @@ class MovieDescent:
         motions[:, :, 2 - maps.shape[2] :] = (maps - means[:, None])[:, :, ::-1]
         at_start = np.vdot(belief.start, belief.slope).real / 2
         costs, fits = self._costs + (self._prior_cost + at_start) / len(maps), []
-        for index, (flux, background) in enumerate(self.levels.tolist()):
+        for index, (flux, background) in enumerate(levels.tolist()):
             phase, log_amplitude = means[index, 0], means[index, 1] if len(means[0]) > 1 else None
-            wavefront = Wavefront(phase, log_amplitude, motions[index], self.dispersion_px)
+            wavefront = Wavefront(phase, log_amplitude, motions[index], dispersion_px)
             evaluation = model.evaluate(wavefront, problem.scenes[index])
             fit = fit_of(wavefront, evaluation, flux, background, float(costs[index]), steps)
             knots = Knots(problem.base[index], waves.reshape(*self._shape[:3])[index])

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rtspeckle.optics import lanes
 from rtspeckle.optics.lanes import LANES
-from rtspeckle.optics.movie import MovieModel, quarters_of
+from rtspeckle.optics.movie import MovieModel, expose, expose_back
 from rtspeckle.optics.scene import Companion
 from rtspeckle.optics.waves import PERIOD, PlaneWaves
 from tests.optics.test_image import model_of, some_phase
@@ -45,9 +46,11 @@ def exposure(request):
     waves = 0.2 * some_waves(rng, 3, request.param, *model.waves.shape)
     base = np.array([some_phase() + some_phase(seed) / 5 for seed in range(3)])
 
+    shots = model.shots(np.array([0 * base, base]), [still.scene] * 2)
+
     def image(waves, dispersion_px=DISPERSION_PX):
-        maps = quarters_of(base), quarters_of(still.aperture)
-        return model.expose(waves, *maps, dispersion_px, still.scene).copy()
+        expose(shots, 1, waves, model.tilts_of(dispersion_px))
+        return shots.image.copy()
 
     return still, model, waves, base, image
 
@@ -62,10 +65,12 @@ def test_an_exposure_is_gausss_mean_of_still_images(exposure):
 
 
 def test_the_gradient_is_the_slope(exposure):
-    still, model, waves, _, image = exposure
+    still, model, waves, base, image = exposure
     rng, by_waves = np.random.default_rng(2), np.empty_like(waves)
     weights = rng.normal(size=image(waves).shape).astype(np.float32)
-    by_dispersion = model.expose_back(still.scene, weights, by_waves)
+    by_tilts = np.zeros((3, 2), np.float32)
+    expose_back(model.shots(base[None], [still.scene]), 0, weights, by_waves, by_tilts)
+    by_dispersion = model.by_dispersion(by_tilts)
     step, turn = 0.01 * some_waves(rng, *waves.shape), 0.02 * np.sign(by_dispersion)
     slope = np.vdot(weights, image(waves + step) - image(waves - step)) / 2
     assert np.vdot(by_waves, step).real == pytest.approx(slope, rel=0.01)
@@ -75,11 +80,22 @@ def test_the_gradient_is_the_slope(exposure):
     assert np.vdot(by_dispersion, turn) == pytest.approx(slope / 2, rel=0.02)
 
 
+def test_plain_lanes_take_over_if_the_vectors_cannot_be_compiled(monkeypatch, caplog):
+    def failing(*_):
+        raise RuntimeError("LLVM IR parsing error")
+
+    monkeypatch.delenv("RTSPECKLE_LANES", raising=False)
+    assert lanes._working_lanes().__name__.endswith("vector_lanes")
+    monkeypatch.setattr(lanes, "make_sure_of", failing)
+    assert lanes._working_lanes().__name__.endswith("plain_lanes")
+    assert "plain ones are used" in caplog.text
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("lanes", sorted({4, 8, 16} - {LANES}))
-def test_the_kernels_pass_with_vectors_of_the_other_widths(lanes, tmp_path):
-    settings = {"RTSPECKLE_LANES": str(lanes), "NUMBA_CACHE_DIR": str(tmp_path)}
+@pytest.mark.parametrize("width", [*sorted({4, 8, 16} - {LANES}), "plain"])
+def test_the_kernels_pass_with_vectors_of_the_other_widths(width, tmp_path):
+    settings = {"RTSPECKLE_LANES": str(width), "NUMBA_CACHE_DIR": str(tmp_path)}
     tests = ["tests/optics", "tests/retrieval/test_chain.py", "-m", "not slow"]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],

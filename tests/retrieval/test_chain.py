@@ -45,7 +45,8 @@ def test_the_factor_whitens_the_precision_with_the_frames_curvature(frames, mome
     chain.colour(white, solved)
     wanted = np.linalg.solve(matrix, values.T[..., None])[..., 0].T
     np.testing.assert_allclose(solved, wanted, atol=2e-3 * abs(wanted).max())
-    np.testing.assert_allclose(chain.whiten(solved), white, atol=2e-3 * abs(white).max())
+    chain.whiten(solved, again := np.empty_like(white))
+    np.testing.assert_allclose(again, white, atol=2e-3 * abs(white).max())
 
 
 @given(st.integers(1, 3), st.integers(3, 6))

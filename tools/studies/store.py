@@ -19,6 +19,7 @@ T = TypeVar("T")
 NUMERICS = (
     "optics",
     "sensor",
+    "air",
     "retrieval",
     "detection",
     "instrument",

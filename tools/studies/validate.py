@@ -18,6 +18,7 @@ from tools.studies import (
     effects,
     false_alarms,
     floor,
+    fluxes,
     lock,
     tolerance,
     unlocked,
@@ -25,6 +26,7 @@ from tools.studies import (
 
 STUDIES = {
     "coverage": coverage.study,
+    "fluxes": fluxes.study,
     "false-alarms": false_alarms.study,
     "drift": drift.study,
     "absorption": absorption.study,
