@@ -42,8 +42,8 @@ class Belief:
     def narrowed(self, inner: Inner) -> "Belief":
         """Over the inner waves alone. No wave's prior depends on another's."""
         sensed = self.sensed if isinstance(self.sensed, float) else inner.narrowed(self.sensed, -2)
-        powers = (self.start, 1), (self.slope, -1), (self.precision, -2)
-        return Belief(*(inner.narrowed(*each) for each in powers), sensed)
+        start, slope = inner.narrowed(self.start), inner.narrowed(self.slope, -1)
+        return Belief(start, slope, inner.narrowed(self.precision, -2), sensed)
 
 
 def from_rough_phases(
