@@ -117,11 +117,12 @@ class FrameProcessor:
         return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
 
     def _tools_for(self, learned: Learned) -> Tools:
-        if (kept := self._kept) is None or kept.work.sampling != learned.sampling:
-            bench = Bench(self.instrument, learned)
-            work = Workspace(learned.sampling, self.instrument.band)
+        kept = self._kept
+        bench = kept.bench.knowing(learned) if kept else Bench(self.instrument, learned)
+        if kept is None or not kept.work.serves(learned.sampling, bench.instrument.band):
+            work = Workspace(learned.sampling, bench.instrument.band)
             kept = Tools(bench, work, Tracker(bench), OpticsProbe(bench))
-        elif (bench := kept.bench.knowing(learned)) is not kept.bench:
+        elif bench is not kept.bench:
             probe = kept.probe if bench.star is kept.bench.star else OpticsProbe(bench)
             kept = Tools(bench, kept.work, Tracker(bench), probe)
         self._kept = kept

@@ -42,6 +42,17 @@ class Equations:
         matrix = (weighted @ slopes.T).astype(float)
         return cls(matrix, matrix @ values + weighted @ residual)
 
+    @classmethod
+    def beside_levels(
+        cls, values: Array, slopes: Array, image: Array, weights: Array, residual: Array
+    ) -> "Equations":
+        """The same for a frame's pixels. Its flux and background are fitted, so what this `image`
+        and a constant can imitate tells nothing."""
+        levels = np.array([image.ravel() / image.max(), np.ones_like(weights)])
+        weighted = levels * weights
+        slopes = slopes - np.linalg.solve(weighted @ levels.T, weighted @ slopes.T).T @ levels
+        return cls.about(values, slopes, weights, residual)
+
     def __add__(self, other: "Equations") -> "Equations":
         return Equations(self.matrix + other.matrix, self.vector + other.vector)
 
@@ -94,14 +105,10 @@ class OpticsProbe:
             scene = scene.with_companions(observation.scene.companions)
             slopes[index] = (work.optics.evaluate(fit.wavefront, scene).image.ravel() - base) / step
         weights = weights_of(observation.exposure, fit.expected).ravel()
-        # Flux and background are fitted for each frame, so what they can imitate tells nothing.
-        levels = np.array([base / base.max(), np.ones_like(base)])
-        weighted = levels * weights
-        slopes -= np.linalg.solve(weighted @ levels.T, weighted @ slopes.T).T @ levels
         residual = (observation.exposure.electrons - fit.expected).ravel()
         slopes *= np.float32(fit.flux)
-        return Equations.about(
-            np.array(values), slopes, UNABSORBED * weights, residual / UNABSORBED
+        return Equations.beside_levels(
+            np.array(values), slopes, base, UNABSORBED * weights, residual / UNABSORBED
         )
 
 

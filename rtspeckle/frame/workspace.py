@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from rtspeckle.detection.statistic import Statistic
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.image import ImageModel
@@ -27,6 +29,11 @@ class Workspace:
         self.inner = functools.lru_cache(2)(functools.partial(Inner, sampling))
         """For an inner sampling."""
         self._statistics: dict[int, Statistic] = {}
+
+    def serves(self, sampling: Sampling, band: Band) -> bool:
+        own = self.optics.band
+        is_same = own is band or all(map(np.array_equal, vars(own).values(), vars(band).values()))
+        return is_same and sampling == self.sampling
 
     def statistic(self, reach_px: int) -> Statistic:
         if reach_px not in self._statistics:

@@ -48,7 +48,9 @@ class Bench:
     ) -> None:
         """`like` lends its aperture, if it has the same optics and sampling."""
         instrument = instrument.with_gain(learned.readout.levels.gain_e_per_adu)
-        instrument = instrument.with_scale(learned.rough_scale_mas)
+        instrument = instrument.with_scale(learned.rough_scale_mas).with_departures(
+            learned.departures
+        )
         self.instrument, self.learned, sampling = instrument, learned, learned.sampling
         stated_diameter = sampling.period_px / instrument.resolution_px
         self.spacing_m = instrument.config.telescope.diameter_m / stated_diameter
@@ -57,7 +59,7 @@ class Bench:
         axis = np.arange(sampling.pupil_size) - (sampling.pupil_size - 1) / 2
         self._ramp = (2 * np.pi * axis / sampling.period_px).astype(np.float32)
         self._last_scene: tuple[float, Scene] | None = None
-        if like and (like.learned.optics, like.learned.sampling) == (learned.optics, sampling):
+        if like and _image_of(like.learned) == _image_of(learned):
             self.star: Scene = like.star
             """The scene without companions."""
             self.weights: Array = like.weights
@@ -186,6 +188,7 @@ class Bench:
             return np.zeros((size, size), np.float32)
         matrix = rotation(alignment.turn_deg) * [1, -1 if alignment.mirrored else 1]
         matrix *= alignment.magnification * self.spacing_m / sensor.spacing_m
+        matrix *= np.exp(np.array([-0.5, 0.5]) * self.learned.departures.stretch)
         offset = np.array([alignment.offset_x_m, alignment.offset_y_m]) / sensor.spacing_m
         return warp(sensed.phase_rad * np.float32(alignment.gain), matrix, offset, size)
 
@@ -197,6 +200,11 @@ class Bench:
         planes = planes.reshape(3, -1).astype(float)
         weighted = planes * self.weights.ravel()
         return np.linalg.solve(weighted @ planes.T, weighted).astype(np.float32)
+
+
+def _image_of(learned: Learned) -> tuple[object, ...]:
+    """All that the scene of a lone star depends on."""
+    return learned.optics, learned.sampling, learned.departures
 
 
 def start_of(instrument: Instrument, learned: Learned) -> Start:

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtspeckle.air.flow import Flow
 from rtspeckle.frames import Array
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.readout import Readout
 from rtspeckle.interferometry.weighted import SpeckleFilter
 from rtspeckle.optics.pupil import ILLUMINATION_MODES
@@ -132,6 +133,7 @@ class Learned:
     is_faint_lock: bool = False
     """Whether the frames lock only together. Their wavefronts lean on the prior and are too smooth,
     so they teach neither the optics nor r0."""
+    departures: Departures = Departures()
 
 
 @dataclass(frozen=True)

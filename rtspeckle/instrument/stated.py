@@ -10,6 +10,7 @@ from rtspeckle.config.schema import Config
 from rtspeckle.detection.grid import OffsetGrid, offset_grid
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frames import Array, Frame
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.detector import DetectorCorrection
 from rtspeckle.instrument.learned import Optics
 from rtspeckle.optics.band import Band
@@ -53,7 +54,7 @@ class Instrument:
             telescope.spider_angle_deg,
         )
         self._detectors: dict[tuple[int, ...], DetectorCorrection] = {}
-        self._as_stated = self
+        self._as_stated, self.departures = self, Departures()
 
     def with_camera(self, **values: float) -> "Instrument":
         """As if the configuration had stated these."""
@@ -67,6 +68,15 @@ class Instrument:
     def with_scale(self, pixel_scale_mas: float | None) -> "Instrument":
         """The same for a measured pixel scale. The maps keep the size that the stated one gives."""
         return self._with("pixel_scale_mas", pixel_scale_mas)
+
+    def with_departures(self, departures: Departures) -> "Instrument":
+        """With their band and their pixels' shape. Frames must have been rid of the others."""
+        if departures == self.departures:
+            return self
+        other = copy.copy(self)
+        other.departures = departures
+        vars(other).pop("band", None)
+        return other
 
     @property
     def measured_scale_mas(self) -> float | None:
@@ -86,6 +96,10 @@ class Instrument:
 
     @functools.cached_property
     def band(self) -> Band:
+        return self.departures.band(self.stated_band)
+
+    @functools.cached_property
+    def stated_band(self) -> Band:
         camera = self.config.camera
         if self.images.spectrum is None:
             return Band.flat(camera.bandwidth_nm / camera.wavelength_nm)
@@ -134,7 +148,8 @@ class Instrument:
         telescope = self.config.telescope
         width = optics.spider_width_m / telescope.diameter_m
         pupil = Pupil(optics.obscuration, telescope.spiders, width, optics.spider_angle_deg)
-        return replace(pupil, illumination=optics.illumination, image=self.images.pupil)
+        pupil = replace(pupil, illumination=optics.illumination, image=self.images.pupil)
+        return replace(pupil, stretch=self.departures.stretch)
 
     def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
         """The offsets from the star at which companions are sought."""

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from rtspeckle.instrument.bench import Start, start_of
 from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.readout import GAIN, GHOST, HALVES, SMEAR, TRAIL, Copy, Lines
+from rtspeckle.instrument.restoring import NO_EARLIER_FRAME
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.diagnosis import POOR_GOODNESS, name_gain
+from rtspeckle.learning.terms import remark_on_departures
 
 _UNRELATED = "speckles unlike the sensor's prediction"
 _BY_REASON = {
@@ -30,6 +32,9 @@ _BY_REASON = {
     "no sensor frame": (
         "The configuration has a [wfs] section but the frames come without a sensor image: give "
         "the sensor's recording with --wfs."
+    ),
+    NO_EARLIER_FRAME: (
+        "The camera's lag is taken out with the frame before, which the first of each batch lacks."
     ),
     "poor fit": (
         "They fit far worse than the others, for a cause that is not known; frames.ecsv shows "
@@ -91,6 +96,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
     if not is_misled(learned):
+        remarks += remark_on_departures(instrument, learned.departures)
         remarks += _remark_on_camera(instrument, learned)
     if start_of(instrument, learned) is Start.STEADY_CORE:
         remarks.append(

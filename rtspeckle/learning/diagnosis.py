@@ -131,7 +131,7 @@ def _noise(
     if helps and measurable and not 1 / WRONG_GAIN < law.slope < WRONG_GAIN:
         return f"{name_gain(camera, camera.gain_e_per_adu / law.slope, 0)}.", left
     uneven = law.unevenness**2 * core > CURED_SHARE * (goodness - IDEAL_GOODNESS)
-    if uneven and _cures(goodness, left) and bench.resolution_px >= UNEVEN_RESOLUTION_PX:
+    if uneven and cures(goodness, left) and bench.resolution_px >= UNEVEN_RESOLUTION_PX:
         cure = "give" if bench.instrument.images.flat is None else "check"
         sentence = f"The pixels' response varies by {law.unevenness:.1%}: {cure} camera.flat."
         return sentence, left
@@ -151,7 +151,8 @@ def _goodness_under(law: NoiseLaw, bench: Bench, solution: Solution) -> float:
     return float(np.sum(squares / variance) / max(exposure.valid.sum(), 1))
 
 
-def _cures(before: float, after: float) -> bool:
+def cures(before: float, after: float) -> bool:
+    """Whether a change takes away most of a poor fit's excess of chi-square."""
     return before > POOR_GOODNESS and before - after > CURED_SHARE * (before - IDEAL_GOODNESS)
 
 
@@ -220,7 +221,7 @@ def _band(bench: Bench, solutions: Sequence[Solution], goodness: float) -> Itera
     camera = bench.instrument.config.camera
     stated_nm = bench.instrument.band.width * camera.wavelength_nm
     left *= goodness / fitted  # Where the noise is wrong too.
-    if _cures(goodness, left) and abs(width_nm - stated_nm) > 0.2 * max(width_nm, stated_nm):
+    if cures(goodness, left) and abs(width_nm - stated_nm) > 0.2 * max(width_nm, stated_nm):
         cure = "check camera.spectrum" if camera.spectrum else "set camera.bandwidth_nm to that"
         yield (
             f"A band about {width_nm:.0f} nm wide, not {stated_nm:.0f}, brings chi-square from "

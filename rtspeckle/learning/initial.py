@@ -42,6 +42,7 @@ from rtspeckle.learning.rough import (
     scan_pupil,
 )
 from rtspeckle.learning.sky_effects import choose_effects, scan_dispersion
+from rtspeckle.learning.sky_updates import MOVIE_FRAMES
 from rtspeckle.optics.sampling import choose_sampling
 from rtspeckle.optics.turbulence import CosineModes
 
@@ -68,6 +69,14 @@ class _Chosen:
     usable: list[Prepared]
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """One try at a model, with the fits behind it if it got so far."""
+
+    model: BenchModel
+    refinement: Refinement | None = None
+
+
 def learn_bench(
     instrument: Instrument,
     frames: list[Frame],
@@ -75,19 +84,19 @@ def learn_bench(
     fitted_frames: int,
     levels: Levels,
     look: Look | None = None,
-) -> BenchModel:
+) -> Attempt:
     """The bench that these frames show, starting from a stored calibration if there is one.
 
     A `look` lends its companions. Unless it shows a steady core, each frame's wavefront is searched
     for. Without one, the fit starts from the sensor's phase or else from a steady core.
     """
-    model = _learn(instrument, frames, stored, fitted_frames, Readout(levels), look)
-    if levels.gain_e_per_adu and model.learned and model.learned.readout.copies:
-        # A camera's copies of the light need not carry photon noise, so they can fake a gain.
-        stated = Readout(replace(levels, gain_e_per_adu=None))
-        other = _learn(instrument, frames, stored, fitted_frames, stated, look)
-        return min(model, other, key=lambda each: abs(math.log(goodness_of(each) / IDEAL_GOODNESS)))
-    return model
+    first = _learn(instrument, frames, stored, fitted_frames, Readout(levels), look)
+    if not (levels.gain_e_per_adu and first.model.learned and first.model.learned.readout.copies):
+        return first
+    # A camera's copies of the light need not carry photon noise, so they can fake a gain.
+    stated = Readout(replace(levels, gain_e_per_adu=None))
+    both = first, _learn(instrument, frames, stored, fitted_frames, stated, look)
+    return min(both, key=lambda each: abs(math.log(goodness_of(each.model) / IDEAL_GOODNESS)))
 
 
 def goodness_of(model: BenchModel) -> float:
@@ -102,7 +111,7 @@ def _learn(
     fitted_frames: int,
     readout: Readout,
     look: Look | None,
-) -> BenchModel:
+) -> Attempt:
     instrument = instrument.with_gain(readout.levels.gain_e_per_adu)
     bench, in_seeing = None, look is not None and not look.speckles.is_steady
     try:
@@ -117,7 +126,7 @@ def _learn(
         refinement = _refined(bench, chosen, in_seeing)
     except UnusableFrameError as error:
         advice = advise_on_reason(str(error), diagnose(instrument, frames, bench))
-        return BenchModel(problem=str(error), advice=advice)
+        return Attempt(BenchModel(problem=str(error), advice=advice))
     bench, goodness = refinement.bench, refinement.goodness
 
     def learn_with(other: Instrument) -> tuple[Bench, float]:
@@ -126,20 +135,23 @@ def _learn(
         return again.bench, again.goodness
 
     if finding := wrong_scale(bench, frames, goodness, learn_with):
-        return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, [finding]))
+        return Attempt(BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, [finding])))
     findings = diagnose(instrument, frames, bench, refinement.fitted)
     level = np.median([each.fit.expected[bench.core].mean() for each in refinement.fitted])
     # With a sensor, such frames have a fault to mend. Without one, a poor fit only costs depth.
     is_hopeless = not goodness < max(HOPELESS_GOODNESS, 1 + HOPELESS_MISFIT**2 * level)
     if not math.isfinite(goodness) or (is_hopeless and instrument.sensor is not None):
-        return BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, findings))
+        model = BenchModel(problem=NO_FIT, advice=advise_on_poor_fit(goodness, findings))
+        return Attempt(model, refinement if math.isfinite(goodness) else None)
     flux = float(np.median([each.fit.flux for each in refinement.fitted]))
     conditions = replace(bench.learned.conditions, flux_e=flux, goodness=goodness)
     sky = replace(bench.learned.sky, first_goodness=goodness)
     learned = replace(bench.learned, conditions=conditions, sky=sky, findings=findings)
-    if any(itertools.starmap(shares_sensor, itertools.pairwise(chosen.usable))):
+    if learned.departures.lag:
+        learned = replace(learned, run_frames=MOVIE_FRAMES)  # A run's first frame is lost.
+    elif any(itertools.starmap(shares_sensor, itertools.pairwise(chosen.usable))):
         learned = replace(learned, run_frames=TRACKED_RUN_FRAMES)
-    return BenchModel(learned)
+    return Attempt(BenchModel(learned), refinement)
 
 
 def _refined(bench: Bench, chosen: _Chosen, in_seeing: bool) -> Refinement:
@@ -235,7 +247,8 @@ def _first_guess(
     optics = instrument.stated_optics
     learned = Learned(shape, sampling, (0.0, 0.0), static, optics, Alignment(), conditions)
     learned = replace(learned, companions=companions, rough_scale_mas=instrument.measured_scale_mas)
-    bench = Bench(instrument, learned)
+    bench = Bench(instrument, replace(learned, departures=instrument.departures))
+    learned = bench.learned
     if stored is not None:
         return bench.knowing(stored.applied_to(learned, bench.spacing_m))
     if instrument.sensor is None:

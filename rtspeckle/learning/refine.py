@@ -8,6 +8,7 @@ import numpy as np
 from rtspeckle.frame.lines import without_lines
 from rtspeckle.frame.movie import sequences_of
 from rtspeckle.frame.predict import observe, shifted
+from rtspeckle.frame.prepare import prepare
 from rtspeckle.frame.records import Observation, Prepared, Solution
 from rtspeckle.frame.sensitivity import (
     Equations,
@@ -18,7 +19,7 @@ from rtspeckle.frame.sensitivity import (
 from rtspeckle.frame.sky_evidence import sky_evidence
 from rtspeckle.frame.solve import OUTLIER_PASSES, fit_sequence
 from rtspeckle.frame.workspace import Workspace
-from rtspeckle.frames import Array
+from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.instrument.learned import Learned, SkyModel
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
@@ -77,8 +78,20 @@ class Refinement:
 
     def adopt(self, learned: Learned) -> None:
         self.bench = self.bench.knowing(learned)
-        if learned.sampling != self.work.sampling:
+        if not self.work.serves(learned.sampling, self.bench.instrument.band):
             self.work = Workspace(learned.sampling, self.bench.instrument.band)
+
+    def take_frames(self, frames: list[Frame]) -> None:
+        """Go on with these pixels for the frames of their ids, and without the other frames."""
+        by_id, fitted = {each.id: each for each in frames}, []
+        for each in self.fitted:
+            if frame := by_id.get(each.observation.prepared.frame.id):
+                frame = prepare(self.bench.instrument, frame, frame.science.shape).frame
+                prepared = replace(each.observation.prepared, frame=frame)
+                fitted.append(
+                    replace(each, observation=replace(each.observation, prepared=prepared))
+                )
+        self.fitted, self.samples = fitted, [each.observation.prepared for each in fitted]
 
     def correct(self) -> float:
         """Update all that is shared. Returns the fall in a frame's cost that this should bring."""
@@ -183,16 +196,18 @@ class Refinement:
         if last is None or len(last[0]) != len(values) or self.bench.start is not Start.STEADY_CORE:
             self._curvature = matrix
             return self._curvature
-        step, change = values - last[0], last[1] - slope
-        pushed = self._curvature @ step
-        expected = step @ pushed
-        if expected > 0:
-            # Powell's damping keeps it positive when the fits had not converged.
-            share = min(0.7 * expected / max(expected - step @ change, 1e-30), 1)
-            change = share * change + (1 - share) * pushed
-            self._curvature = (
-                self._curvature
-                - np.outer(pushed, pushed) / expected
-                + np.outer(change, change) / (step @ change)
-            )
+        self._curvature = updated_curvature(self._curvature, values - last[0], last[1] - slope)
         return self._curvature + 0.02 * matrix
+
+
+def updated_curvature(curvature: Array, step: Array, change: Array) -> Array:
+    """BFGS, after a `step` that brought this `change` of the cost's gradient."""
+    pushed = curvature @ step
+    if not (expected := step @ pushed) > 0:
+        return curvature
+    # Powell's damping keeps it positive when the fits had not converged.
+    share = min(0.7 * expected / max(expected - step @ change, 1e-30), 1)
+    change = share * change + (1 - share) * pushed
+    return (
+        curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)
+    )

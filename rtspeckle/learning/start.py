@@ -6,18 +6,22 @@ from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.readout import Levels
+from rtspeckle.instrument.restoring import restored
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import StoredCalibration
 from rtspeckle.learning.advice import SPOILED_GOODNESS, advise_on_reason
 from rtspeckle.learning.appearance import SCALE_TOLERANCE, UNKNOWN, Appearance, appearance_of
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.first_look import Look, first_look, with_bright_companions, with_one_sided
-from rtspeckle.learning.initial import FITTED_FRAMES, goodness_of, learn_bench
+from rtspeckle.learning.initial import FITTED_FRAMES, Attempt, goodness_of, learn_bench
 from rtspeckle.learning.outer_stars import find_outer_stars
 from rtspeckle.learning.raw_noise import measure_camera
 from rtspeckle.learning.sky_report import air_dispersion_mas
+from rtspeckle.learning.term_fits import can_teach, explains, find_term, fit_term
 
 ASKED_FOR = "speckle interferometry was asked for"
+MOST_TERMS = 3
+"""Each one that is found costs as much as the first learning."""
 SURE_CORE, LIKELY_CORE = 0.9, 0.75
 """Of `Appearance.core_share`. From the first, the image has a steady core. From the second it may
 have one, or be a lucky moment of good seeing, and the fits decide."""
@@ -41,12 +45,43 @@ def learn(
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
     """The model that these frames show, starting from a stored calibration if there is one."""
+    best = _attempt(instrument, frames, stored, fitted_frames)
+    for _ in range(MOST_TERMS):
+        if not (best.refinement and (shown := find_term(best.refinement, frames))):
+            break
+        # The optics and the sky had bent to the missing term, so all is learned again.
+        term, found = shown
+        mended = [each for each in restored(instrument, found, frames) if each]
+        other = _attempt(instrument.with_departures(found), mended, stored, fitted_frames)
+        if not (
+            other.model.learned and other.refinement and explains(best.refinement, other.refinement)
+        ):
+            break
+        settled = fit_term(other.refinement, term, found, frames)
+        learned, polished = other.model.learned, settled.bench.learned
+        learned = replace(
+            learned,
+            optics=polished.optics,
+            departures=polished.departures,
+            companions=polished.companions,
+        )
+        best = Attempt(replace(other.model, learned=learned), settled)
+    return best.model
+
+
+def _attempt(
+    instrument: Instrument,
+    frames: list[Frame],
+    stored: StoredCalibration | None,
+    fitted_frames: int,
+) -> Attempt:
+    """The model for this instrument. Only fits that can teach a calibration term come with it."""
     levels = measure_camera(instrument, [each.science for each in frames])
     is_asked = instrument.config.detection.method == "interferometry"
     look = first_look(instrument, frames, levels.gain_e_per_adu)
     start = _Start(instrument, frames, stored, fitted_frames, levels)
     if look is None:
-        return BenchModel(problem=ASKED_FOR) if is_asked else start.fit()
+        return Attempt(BenchModel(problem=ASKED_FOR) if is_asked else start.fit())
     outer, scale_mas = find_outer_stars(look), instrument.config.camera.pixel_scale_mas
     if instrument.sensor is not None and not is_asked:
         model = start.fit()
@@ -54,7 +89,15 @@ def learn(
         angle_deg = look.frames[0].angle_deg
         copies = [each.as_companion(angle_deg) for each in outer if each.is_copy]
         model = start.without_sensor(look.with_companions(copies), is_asked)
-    return replace(model, notices=(*(each.sentence(scale_mas) for each in outer), *model.notices))
+    model = replace(model, notices=(*(each.sentence(scale_mas) for each in outer), *model.notices))
+    last = start.last_attempt
+    is_teaching = (
+        last
+        and last.refinement
+        and last.model.learned is model.learned
+        and can_teach(last.refinement.bench)
+    )
+    return Attempt(model, last.refinement if last and is_teaching else None)
 
 
 class _Start:
@@ -69,9 +112,12 @@ class _Start:
         levels: Levels,
     ) -> None:
         self._instrument, self._arguments = instrument, (frames, stored, fitted_frames, levels)
+        self.last_attempt: Attempt | None = None
 
     def fit(self, look: Look | None = None, scale_mas: float | None = None) -> BenchModel:
-        return learn_bench(self._instrument.with_scale(scale_mas), *self._arguments, look)
+        instrument = self._instrument.with_scale(scale_mas)
+        self.last_attempt = learn_bench(instrument, *self._arguments, look)
+        return self.last_attempt.model
 
     def without_sensor(self, look: Look, is_asked: bool) -> BenchModel:
         """A steady core is fitted alone. In seeing, speckle interferometry runs beside the fit."""

@@ -7,6 +7,9 @@ from scipy import linalg
 
 from rtspeckle.frames import Array
 
+LEAK_WIDTH, LEAK_LINES = 0.15, 3
+"""Of a leak's band, over its wavelength; and the wavelengths that stand for it."""
+
 
 @dataclass(frozen=True)
 class Band:
@@ -14,6 +17,10 @@ class Band:
 
     wavelengths: Array
     photons: Array
+    leak: float = 0.0
+    """The share of all light that comes from outside these lines,"""
+    leak_wavelength: float = 1.0
+    """about this wavelength. `shortest` and `width` leave it out."""
 
     @classmethod
     def flat(cls, relative_width: float) -> "Band":
@@ -51,13 +58,26 @@ class Band:
         mean = np.average(self.wavelengths, weights=self.photons)
         width = np.sqrt(12 * np.average((self.wavelengths - mean) ** 2, weights=self.photons))
         redness = (1 / wavenumber - mean) / width if width > 0 else np.zeros_like(wavenumber)
-        return np.array([redness, (redness**2 - 1 / 12) * (width > 0)])
+        terms = np.array([redness, (redness**2 - 1 / 12) * (width > 0)])
+        if self.leak and width > 0:  # So far out, only air's own law holds: 1 / wavelength^2.
+            far = 1 / wavenumber > self.wavelengths.max()
+            terms[0, far], terms[1, far] = mean * (1 - (mean * wavenumber[far]) ** 2) / 2 / width, 0
+        return terms
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Gauss nodes in relative wavenumber, in which speckles move evenly, and their weights.
 
-        Lanczos' recurrence gives the Jacobi matrix of the spectrum (Golub and Welsch).
+        A leak adds nodes of its own to these `count`.
         """
+        nodes, weights = self._gauss(count)
+        if not self.leak:
+            return nodes, weights
+        far, shares = Band.flat(LEAK_WIDTH)._gauss(LEAK_LINES)
+        weights = np.append((1 - self.leak) * weights, self.leak * shares)
+        return np.append(nodes, far / self.leak_wavelength), weights
+
+    def _gauss(self, count: int) -> tuple[Array, Array]:
+        """Lanczos' recurrence gives the Jacobi matrix of the spectrum (Golub and Welsch)."""
         wavenumber = 1 / self.wavelengths
         count = min(count, int(np.count_nonzero(self.photons)))
         basis = [np.sqrt(self.photons / self.photons.sum())]

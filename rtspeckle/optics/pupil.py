@@ -26,6 +26,8 @@ class Pupil:
     """The log amplitude in x, y, r^2, x^2 - y^2, 2xy and r^4, with r = 1 at the edge."""
     image: Array | None = None
     """An intensity image whose width spans the diameter. It replaces the hole and the vanes."""
+    stretch: float = 0.0
+    """The logarithm of its width over its height on the grid. That is how oblong pixels see it."""
 
 
 def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
@@ -36,11 +38,12 @@ def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
     little ringing, negative in places, within three samples of an edge.
     """
     axis = ((np.arange(size * FINE) - (size * FINE - 1) / 2) / FINE).astype(np.float32)
-    x, y = axis[None, :], axis[:, None]
+    wider = np.float32(np.exp(pupil.stretch / 2))
+    x, y = axis[None, :] / wider, axis[:, None] * wider
     if pupil.image is None:
         fine = _draw(pupil, np.float32(diameter), x, y)
     else:
-        fine = _resample(pupil.image, diameter * FINE, size * FINE)
+        fine = _resample(pupil.image, diameter * FINE, size * FINE, float(wider))
     if any(pupil.illumination):
         u, v = x / np.float32(diameter / 2), y / np.float32(diameter / 2)
         r2 = np.minimum(u * u + v * v, 1.2)
@@ -68,14 +71,15 @@ def _draw(pupil: Pupil, diameter: np.float32, x: Array, y: Array) -> Array:
     return fine
 
 
-def _resample(intensity: Array, diameter: float, size: int) -> Array:
+def _resample(intensity: Array, diameter: float, size: int, wider: float) -> Array:
     amplitude = np.sqrt(np.clip(intensity / intensity.max(), 0, None))
     step = amplitude.shape[1] / diameter
     if step > 1:
         amplitude = ndimage.gaussian_filter(amplitude, 0.3 * step, mode="constant")
-    offset = (np.array(amplitude.shape) - 1) / 2 - step * (size - 1) / 2
+    steps = step * np.array([wider, 1 / wider])
+    offset = (np.array(amplitude.shape) - 1) / 2 - steps * (size - 1) / 2
     return ndimage.affine_transform(
-        amplitude, [step, step], offset, (size, size), np.float32, order=1, mode="grid-constant"
+        amplitude, steps, offset, (size, size), np.float32, order=1, mode="grid-constant"
     )
 
 

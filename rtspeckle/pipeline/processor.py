@@ -1,7 +1,7 @@
 """A worker's two jobs: to learn the bench, and to process runs of frames."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -11,7 +11,9 @@ from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
 from rtspeckle.frame.speckles import SpeckleScorer
 from rtspeckle.frames import Frame
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.instrument.restoring import NO_EARLIER_FRAME, restored
 from rtspeckle.learning.start import learn
 from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
 from rtspeckle.pipeline.resizing import (
@@ -60,8 +62,7 @@ class Processor(FrameProcessor):
         shape, digests = known.frame_shape if known else (), digests_of(frames, config)
         new = are_new(digests)
         distinct = [resized(frame, shape, config.camera) for frame in compress(frames, new)]
-        fitted = zip(distinct, super().process(distinct, model), strict=True)
-        scored, answers = (self._with_speckles(*each, model) for each in fitted), []
+        scored, answers = self._scored(distinct, model), []
         for frame, is_new, digest in zip(frames, new, digests, strict=True):
             answer = (
                 next(scored) if is_new else Contribution.rejected(frame.id, frame.time_s, REPEATED)
@@ -70,6 +71,17 @@ class Processor(FrameProcessor):
             record = replace(answer.record, digest=digest, shape=other_shape)
             answers.append(replace(answer, record=record))
         return answers
+
+    def _scored(self, frames: list[Frame], model: BenchModel) -> Iterator[Contribution]:
+        """By each method that the model has, once the camera's departures are out of the frames."""
+        departures = model.learned.departures if model.learned else Departures()
+        mended = restored(self.instrument, departures, frames)
+        fitted = iter(super().process([each for each in mended if each], model))
+        for raw, frame in zip(frames, mended, strict=True):
+            if frame is None:
+                yield Contribution.rejected(raw.id, raw.time_s, NO_EARLIER_FRAME)
+            else:
+                yield self._with_speckles(frame, next(fitted), model)
 
     def _with_speckles(self, frame: Frame, answer: Contribution, model: BenchModel) -> Contribution:
         """With the frame's part in speckle interferometry, where the model has that run."""

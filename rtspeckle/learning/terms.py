@@ -1,0 +1,117 @@
+"""The calibration terms that stay out of the model until the frames show them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtspeckle.instrument.departures import Departures
+from rtspeckle.instrument.restoring import offset_of
+from rtspeckle.instrument.stated import Instrument
+
+
+@dataclass(frozen=True)
+class Value:
+    """A field of `Departures`, with its range, and the spread of a step in it."""
+
+    name: str
+    spread: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Term:
+    """One physical effect."""
+
+    values: tuple[Value, ...]
+    size: Callable[[Instrument, Departures], float]
+    """Over the least that is believed. A fit's prior smooths its wavefront, and that alone pulls
+    each term a little way from its truth: the least is a few times that pull."""
+    sentence: Callable[[Instrument, Departures], str]
+    starts: tuple[dict[str, float], ...] = ({},)
+    """Values to try, where the image is far from linear in one."""
+
+    def is_in(self, departures: Departures) -> bool:
+        return any(getattr(departures, each.name) for each in self.values)
+
+
+def _bend(instrument: Instrument, found: Departures) -> float:
+    """The light for each ADU in the brightest speckles, over that at a tenth of their level."""
+    levels = np.array([0.1, 1.0]) * found.top_adu
+    faint, bright = found.straightened(levels, offset_of(instrument)) / levels
+    return float(bright / faint)
+
+
+def _on_curve(instrument: Instrument, found: Departures) -> str:
+    bend = _bend(instrument, found)
+    return (
+        f"The camera is not linear: at {found.top_adu:.0f} ADU above the offset, an ADU stands for "
+        f"{abs(bend - 1):.0%} {'more' if bend > 1 else 'less'} light than at a tenth of that. "
+        "Switch off any gamma, or stay further below the full well."
+    )
+
+
+def _on_stretch(_: Instrument, found: Departures) -> str:
+    longer, shorter = ("x", "y") if found.stretch > 0 else ("y", "x")
+    return (
+        f"A pixel spans {math.expm1(abs(found.stretch)):.1%} more sky along {longer} than along "
+        f"{shorter}, or else the pupil is that much wider along {longer}."
+    )
+
+
+def _on_width(instrument: Instrument, found: Departures) -> str:
+    camera, stated = instrument.config.camera, instrument.stated_band.width
+    width_nm = math.sqrt(stated**2 + found.widening) * camera.wavelength_nm
+    cure = "check camera.spectrum" if camera.spectrum else "set camera.bandwidth_nm to that"
+    return (
+        f"The speckles' streaks show a band about {width_nm:.0f} nm wide, not "
+        f"{stated * camera.wavelength_nm:.0f}: {cure}."
+    )
+
+
+def _on_leak(instrument: Instrument, found: Departures) -> str:
+    leak_nm = 50 * round(found.leak_wavelength * instrument.config.camera.wavelength_nm / 50)
+    return (
+        f"About {found.leak:.0%} of the light comes from outside the stated band, near "
+        f"{leak_nm} nm: the filter may leak there."
+    )
+
+
+def _on_lag(_: Instrument, found: Departures) -> str:
+    return f"The camera has image lag: {found.lag:.1%} of each frame stays behind in the next."
+
+
+TERMS = (
+    Term(
+        (Value("gamma", 0.3, -0.6, 1.5), Value("roll_off", 0.2, -0.3, 1.0)),
+        lambda instrument, found: abs(math.log(_bend(instrument, found))) / 0.1,
+        _on_curve,
+    ),
+    Term(
+        (Value("stretch", 0.03, -0.1, 0.1),),
+        lambda _, found: abs(found.stretch) / 0.004,
+        _on_stretch,
+    ),
+    Term(
+        (Value("widening", 0.02, 0.0, 0.3),),
+        lambda instrument, found: (
+            found.widening / (0.02**2 + 0.4 * instrument.stated_band.width**2)
+        ),
+        _on_width,
+    ),
+    Term(
+        (Value("leak", 0.05, 0.0, 0.4),),
+        lambda _, found: found.leak / 0.01,
+        _on_leak,
+        tuple({"leak_wavelength": each} for each in (1.2, 1.35, 1.5, 1.7)),
+    ),
+    Term((Value("lag", 0.03, 0.0, 0.3),), lambda _, found: found.lag / 0.002, _on_lag),
+)
+
+
+def remark_on_departures(instrument: Instrument, found: Departures) -> list[str]:
+    """A sentence for each term that is in the model."""
+    shown = [term for term in TERMS if term.is_in(found)]
+    return [f"{term.sentence(instrument, found)} This run allows for it." for term in shown]
