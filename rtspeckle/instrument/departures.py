@@ -1,4 +1,4 @@
-"""How the camera and the band depart from what a configuration can state."""
+"""How the camera, the band and the pupil depart from what a configuration can state."""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics.band import Band
 
+PUPIL_SAMPLES = 96
 LEAST_WIDTH = 0.005
 """Of a band that is stated as a single line, once it is found to be wider."""
 
@@ -32,6 +33,17 @@ class Departures:
     """The share of the light that comes from outside the band,"""
     leak_wavelength: float = 1.5
     """about this multiple of its central wavelength."""
+    pupil: tuple[float, ...] = ()
+    """`pupil_map`, row by row; empty for none."""
+
+    def pupil_map(self) -> Array:
+        """What is added to the pupil's log amplitude, on a square whose side is the diameter."""
+        shape = PUPIL_SAMPLES, PUPIL_SAMPLES
+        return (
+            np.array(self.pupil, np.float32).reshape(shape)
+            if self.pupil
+            else np.zeros(shape, np.float32)
+        )
 
     @property
     def change_pixels(self) -> bool:

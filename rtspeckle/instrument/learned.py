@@ -133,7 +133,7 @@ class Learned:
     is_faint_lock: bool = False
     """Whether the frames lock only together. Their wavefronts lean on the prior and are too smooth,
     so they teach neither the optics nor r0."""
-    departures: Departures = Departures()
+    departures: Departures = field(default_factory=Departures)
 
 
 @dataclass(frozen=True)

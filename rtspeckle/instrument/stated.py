@@ -70,7 +70,7 @@ class Instrument:
         return self._with("pixel_scale_mas", pixel_scale_mas)
 
     def with_departures(self, departures: Departures) -> "Instrument":
-        """With their band and their pixels' shape. Frames must have been rid of the others."""
+        """With their band, their pupil and their pixels' shape."""
         if departures == self.departures:
             return self
         other = copy.copy(self)
@@ -149,7 +149,8 @@ class Instrument:
         width = optics.spider_width_m / telescope.diameter_m
         pupil = Pupil(optics.obscuration, telescope.spiders, width, optics.spider_angle_deg)
         pupil = replace(pupil, illumination=optics.illumination, image=self.images.pupil)
-        return replace(pupil, stretch=self.departures.stretch)
+        shade = self.departures.pupil_map() if self.departures.pupil else None
+        return replace(pupil, stretch=self.departures.stretch, shade=shade)
 
     def grid(self, frame_shape: tuple[int, ...]) -> OffsetGrid:
         """The offsets from the star at which companions are sought."""

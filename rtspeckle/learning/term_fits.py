@@ -4,8 +4,9 @@ A term's gradient at the fitted wavefronts is that of the cost with the wavefron
 curvature is not, since they take up most of any change. Successive gradients measure that (BFGS).
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +20,10 @@ from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.restoring import offset_of, restored
 from rtspeckle.learning.diagnosis import POOR_GOODNESS, cures
 from rtspeckle.learning.frame_noise import measure_noise
+from rtspeckle.learning.pupil_map import stands_still, with_pupil_step
 from rtspeckle.learning.refine import Refinement, updated_curvature
 from rtspeckle.learning.sky_trials import TRIAL_EVALUATIONS
-from rtspeckle.learning.terms import TERMS, Term, Value
+from rtspeckle.learning.terms import CURVE, PUPIL, TERMS, Term, Value
 from rtspeckle.optics.image import ImageModel
 from rtspeckle.optics.sampling import count_wavelengths
 from rtspeckle.retrieval.likelihood import weights_of
@@ -55,16 +57,19 @@ def find_term(refinement: Refinement, frames: Sequence[Frame]) -> tuple[Term, De
     `frames` are the first frames as the camera gave them. The refinement is left as it is.
     """
     bench, known = refinement.bench, refinement.bench.learned.departures
-    if not (known.gamma or known.roll_off):
+    if not CURVE.is_in(known):
         top_e = np.median([each.fit.expected.max() for each in refinement.fitted])
         known = replace(known, top_adu=float(top_e) / _gain_of(bench))
-    tries = [
-        (t, replace(known, **start)) for t in TERMS if not t.is_in(known) for start in t.starts
-    ]
+    fresh = [term for term in TERMS if term.values and not term.is_in(known)]
+    tries = [(term, replace(known, **start)) for term in fresh for start in term.starts]
     probe, failed = _Probe(bench, frames), list[Term]()
     gains = [_gain(*each, probe.equations(*each, refinement.fitted)) for each in tries]
-    for gain, (term, start) in sorted(zip(gains, tries, strict=True), key=lambda pair: -pair[0]):
-        if gain > LEAST_GAIN * max(refinement.goodness, 1) and term not in failed:
+    ranked = sorted(zip(gains, tries, strict=True), key=lambda pair: -pair[0])
+    shown = [each for gain, each in ranked if gain > LEAST_GAIN * max(refinement.goodness, 1)]
+    if not PUPIL.is_in(known) and stands_still(bench, refinement.work, refinement.fitted):
+        shown.insert(0, (PUPIL, known))
+    for term, start in shown:
+        if term not in failed:
             found = fit_term(refinement, term, start, frames).bench.learned.departures
             if term.size(bench.instrument, found) >= 1:
                 return term, found
@@ -73,34 +78,43 @@ def find_term(refinement: Refinement, frames: Sequence[Frame]) -> tuple[Term, De
 
 
 def fit_term(
-    refinement: Refinement, term: Term, found: Departures, frames: Sequence[Frame]
+    refinement: Refinement, term: Term, start: Departures, frames: Sequence[Frame]
 ) -> Refinement:
-    """A copy, after rounds in which the term, the optics, the sky and the wavefronts each adapt to the others."""
+    """A copy, after rounds in which the term and all else adapt to each other."""
     trial, instrument = refinement.trying(refinement.bench.learned.sky), refinement.bench.instrument
-    trial.bench = trial.bench.changed(departures=found)
+    trial.bench, size = trial.bench.changed(departures=start), term.size(instrument, start)
+    steps = _value_steps(trial, term, frames) if term.values else _pupil_steps(trial)
+    for index, found in enumerate(itertools.islice(steps, MOST_ROUNDS)):
+        _adopt(trial, found, frames)
+        trial.fit_frames(TRIAL_EVALUATIONS)
+        trial.correct()
+        trial.fit_frames(TRIAL_EVALUATIONS // 2)
+        before, size = size, term.size(instrument, found)
+        if index >= 2 and abs(size - before) < SETTLED_SHARE * max(size, 3):
+            break
+    return trial
+
+
+def _pupil_steps(trial: Refinement) -> Iterator[Departures]:
+    while True:
+        yield with_pupil_step(trial.bench, trial.work, trial.fitted)
+
+
+def _value_steps(trial: Refinement, term: Term, frames: Sequence[Frame]) -> Iterator[Departures]:
+    """The next values, each time that the trial has been fitted with the last."""
     last, curvature = None, np.zeros(0)
-    for index in range(MOST_ROUNDS):
-        values, equations = (
-            _vector(term, found),
-            _Probe(trial.bench, frames).equations(term, found, trial.fitted),
-        )
+    while True:
+        known = trial.bench.learned.departures
+        equations = _Probe(trial.bench, frames).equations(term, known, trial.fitted)
+        values = _vector(term, known)
         slope = equations.vector - equations.matrix @ values
         if last is None:
             curvature = IN_VIEW * equations.matrix
         else:
             curvature = updated_curvature(curvature, values - last[0], last[1] - slope)
         last, damped = (values, slope), curvature + 0.02 * equations.matrix
-        before, found = found, _solved(term, found, Equations(damped, damped @ values + slope))
-        if term is TERMS[0]:
-            found = _with_stated_gain(trial, before, found)
-        _adopt(trial, found, frames)
-        trial.fit_frames(TRIAL_EVALUATIONS)
-        trial.correct()
-        trial.fit_frames(TRIAL_EVALUATIONS // 2)
-        old, new = (term.size(instrument, each) for each in (before, found))
-        if index >= 2 and abs(new - old) < SETTLED_SHARE * max(new, 3):
-            break
-    return trial
+        found = _solved(term, known, Equations(damped, damped @ values + slope))
+        yield _with_stated_gain(trial, known, found) if term is CURVE else found
 
 
 def _vector(term: Term, departures: Departures) -> Array:
@@ -131,7 +145,7 @@ def _gain_of(bench: Bench) -> float:
 
 
 def _with_stated_gain(trial: Refinement, before: Departures, found: Departures) -> Departures:
-    """A curve leaves its own scale open. The photon noise gives it, at the speckles' usual level."""
+    """A curve leaves its own scale open. The photon noise gives it, at a usual level."""
     law, offset_adu = measure_noise(trial.bench, trial.fitted), offset_of(trial.bench.instrument)
     levels = np.array([0.05, 0.051]) * found.top_adu
     old, new = (each.straightened(levels, offset_adu) for each in (before, found))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtspeckle.instrument.departures import Departures
+from rtspeckle.instrument.departures import PUPIL_SAMPLES, Departures
 from rtspeckle.instrument.restoring import offset_of
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.optics.pupil import sample_aperture
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Term:
     """One physical effect."""
 
     values: tuple[Value, ...]
+    """Empty for the pupil, which is a map."""
     size: Callable[[Instrument, Departures], float]
     """Over the least that is believed. A fit's prior smooths its wavefront, and that alone pulls
     each term a little way from its truth: the least is a few times that pull."""
@@ -34,7 +36,7 @@ class Term:
     """Values to try, where the image is far from linear in one."""
 
     def is_in(self, departures: Departures) -> bool:
-        return any(getattr(departures, each.name) for each in self.values)
+        return any(getattr(departures, name) for name in [v.name for v in self.values] or ["pupil"])
 
 
 def _bend(instrument: Instrument, found: Departures) -> float:
@@ -83,12 +85,29 @@ def _on_lag(_: Instrument, found: Departures) -> str:
     return f"The camera has image lag: {found.lag:.1%} of each frame stays behind in the next."
 
 
+def _shaded_share(instrument: Instrument, found: Departures) -> float:
+    """The squared change of the pupil's amplitude: for an opaque place, its share of the area."""
+    pupil = replace(instrument.pupil(instrument.stated_optics), stretch=0.0, shade=None)
+    light = sample_aperture(pupil, PUPIL_SAMPLES, PUPIL_SAMPLES) ** 2
+    return float(np.sum(light * np.expm1(found.pupil_map()) ** 2) / light.sum())
+
+
+def _on_pupil(instrument: Instrument, found: Departures) -> str:
+    return (
+        "The pupil is not the stated one. It has dark places that never move, as behind clips or "
+        f"dust, which amount to {_shaded_share(instrument, found):.1%} of its area."
+    )
+
+
+PUPIL = Term((), lambda instrument, found: _shaded_share(instrument, found) / 0.001, _on_pupil)
+CURVE = Term(
+    (Value("gamma", 0.3, -0.6, 1.5), Value("roll_off", 0.2, -0.3, 1.0)),
+    lambda instrument, found: abs(math.log(_bend(instrument, found))) / 0.1,
+    _on_curve,
+)
 TERMS = (
-    Term(
-        (Value("gamma", 0.3, -0.6, 1.5), Value("roll_off", 0.2, -0.3, 1.0)),
-        lambda instrument, found: abs(math.log(_bend(instrument, found))) / 0.1,
-        _on_curve,
-    ),
+    PUPIL,
+    CURVE,
     Term(
         (Value("stretch", 0.03, -0.1, 0.1),),
         lambda _, found: abs(found.stretch) / 0.004,

@@ -28,6 +28,8 @@ class Pupil:
     """An intensity image whose width spans the diameter. It replaces the hole and the vanes."""
     stretch: float = 0.0
     """The logarithm of its width over its height on the grid. That is how oblong pixels see it."""
+    shade: Array | None = None
+    """A map of the log amplitude whose side spans the diameter."""
 
 
 def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
@@ -50,6 +52,10 @@ def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
         modes = (u, v, r2 - 0.5, u * u - v * v, 2 * u * v, r2 * (r2 - 1))
         weights = np.array(pupil.illumination, np.float32)
         fine = fine * np.exp(sum(a * mode for a, mode in zip(weights, modes, strict=True)))
+    if pupil.shade is not None:
+        side = len(pupil.shade)
+        places = np.broadcast_arrays(*(each * side / diameter + (side - 1) / 2 for each in (y, x)))
+        fine = fine * ndimage.map_coordinates(np.exp(pupil.shade), places, order=1, mode="nearest")
     low_pass = _low_pass(size)
     return np.ascontiguousarray(low_pass @ fine @ low_pass.T, np.float32)
 

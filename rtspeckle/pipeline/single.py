@@ -121,7 +121,7 @@ class FrameFitter:
             raise RtspeckleError(why.strip())
         self._bench = Bench(processor.instrument, model.learned)
         self._tracker = Tracker(self._bench)
-        self._work = Workspace(model.learned.sampling, processor.instrument.band)
+        self._work = Workspace(model.learned.sampling, self._bench.instrument.band)
 
     def fit(self, science: Array, wfs: Array | None = None, *, angle_deg: float = 0.0) -> FrameFit:
         """Fit one frame. The answer does not depend on earlier calls.
