@@ -37,17 +37,21 @@ class Departures:
     """`pupil_map`, row by row; empty for none."""
 
     def pupil_map(self) -> Array:
-        """What is added to the pupil's log amplitude, on a square whose side is the diameter."""
+        """The factor of the pupil's amplitude, on a square whose side is the diameter."""
         shape = PUPIL_SAMPLES, PUPIL_SAMPLES
         return (
             np.array(self.pupil, np.float32).reshape(shape)
             if self.pupil
-            else np.zeros(shape, np.float32)
+            else np.ones(shape, np.float32)
         )
 
     @property
     def change_pixels(self) -> bool:
         return bool(self.gamma or self.roll_off or self.lag)
+
+    def of_lone_frames(self) -> "Departures":
+        """Without the lag, which needs the frame before."""
+        return replace(self, lag=0.0)
 
     def straightened(self, above_adu: Array, offset_adu: float) -> Array:
         """What a linear camera would give for values that lie so far above the offset.

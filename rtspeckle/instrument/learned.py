@@ -157,6 +157,7 @@ class Speckles:
     """Whether frames without a confirmed wavefront are fitted all the same."""
     blur_variance_px2: float = 0.0
     """With which that fit imitates speckles that are softer than its own."""
+    departures: Departures = field(default_factory=Departures)
 
     @property
     def d_over_r0(self) -> float:
@@ -189,6 +190,11 @@ class BenchModel:
     """Sentences on light in the frames that no candidate will stand for."""
     doubt: str = ""
     """Why no result from these frames can be trusted."""
+
+    @property
+    def departures(self) -> Departures:
+        known = self.learned or self.speckles
+        return known.departures if known else Departures()
 
     @property
     def run_frames(self) -> int:

@@ -59,7 +59,8 @@ class Instrument:
     def with_camera(self, **values: float) -> "Instrument":
         """As if the configuration had stated these."""
         camera = self.config.camera.model_copy(update=values)
-        return Instrument(self.config.model_copy(update={"camera": camera}), self.images)
+        other = Instrument(self.config.model_copy(update={"camera": camera}), self.images)
+        return other.with_departures(self.departures)
 
     def with_gain(self, gain_e_per_adu: float | None) -> "Instrument":
         """With a measured gain in its configuration, or for None with the stated one."""

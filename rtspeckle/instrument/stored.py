@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.learned import Alignment, Learned, Optics
 from rtspeckle.optics.warp import warp
 from rtspeckle.plain import from_plain, to_plain
@@ -49,6 +50,7 @@ class StoredCalibration:
     """Of `static_phase_rad`."""
     goodness: float
     detector: MeasuredDetector | None = None
+    departures: Departures = field(default_factory=Departures)
 
     def applied_to(self, learned: Learned, spacing_m: float) -> Learned:
         """`learned`, whose pupil grid has this spacing, with the stored values."""

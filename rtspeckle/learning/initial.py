@@ -247,8 +247,8 @@ def _first_guess(
     optics = instrument.stated_optics
     learned = Learned(shape, sampling, (0.0, 0.0), static, optics, Alignment(), conditions)
     learned = replace(learned, companions=companions, rough_scale_mas=instrument.measured_scale_mas)
-    bench = Bench(instrument, replace(learned, departures=instrument.departures))
-    learned = bench.learned
+    learned = replace(learned, departures=instrument.departures)
+    bench = Bench(instrument, learned)
     if stored is not None:
         return bench.knowing(stored.applied_to(learned, bench.spacing_m))
     if instrument.sensor is None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Frame
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.readout import Levels
 from rtspeckle.instrument.restoring import restored
@@ -45,37 +46,29 @@ def learn(
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
     """The model that these frames show, starting from a stored calibration if there is one."""
-    best = _attempt(instrument, frames, stored, fitted_frames)
+    known = stored.departures if stored else Departures()
+    best = _attempt(instrument.with_departures(known), frames, stored, fitted_frames)
     for _ in range(MOST_TERMS):
         if not (best.refinement and (shown := find_term(best.refinement, frames))):
             break
         # The optics and the sky had bent to the missing term, so all is learned again.
         term, found = shown
-        mended = [each for each in restored(instrument, found, frames) if each]
-        other = _attempt(instrument.with_departures(found), mended, stored, fitted_frames)
-        if not (
-            other.model.learned and other.refinement and explains(best.refinement, other.refinement)
-        ):
+        other = _attempt(instrument.with_departures(found), frames, stored, fitted_frames)
+        learned, refinement = other.model.learned, other.refinement
+        if not (learned and refinement and explains(best.refinement, refinement)):
             break
-        settled = fit_term(other.refinement, term, found, frames)
-        learned, polished = other.model.learned, settled.bench.learned
-        learned = replace(
-            learned,
-            optics=polished.optics,
-            departures=polished.departures,
-            companions=polished.companions,
-        )
-        best = Attempt(replace(other.model, learned=learned), settled)
+        refinement = fit_term(refinement, term, found, frames)
+        settled = refinement.bench.learned
+        learned = replace(learned, optics=settled.optics, departures=settled.departures)
+        best = Attempt(replace(other.model, learned=learned), refinement)
     return best.model
 
 
 def _attempt(
-    instrument: Instrument,
-    frames: list[Frame],
-    stored: StoredCalibration | None,
-    fitted_frames: int,
+    instrument: Instrument, raw: list[Frame], stored: StoredCalibration | None, fitted_frames: int
 ) -> Attempt:
-    """The model for this instrument. Only fits that can teach a calibration term come with it."""
+    """The model under the instrument's departures, with its fits if they can teach another term."""
+    frames = list(filter(None, restored(instrument, instrument.departures, raw)))
     levels = measure_camera(instrument, [each.science for each in frames])
     is_asked = instrument.config.detection.method == "interferometry"
     look = first_look(instrument, frames, levels.gain_e_per_adu)
@@ -90,14 +83,13 @@ def _attempt(
         copies = [each.as_companion(angle_deg) for each in outer if each.is_copy]
         model = start.without_sensor(look.with_companions(copies), is_asked)
     model = replace(model, notices=(*(each.sentence(scale_mas) for each in outer), *model.notices))
+    if model.speckles:
+        departures = replace(instrument.departures.of_lone_frames(), pupil=())
+        model = replace(model, speckles=replace(model.speckles, departures=departures))
     last = start.last_attempt
-    is_teaching = (
-        last
-        and last.refinement
-        and last.model.learned is model.learned
-        and can_teach(last.refinement.bench)
-    )
-    return Attempt(model, last.refinement if last and is_teaching else None)
+    if last.refinement and last.model.learned is model.learned and can_teach(last.refinement.bench):
+        return Attempt(model, last.refinement)
+    return Attempt(model)
 
 
 class _Start:
@@ -112,7 +104,7 @@ class _Start:
         levels: Levels,
     ) -> None:
         self._instrument, self._arguments = instrument, (frames, stored, fitted_frames, levels)
-        self.last_attempt: Attempt | None = None
+        self.last_attempt = Attempt(BenchModel())
 
     def fit(self, look: Look | None = None, scale_mas: float | None = None) -> BenchModel:
         instrument = self._instrument.with_scale(scale_mas)

@@ -89,7 +89,7 @@ def _shaded_share(instrument: Instrument, found: Departures) -> float:
     """The squared change of the pupil's amplitude: for an opaque place, its share of the area."""
     pupil = replace(instrument.pupil(instrument.stated_optics), stretch=0.0, shade=None)
     light = sample_aperture(pupil, PUPIL_SAMPLES, PUPIL_SAMPLES) ** 2
-    return float(np.sum(light * np.expm1(found.pupil_map()) ** 2) / light.sum())
+    return float(np.sum(light * (1 - found.pupil_map()) ** 2) / light.sum())
 
 
 def _on_pupil(instrument: Instrument, found: Departures) -> str:

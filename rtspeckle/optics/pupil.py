@@ -29,7 +29,7 @@ class Pupil:
     stretch: float = 0.0
     """The logarithm of its width over its height on the grid. That is how oblong pixels see it."""
     shade: Array | None = None
-    """A map of the log amplitude whose side spans the diameter."""
+    """A factor of the amplitude, as a map whose side spans the diameter."""
 
 
 def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
@@ -55,7 +55,7 @@ def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
     if pupil.shade is not None:
         side = len(pupil.shade)
         places = np.broadcast_arrays(*(each * side / diameter + (side - 1) / 2 for each in (y, x)))
-        fine = fine * ndimage.map_coordinates(np.exp(pupil.shade), places, order=1, mode="nearest")
+        fine = fine * ndimage.map_coordinates(pupil.shade, places, order=1, mode="nearest")
     low_pass = _low_pass(size)
     return np.ascontiguousarray(low_pass @ fine @ low_pass.T, np.float32)
 

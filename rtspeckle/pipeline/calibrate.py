@@ -18,7 +18,9 @@ from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array, Frame
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.learned import Alignment, Learned
+from rtspeckle.instrument.restoring import restored
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.stored import MeasuredDetector, StoredCalibration
 from rtspeckle.learning.advice import advise_on_poor_fit, advise_on_reason, remark_on
@@ -106,7 +108,8 @@ def calibrate(config: Config, frames: int, detector: MeasuredDetector | None = N
         if (learned := model.learned) is None:
             raise RtspeckleError(f"No calibration was written. {model.advice}")
         bench = Bench(instrument, learned)
-        after = _try(bench, held_out)
+        departures = learned.departures.of_lone_frames()
+        after = _try(bench, list(filter(None, restored(instrument, departures, held_out))))
         if 2 * after.passed <= after.frames:
             raise RtspeckleError(_why_not(learned, after))
         before = _try(Bench(stated, _as_stated(stated, learned)), held_out)
@@ -117,6 +120,7 @@ def calibrate(config: Config, frames: int, detector: MeasuredDetector | None = N
         static_phase_rad=learned.static_phase_rad,
         spacing_m=bench.spacing_m,
         goodness=learned.conditions.goodness,
+        departures=departures,
     )
     static = bench.split_tilt(learned.static_phase_rad)[1]
     static_rms_rad = float(np.sqrt(np.sum(bench.weights * static**2)))
@@ -174,6 +178,7 @@ def _as_stated(instrument: Instrument, learned: Learned) -> Learned:
         learned,
         optics=instrument.stated_optics,
         alignment=Alignment(),
+        departures=Departures(),
         static_phase_rad=np.zeros_like(learned.static_phase_rad),
     )
 

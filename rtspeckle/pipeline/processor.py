@@ -11,7 +11,6 @@ from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
 from rtspeckle.frame.speckles import SpeckleScorer
 from rtspeckle.frames import Frame
-from rtspeckle.instrument.departures import Departures
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.restoring import NO_EARLIER_FRAME, restored
 from rtspeckle.learning.start import learn
@@ -74,8 +73,7 @@ class Processor(FrameProcessor):
 
     def _scored(self, frames: list[Frame], model: BenchModel) -> Iterator[Contribution]:
         """By each method that the model has, once the camera's departures are out of the frames."""
-        departures = model.learned.departures if model.learned else Departures()
-        mended = restored(self.instrument, departures, frames)
+        mended = restored(self.instrument, model.departures, frames)
         fitted = iter(super().process([each for each in mended if each], model))
         for raw, frame in zip(frames, mended, strict=True):
             if frame is None:

@@ -21,6 +21,7 @@ from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.restoring import restored
 from rtspeckle.pipeline.arguments import frames_from, setup_from
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
@@ -145,6 +146,8 @@ class FrameFitter:
         if frame.science.shape != (shape := bench.learned.frame_shape):
             raise InputError(f"science has shape {frame.science.shape}, but the bench has {shape}")
         check_sensor_shape([frame], bench.instrument.images.wfs_reference, mishaps=0)
+        departures = bench.learned.departures.of_lone_frames()
+        (frame,) = filter(None, restored(bench.instrument, departures, [frame]))
         with one_thread():
             try:
                 (prepared,) = self._tracker.track([prepare(bench.instrument, frame, shape)])
