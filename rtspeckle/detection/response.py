@@ -83,16 +83,12 @@ class Response:
         for dx, dy in sorted(sites):
             x, y = dx + grid.radius_px, dy + grid.radius_px
             separations.append(np.hypot(dx, dy))
-            measured = self._measured(separations[-1])
+            measured = float(self.throughput.sharp_at(dx, dy))
             shares.append(self.of(dx, dy)[:, y, x] / max(self.variance[y, x] * measured, 1e-300))
         kept = [np.interp(grid.separation, separations, share) for share in np.transpose(shares)]
-        return np.array(kept) * self._measured(grid.separation)
-
-    def _measured(self, separation_px: Array | float) -> Array:
-        measured = self.throughput
-        return np.asarray(np.interp(separation_px, measured.separation_px, measured.sharp))
+        return np.array(kept) * self.throughput.sharp_at(grid.x, grid.y)
 
     def _height(self, dx_px: float, dy_px: float) -> float:
         unfiltered = 1 / sharp_beam(0.0, self.beam_px, self.grid.smoothing_px)
         root = value_at(self._root_variance, dx_px, dy_px)
-        return float(self._measured(np.hypot(dx_px, dy_px)) * unfiltered * root)
+        return float(self.throughput.sharp_at(dx_px, dy_px) * unfiltered * root)

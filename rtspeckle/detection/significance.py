@@ -73,15 +73,17 @@ class Significance:
     ) -> None:
         grid = grid.with_fine_rings() if throughput.has_own_template else grid
         self._grid, self._sums, self._threshold_snr = grid, sums, threshold_snr
-        self.throughput = throughput
         statistics = np.array([block.statistic for block in sums.blocks])
         self._variances = np.array([grid.crop(block.variance) for block in sums.blocks])
         self._variance = self._variances.sum(axis=0)
         self._statistic = statistics.sum(axis=0)
         self._side_lobes = side_lobes(grid, sums)
         self._axes = DetectorAxes(grid, sums.turn()[0], throughput.beam_px)
-        self._response = Response(grid, self._variance, throughput, pedestal)
         self._blocks = grid.parts(statistics)
+        power = np.sum(departures(self._blocks[0], self._variances) ** 2, axis=0)
+        power = np.divide(power, self._variance, out=0 * power, where=self._variance > 0)
+        self.throughput = throughput = throughput.detailed(grid, power)
+        self._response = Response(grid, self._variance, throughput, pedestal)
         self._known = self._modelled_sources()
         self._subtracted = np.zeros_like(self._blocks[:, 0])
         self._measure_noise()

@@ -1,6 +1,6 @@
 """How much of a companion's statistic survives the fit, from ones planted in real frames."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import optimize
@@ -18,6 +18,9 @@ UNSENSED_ERROR = 0.15
 LOOSE_ERROR = 0.12
 """Where a fit leans on its start, as for the motion in a lone frame or for a faint lock, that start
 has taken up a part of a real companion, and none of the planted ones."""
+MOST_DETAIL, OWN_SCATTER = 0.2, 1.6
+"""The noise may change the measured throughput by this share, as errors of the model are noise too.
+No place counts for more than this multiple of its ring's, as a bright companion's would."""
 BINS = 32
 MOST_SATURATION, LEAST_KEPT = 0.4, 0.55
 """Planted companions show the response's bend, but not how far much brighter ones follow it."""
@@ -126,6 +129,43 @@ class Throughput:
     taken out, therefore responds more than a companion does, by this share."""
     saturation: float = 0.0
     """How quickly the response falls behind a companion's brightness: k in `kept_share`."""
+    smoothing: tuple[Array, Array] | None = None
+    """For a movie: the separations of the planted companions, and the matrix that made `sharp` of
+    their responses."""
+    direction: Array | None = None
+    """Complex h, by which the peak is 1 + Re(h exp(-2 i angle)) times `sharp`."""
+
+    def sharp_at(self, dx_px: Array | float, dy_px: Array | float) -> Array:
+        """The sharp peak at these places."""
+        place = dx_px + 1j * np.asarray(dy_px)
+        turned = self.at(self.direction, np.abs(place)) * np.exp(-2j * np.angle(place))
+        return np.asarray(self.at(self.sharp, np.abs(place)) * (1 + turned.real))
+
+    def detailed(self, grid: OffsetGrid, power: Array) -> "Throughput":
+        """With the detail that a map of the statistic's random variance, over V, shows.
+
+        A fit takes the same share of the noise as of a signal. A movie's takes more along the wind,
+        and more where the speckles are bright, and a few planted companions resolve neither.
+        """
+        if self.smoothing is None or not (counted := power > 1e-3).any():
+            return self
+        planted_px, matrix = self.smoothing
+
+        def rings(values: Array, share: float, at_px: Array) -> Array:
+            width_px = 0.3 * grid.resolution_px + share * grid.rings_px
+            return np.interp(at_px, grid.rings_px, grid.ring_mean(values, counted, width_px)[0])
+
+        usual = rings(power, 0.1, grid.separation) + 1e-30
+        power = np.minimum(power, OWN_SCATTER * usual)
+        missed = rings(power, 0.1, self.separation_px) / (
+            matrix @ rings(power, 0.1, planted_px)
+        ).clip(1e-30)
+        turns = (power / usual - 1) * 2 * np.exp(2j * np.arctan2(grid.y, grid.x))
+        cosine, sine = (rings(part, 0.3, self.separation_px) for part in (turns.real, turns.imag))
+        direction = (cosine + 1j * sine) / np.maximum(np.hypot(cosine, sine) / MOST_DETAIL, 1)
+        missed = missed.clip(1 - MOST_DETAIL, 1 + MOST_DETAIL)
+        sharp, error = self.sharp * missed, self.sharp_error * missed
+        return replace(self, sharp=sharp, sharp_error=error, smoothing=None, direction=direction)
 
     def kept_share(self, frame_sigma: Array | float) -> Array:
         """The response to a companion of so many sigma in one frame, over that to a faint one.
@@ -234,7 +274,9 @@ class ThroughputSums:
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
         curves = np.exp(wanted), sharp.clip(1e-3), error
-        return Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise, saturation)
+        smoothing = (np.exp(level), weights) if sigma_squares.any() else None
+        kinds = sensed, mirror, copied_noise, saturation, smoothing
+        return Throughput(*curves, beam_px, pedestal, *kinds)
 
 
 def _saturation(

@@ -35,3 +35,15 @@ def test_a_flux_is_read_back_through_it(share):
     u = throughput.saturation * true * 5000
     linear = true * (1 - share + share * (u + np.sqrt(1 + u * u)) ** -0.5)
     np.testing.assert_allclose(throughput.unsaturated(linear, 5000**2, share), true, rtol=1e-3)
+
+
+def test_the_noise_shows_the_throughputs_direction_and_not_a_companions_scatter():
+    along = 1 + 0.12 * np.cos(2 * (np.arctan2(GRID.y, GRID.x) - np.radians(35)))
+    power = 0.3 * along * np.random.default_rng(0).gamma(15, 1 / 15, along.shape)
+    power[np.hypot(GRID.x + 10, GRID.y - 14) < 2] *= 20
+    plain = throughput_of(0.0, 0)
+    places = 17 * np.exp(1j * np.radians([35, 80, 125, 215]))
+    peaks = [
+        each.sharp_at(places.real, places.imag) for each in (plain.detailed(GRID, power), plain)
+    ]
+    np.testing.assert_allclose(peaks[0] / peaks[1], [1.12, 1, 0.88, 1.12], atol=0.04)

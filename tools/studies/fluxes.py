@@ -38,6 +38,8 @@ def study(store: Store, report: Report) -> None:
 
 
 def _results(store: Store, scene: Scene, seed: int, planted: list[Planted]) -> list[Result]:
+    # A simulated companion's light crosses the same air as its star's.
+    scene = scene.changed({"detection.anisoplanatism": False})
     progress = follow(store, "fluxes", scene.simulating(seed=seed, companions=planted), STAGES)
     return [required(each) for each in progress.outcomes]
 
