@@ -155,8 +155,9 @@ class Throughput:
             width_px = 0.3 * grid.resolution_px + share * grid.rings_px
             return np.interp(at_px, grid.rings_px, grid.ring_mean(values, counted, width_px)[0])
 
-        usual = rings(power, 0.1, grid.separation) + 1e-30
-        power = np.minimum(power, OWN_SCATTER * usual)
+        for _ in range(3):
+            usual = rings(power, 0.1, grid.separation) + 1e-30
+            power = np.minimum(power, OWN_SCATTER * usual)
         missed = rings(power, 0.1, self.separation_px) / (
             matrix @ rings(power, 0.1, planted_px)
         ).clip(1e-30)
