@@ -32,6 +32,13 @@ class Sky(Section):
     """If true, a `north_angle_deg` of 90 counts as not stated. `Config.model_dump` sets it."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
+    north_error_deg: float | None = Field(default=None, ge=0, le=180)
+    """The 1 sigma error of `north_angle_deg`. It enters that of every position angle."""
+    scale_mas: float | None = Field(default=None, gt=0)
+    """The pixel scale as measured on the sky. Separations use it in place of the stated or the
+    learned one. It changes no fit."""
+    scale_error_mas: float | None = Field(default=None, ge=0)
+    """The 1 sigma error of the pixel scale. It enters that of every separation."""
     ra_deg: float | None = Field(default=None, ge=0, le=360)
     """The target's ICRS right ascension."""
     dec_deg: float | None = Field(default=None, ge=-90, le=90)

@@ -12,7 +12,7 @@ from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import Checkpoint
 from rtspeckle.results.folder import RunFolder
-from rtspeckle.sources.subjects import SUBJECT_KEYS
+from rtspeckle.sources.subjects import NAME_KEYS
 
 MERGED_FROM = "merged_from"
 """The key of summary.json under which a merged run lists its origins."""
@@ -59,7 +59,7 @@ def origins_of(run: RunFolder, checkpoint: Checkpoint) -> list[Origin]:
         end = min([first + end + run.summary["unpaired"], *stated_end])
     elif config.source.kind == "simulated":
         source = f"the simulation with seed {config.simulation.seed}"
-    subject = {key: name for key, name in checkpoint.fingerprint.items() if key in SUBJECT_KEYS}
+    subject = {key: name for key, name in checkpoint.fingerprint.items() if key in NAME_KEYS}
     return [Origin(str(run.path.absolute()), checkpoint.run_id, source, first, end, subject)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtspeckle.config.schema import Config
 from rtspeckle.config.sky import Sky
-from rtspeckle.detection.result import Result, delta_mag
+from rtspeckle.detection.result import Candidate, Result, delta_mag
 from rtspeckle.results.files import FORMAT_VERSION, write_text
 from rtspeckle.text import printable
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # Slow to import, and needed late.
 
 _J2000_UNIX_S = 946_728_000.0
 _JULIAN_YEAR_S = 365.25 * 86_400
-_CANDIDATE_COLUMNS = {
+CANDIDATE_COLUMNS = {
     "target": (str, "", "The star"),
     "epoch": (float, "yr", "Julian year of the middle of the run"),
     "position_angle": (float, "deg", "East of north; `north` in the metadata says which"),
@@ -41,7 +41,11 @@ def epoch_year(result: Result) -> float:
     """The middle of the run as a Julian year; NaN if the frames have no dates."""
     if not result.observed_s:
         return math.nan
-    return 2000 + (float(np.mean(result.observed_s)) - _J2000_UNIX_S) / _JULIAN_YEAR_S
+    return julian_year(float(np.mean(result.observed_s)))
+
+
+def julian_year(unix_s: float) -> float:
+    return 2000 + (unix_s - _J2000_UNIX_S) / _JULIAN_YEAR_S
 
 
 def filter_name(config: Config) -> str:
@@ -88,33 +92,36 @@ def write_contrast(path: Path, result: Result) -> None:
     _write_table(path, table, result)
 
 
+def candidate_row(each: Candidate, result: Result, config: Config) -> dict[str, Any]:
+    """Its cells, by the names of `CANDIDATE_COLUMNS`."""
+    cells = (
+        printable(config.sky.target),
+        epoch_year(result),
+        each.position_angle_deg,
+        each.position_angle_error_deg,
+        each.separation_mas / 1000,
+        each.separation_error_mas / 1000,
+        each.separation_mas / result.resolution_mas,
+        each.delta_mag,
+        each.delta_mag_error,
+        filter_name(config),
+        each.snr,
+        each.method,
+        each.ambiguous,
+        each.injected,
+    )
+    return dict(zip(CANDIDATE_COLUMNS, cells, strict=True))
+
+
 def write_candidates(path: Path, result: Result, config: Config, simulated: bool) -> None:
     """Write a row for each candidate, in the terms of a catalogue of double stars."""
     from astropy.table import Table
 
-    rows = [
-        (
-            printable(config.sky.target),
-            epoch_year(result),
-            each.position_angle_deg,
-            each.position_angle_error_deg,
-            each.separation_mas / 1000,
-            each.separation_error_mas / 1000,
-            each.separation_mas / result.resolution_mas,
-            each.delta_mag,
-            each.delta_mag_error,
-            filter_name(config),
-            each.snr,
-            each.method,
-            each.ambiguous,
-            each.injected,
-        )
-        for each in result.candidates
-    ]
-    kinds, units, meanings = zip(*_CANDIDATE_COLUMNS.values(), strict=True)
+    rows = [tuple(candidate_row(each, result, config).values()) for each in result.candidates]
+    kinds, units, meanings = zip(*CANDIDATE_COLUMNS.values(), strict=True)
     table = Table(
         rows=rows or None,
-        names=list(_CANDIDATE_COLUMNS),
+        names=list(CANDIDATE_COLUMNS),
         dtype=kinds,
         units=[unit or None for unit in units],
         descriptions=meanings,
@@ -137,6 +144,9 @@ def north_facts(sky: Sky) -> dict[str, Any]:
         "north": north,
         "north_angle_deg": sky.north_angle_deg,
         "mirror": sky.mirror,
+        **sky.model_dump(
+            include={"north_error_deg", "scale_mas", "scale_error_mas"}, exclude_none=True
+        ),
     }
 
 
@@ -145,8 +155,9 @@ def table_text(table: "Table") -> str:
     table = table.copy()
     for name in table.colnames:
         if table[name].dtype.kind == "U" and len(table):
-            cells = np.array([_as_text(cell) for cell in np.asarray(table[name])])
-            table[name] = table[name].copy(data=cells)
+            cells = np.array([as_text(cell) for cell in np.asarray(table[name])])
+            table[name] = table[name].astype(cells.dtype)
+            np.asarray(table[name])[:] = cells
     text = io.StringIO()
     table.write(text, format="ascii.ecsv")
     lines = text.getvalue().splitlines(keepends=True)
@@ -156,7 +167,7 @@ def table_text(table: "Table") -> str:
     return "".join([*lines[:first_row], *rows])
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """Quotes do not keep a spreadsheet from evaluating a cell, but an apostrophe before it does."""
     cell = printable(cell)
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -110,6 +110,13 @@ def orientation(header: dict[str, str]) -> tuple[float, bool] | None:
     return math.degrees(north) % 360, determinant > 0
 
 
+def pointing(header: dict[str, str]) -> tuple[float, float] | None:
+    """The right ascension and the declination in degrees."""
+    ra = degrees(header.get("RA") or header.get("OBJCTRA"), hours=True)
+    dec = degrees(header.get("DEC") or header.get("OBJCTDEC"))
+    return None if ra is None or dec is None or not 0 <= ra <= 360 or abs(dec) > 90 else (ra, dec)
+
+
 def degrees(text: str | None, hours: bool = False) -> float | None:
     """Decimal degrees, or sexagesimal degrees or hours."""
     parts = [parse_number(part) for part in re.split(r"[:\s]+", (text or "").strip())]

@@ -47,12 +47,16 @@ class Flips:
     def __init__(self, side: str | None = None) -> None:
         """`side` is that for which north is stated; by default, the first that a header gives."""
         self._last = Mount(side)
+        self.reference = Mount(side) if side else None
+        """The orientation for which north is stated, as far as it is known."""
         self._starts: list[int] = []
         self._news = self._doubt = ""
 
     def follow(self, index: int, mount: Mount, name: str) -> None:
         """Take the header that holds from this frame on, of the file with this name."""
         last, self._last = self._last, mount
+        if self.reference in (None, Mount(mount.side)):
+            self.reference = mount
         if mount.side is None and last.side:  # A header with only a WCS says nothing against it.
             self._last = Mount(last.side, last.rotator_deg, mount.north_deg)
         has_crossed = bool(last.side and mount.side and last.side != mount.side)

@@ -1,6 +1,7 @@
 """The source that replays a recording."""
 
 import bisect
+import json
 import math
 import re
 import time
@@ -16,9 +17,10 @@ from rtspeckle.config.sky import Sky
 from rtspeckle.config.text import shown
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array, Frame
+from rtspeckle.plain import to_plain
 from rtspeckle.sources.angle_files import read_sky_angles
 from rtspeckle.sources.crop import recorded_window
-from rtspeckle.sources.mounts import Flips
+from rtspeckle.sources.mounts import Flips, Mount
 from rtspeckle.sources.pixel_values import with_saturation_marked
 from rtspeckle.sources.recorded_pairs import NO_PARTNER, Pairs, pair_recordings, with_unpaired
 from rtspeckle.sources.remarks import remarks_on_recording
@@ -31,7 +33,7 @@ from rtspeckle.sources.sequence import (
     narrowed,
 )
 from rtspeckle.sources.sky_angles import SkyAngles
-from rtspeckle.sources.subjects import is_same_name, subject_of
+from rtspeckle.sources.subjects import MOUNT, is_same_name, subject_of
 
 _POLL_S = 0.1
 _LONGEST_PAUSE_S = 10.0
@@ -68,7 +70,8 @@ class RecordingSource:
             self.warnings += remarks_on_recording(self._science, config)
         self._flips = flips = Flips(source.science.pier_side)
         self._science.follow_mount(flips)
-        self.warnings += flips.remarks(has_angles=self._angles is not None or self._sky.from_time)
+        self._has_angles = self._angles is not None or self._sky.from_time
+        self.warnings += flips.remarks(self._has_angles)
         rows, columns = self._science.shape
         size = (source.crop_px if self._window else None) or max(rows, columns)
         self.shape: tuple[int, int] | None = (min(rows, size), min(columns, size))
@@ -88,9 +91,16 @@ class RecordingSource:
                         yield None
             yield frame
 
+    @property
+    def mount(self) -> Mount | None:
+        """The orientation of sky angle 0, unless the user's own angles define that."""
+        return None if self._has_angles else self._flips.reference
+
     def fingerprint(self) -> dict[str, str]:
-        """A hash of each input, by a name that a message can use; and its OBJECT and FILTER."""
+        """A hash of each input, by a name that a message can use; and its `SUBJECT_KEYS`."""
         prints = dict(self._subject)
+        if mount := self.mount:
+            prints[MOUNT] = json.dumps(to_plain(mount))
         for name, part in (("science", self._science), ("sensor", self._sensor)):
             if part:
                 prints[f"the {name} recording"] = digest(part.paths)

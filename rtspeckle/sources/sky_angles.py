@@ -48,7 +48,7 @@ class SkyAngles:
         """
         if self._hour != (hour := int(time_s // 3600)):
             self._hour = hour
-            self._ra, self._dec, self._north = self._apparent_place((hour + 0.5) / 24)
+            self._ra, self._dec, self._north = apparent_place(self._sky, (hour + 0.5) / 24)
         latitude, longitude = map(
             math.radians, (self._sky.latitude_deg or 0.0, self._sky.longitude_deg or 0.0)
         )
@@ -56,12 +56,14 @@ class SkyAngles:
         angle = math.degrees(erfa.hd2pa(hour_angle, self._dec, latitude) - self._north)
         return (angle + 180) % 360 - 180
 
-    def _apparent_place(self, days: float) -> tuple[float, float, float]:
-        """The target's CIRS place, and the position angle there of ICRS north, in radians."""
-        ra, dec = map(math.radians, (self._sky.ra_deg or 0.0, self._sky.dec_deg or 0.0))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", erfa.ErfaWarning)
-            ras, decs, _ = erfa.atci13(
-                ra, dec + np.array([0, 1e-6]), 0, 0, 0, 0, _JULIAN_DAY_AT_1970, days
-            )
-        return ras[0], decs[0], erfa.pas(ras[0], decs[0], ras[1], decs[1])
+
+def apparent_place(sky: Sky, days: float) -> tuple[float, float, float]:
+    """The target's CIRS place so many days after 1970, and the position angle there of ICRS north,
+    in radians."""
+    ra, dec = map(math.radians, (sky.ra_deg or 0.0, sky.dec_deg or 0.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", erfa.ErfaWarning)
+        ras, decs, _ = erfa.atci13(
+            ra, dec + np.array([0, 1e-6]), 0, 0, 0, 0, _JULIAN_DAY_AT_1970, days
+        )
+    return ras[0], decs[0], erfa.pas(ras[0], decs[0], ras[1], decs[1])

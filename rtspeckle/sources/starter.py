@@ -14,7 +14,7 @@ from rtspeckle.config.source import Feed
 from rtspeckle.errors import InputError
 from rtspeckle.frames import Array
 from rtspeckle.sources.crop import find_star
-from rtspeckle.sources.header_hints import degrees, hinted, is_multiplied, orientation
+from rtspeckle.sources.header_hints import degrees, hinted, is_multiplied, orientation, pointing
 from rtspeckle.sources.pixel_values import common_step_adu, full_scale_adu
 from rtspeckle.sources.remarks import remarks_on_frames
 from rtspeckle.sources.sequence import FrameSequence
@@ -185,9 +185,8 @@ def _sky(header: dict[str, str]) -> Iterator[str]:
         yield "# star moves away from north. Stop the tracking: it drifts away from east."
         yield "# north_angle_deg = 90  # from +x (rising column) towards +y (rising row)"
         yield "# mirror = false  # true if east lies at north_angle_deg - 90, false if at + 90"
-    ra = degrees(header.get("RA") or header.get("OBJCTRA"), hours=True)
-    dec = degrees(header.get("DEC") or header.get("OBJCTDEC"))
-    if ra is not None and dec is not None and 0 <= ra <= 360 and abs(dec) <= 90:
+    if target := pointing(header):
+        ra, dec = target
         yield _setting("ra_deg", round(ra, 5), "CHECK: from the header, taken as ICRS")
         yield _setting("dec_deg", round(dec, 5), "likewise")
     yield "# If the sky rotates on the detector, give --angles, or one of these:"

@@ -12,22 +12,30 @@ from rtspeckle.sources.formats.fits_header import Header, open_stream, walk
 from rtspeckle.sources.formats.stack import Stack
 from rtspeckle.sources.sequence import FrameSequence
 
-SUBJECT_KEYS = ("OBJECT", "FILTER")
+NAME_KEYS = ("OBJECT", "FILTER")
+MOUNT = "mount"
+SUBJECT_KEYS = (*NAME_KEYS, MOUNT)
+"""The keys of a recording's fingerprint that only repeat what its headers say."""
 
 
 def is_same_name(one: str, other: str) -> bool:
     """`HD 1`, `hd1` and `HD_1` are one name."""
-    return len({re.sub(r"[\s_]", "", name.casefold()) for name in (one, other)}) == 1
+    return name_key(one) == name_key(other)
+
+
+def name_key(name: str) -> str:
+    """What all spellings of a name have in common."""
+    return re.sub(r"[\s_]", "", name.casefold())
 
 
 def subject_of(frames: FrameSequence, first: int, end: int) -> dict[str, str]:
-    """The values of `SUBJECT_KEYS` for the frames first to end - 1, which must agree."""
+    """The values of `NAME_KEYS` for the frames first to end - 1, which must agree."""
     subject: dict[str, str] = {}
     stop = 0
     for stack in frames.stacks:
         for count, header in _headers(stack):
             start, stop = stop, stop + count
-            for key in SUBJECT_KEYS if start < end and stop > first else ():
+            for key in NAME_KEYS if start < end and stop > first else ():
                 name = str(header.get(key, "")).strip()
                 if name and not is_same_name(subject.setdefault(key, name), name):
                     raise InputError(
@@ -56,7 +64,7 @@ def _extensions(stack: Stack) -> list[tuple[int, dict[str, str]]]:
         for unit in filter(None, walk(stack.path, stream)):
             primary = primary or unit.header
             if unit.kind in ("image", "tiles") and _axes(unit.header)[1::-1] == list(stack.shape):
-                names = {key: unit.header.text(key) or primary.text(key) for key in SUBJECT_KEYS}
+                names = {key: unit.header.text(key) or primary.text(key) for key in NAME_KEYS}
                 parts.append((_planes(unit.header), names))
     return parts
 

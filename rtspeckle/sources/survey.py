@@ -101,16 +101,24 @@ def stated_times_s(config: Config) -> tuple[float, ...]:
     """
     source, times_s = config.source, set()
     if source.kind == "recording":
-        with contextlib.suppress(InputError, UnknownClockError):
+        with contextlib.suppress(InputError):
             for stack in _end_stacks(source.science, source.range):
-                cards = {key: f"'{value}'" for key, value in stack.header().items()}
-                time_s, scale = header_time(Header(cards), "")
-                if time_s is None:  # Andor's Solis has the start of the series under FRAME.
-                    time_s = parse_date_s(Header(cards).text("FRAME"))
-                if time_s is None or not DATES_S[0] < time_s < DATES_S[1]:
+                if (time_s := stated_time_s(stack.header())) is None:
                     break
-                times_s.add(float(to_utc(np.array(time_s), scale)))
+                times_s.add(time_s)
     return tuple(sorted(times_s))
+
+
+def stated_time_s(header: dict[str, Any]) -> float | None:
+    """The Unix time in a file's header, if it has one on a known clock."""
+    cards = Header({key: f"'{value}'" for key, value in header.items()})
+    with contextlib.suppress(InputError, UnknownClockError):
+        time_s, scale = header_time(cards, "")
+        if time_s is None:  # Andor's Solis has the start of the series under FRAME.
+            time_s = parse_date_s(cards.text("FRAME"))
+        if time_s is not None and DATES_S[0] < time_s < DATES_S[1]:
+            return float(to_utc(np.array(time_s), scale))
+    return None
 
 
 def _end_stacks(feed: Feed, frame_range: Sequence[int] | None) -> Iterator[Stack]:
