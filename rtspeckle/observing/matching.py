@@ -240,7 +240,12 @@ def _judge(
     detections = companion.detections
     if any(each.candidate.injected for each in detections):
         return "", "It was injected."
-    turns = {each.candidate.turns_with_sky for each in detections}
+    # After a flip of the mount, a ghost can pass for turning. It is then in one half only.
+    turns = {
+        each.turns_with_sky
+        for each in (detection.candidate for detection in detections)
+        if not (each.turns_with_sky and each.halves_difference_sigma > SIGMAS)
+    }
     if True in turns or any(
         itertools.starmap(_moved_on_detector, itertools.combinations(detections, 2))
     ):
@@ -279,7 +284,7 @@ def _scales_with_band(one: Detection, other: Detection) -> bool:
 
 
 def _recurs(detection: Detection, observations: Sequence[Observation]) -> bool:
-    """Whether most runs that look at another piece of sky on these pixels show it too.
+    """Whether it stays on its pixels after the sky has turned, or beside most other stars.
 
     Two stars may have like companions by chance, so one other star is not enough.
     """
@@ -300,7 +305,7 @@ def _recurs(detection: Detection, observations: Sequence[Observation]) -> bool:
             apart_mas = abs(Detection(other, twin).on_sky - detection.on_sky)
             is_apart = apart_mas > 2 * other.result.resolution_mas
             has_turned |= is_apart and detection.is_on_sky and Detection(other, twin).is_on_sky
-    return len(showing) > len(lacking) and (has_turned or len(showing) > 2)
+    return has_turned or len(showing) > max(len(lacking), 2)
 
 
 def _is_same_camera(one: Observation, other: Observation) -> bool:

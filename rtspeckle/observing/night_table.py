@@ -97,9 +97,11 @@ def read_night_table(path: Path) -> NightTable:
     table = NightTable()
     for number, line in lines:
         place, cells = f"{path}, line {number}", _cells(line, delimiter)
+        if line.count('"') % 2 and not any('"' in cell for cell in cells):
+            raise InputError(f"{place}: a quote is not closed; keep each row on one line")
         if any(cells[len(columns) :]):
             raise InputError(f"{place}: {len(cells)} cells under a header of {len(columns)}")
-        if all(re.fullmatch(r"[-:=]*", cell) for cell in cells):
+        if all(re.fullmatch(r"[-:=`]*", cell) for cell in cells):
             continue
         row = {
             column: _value(column, cell, place)

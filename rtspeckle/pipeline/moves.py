@@ -65,7 +65,7 @@ def move_sums(state: State, move: Move, old: Setup, new: Setup) -> None:
     before, after = instrument.grid(shape), new.instrument().grid(shape)
     if move == Move() and before.radius_px == after.radius_px:
         return
-    for sums in (state.sums, totals.weighted.sums, totals.unconfirmed.sums):
+    for sums in _all_sums(state):
         _move_blocks(sums, move, after)
     if (moments := state.bias.moments) is not None:
         state.bias.moments = np.array(
@@ -73,6 +73,19 @@ def move_sums(state: State, move: Move, old: Setup, new: Setup) -> None:
         )
     lags = lag_grid(after.radius_px, instrument.resolution_px)
     totals.spectrum.blocks = [_moved_correlations(b, move, lags) for b in totals.spectrum.blocks]
+
+
+def forget_detector(state: State) -> None:
+    """For a sum of runs that were turned against each other, which has no one map on the detector.
+
+    Each run took a ghost into its image model, so the sum would show it turning with the sky.
+    """
+    for sums in _all_sums(state):
+        sums.turn_difference = None
+
+
+def _all_sums(state: State) -> tuple[Sums, ...]:
+    return state.sums, state.speckle_totals.weighted.sums, state.speckle_totals.unconfirmed.sums
 
 
 def moved(image: Array, move: Move, reach_px: int, order: int = SHARP_ORDER) -> Array:
@@ -83,7 +96,6 @@ def moved(image: Array, move: Move, reach_px: int, order: int = SHARP_ORDER) -> 
 
 
 def _move_blocks(sums: Sums, move: Move, grid: OffsetGrid) -> None:
-    """The detector is only mirrored, so a ghost stays in its place there."""
     if not sums.blocks:
         return
 
@@ -91,8 +103,6 @@ def _move_blocks(sums: Sums, move: Move, grid: OffsetGrid) -> None:
         turn = complex(cosines, -sines if move.is_mirrored else sines) / move.turn
         return turn.real, turn.imag
 
-    on_detector = np.sum([block.statistic for block in sums.blocks], axis=0)
-    on_detector += 0 if sums.turn_difference is None else sums.turn_difference
     for block in sums.blocks:
         block.statistic = moved(block.statistic, move, grid.reach_px)
         block.variance = moved(block.variance, move, grid.reach_px, 3).clip(0)
@@ -104,9 +114,8 @@ def _move_blocks(sums: Sums, move: Move, grid: OffsetGrid) -> None:
         ]
         block.angle_cosines, block.angle_sines = angles(block.angle_cosines, block.angle_sines)
     sums.angle_cosines, sums.angle_sines = angles(sums.angle_cosines, sums.angle_sines)
-    if move.turn_deg or sums.turn_difference is not None:
-        on_detector = moved(on_detector, replace(move, turn_deg=0.0), grid.reach_px)
-        sums.turn_difference = on_detector - sum(block.statistic for block in sums.blocks)
+    if sums.turn_difference is not None:
+        sums.turn_difference = moved(sums.turn_difference, move, grid.reach_px)
 
 
 def _moved_correlations(block: Correlations, move: Move, lags: LagGrid) -> Correlations:

@@ -17,7 +17,7 @@ from rtspeckle.frames import Array
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import result_of
 from rtspeckle.pipeline.labels import TimeSpan
-from rtspeckle.pipeline.moves import Move, move_sums
+from rtspeckle.pipeline.moves import Move, forget_detector, move_sums
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.plain import to_plain
 from rtspeckle.results import layout
@@ -45,6 +45,8 @@ _SAME_KEYS = {
     "pixel scale": ("camera.pixel_scale_mas",),
     "telescope": ("telescope.diameter_m",),
 }
+SAME_DETECTOR_DEG = 1.0
+"""Runs that are turned by less still have their ghosts on the same pixels."""
 MOST_RESCALING = 0.05
 """Runs whose scales were measured on the sky are resampled, if those differ by no more."""
 
@@ -116,6 +118,8 @@ def _sum_of(parts: list[_Part], moves: list[Move]) -> tuple[Setup, Accumulation]
                 "both with one version of rtspeckle"
             ) from None
     assert total is not None
+    if any(abs(move.turn_deg) > SAME_DETECTOR_DEG for move in moves):
+        forget_detector(total.state)
     return setup, total
 
 
@@ -135,12 +139,18 @@ def _common_setup(parts: list[_Part], moves: list[Move]) -> Setup:
     return replace(setup, config=config.model_copy(update=changes))
 
 
+def _names(parts: list[_Part]) -> list[str]:
+    """Those of the folders; or their paths, as each night names a star's run alike."""
+    names = [part.run.path.resolve().name for part in parts]
+    return names if len(set(names)) == len(names) else [str(part.run.path) for part in parts]
+
+
 def _radius_px(part: _Part) -> int:
     return 0 if part.run.result is None else len(part.run.result.snr) // 2
 
 
 def _on_alignment(parts: list[_Part], moves: list[Move], setup: Setup) -> list[str]:
-    names = [part.run.path.resolve().name for part in parts]
+    names = _names(parts)
     sentences = [
         f"{name} was {move.words()} to match {names[0]}."
         for name, move in zip(names, moves, strict=True)
@@ -291,8 +301,7 @@ def _with_history(summary: dict[str, Any], parts: list[_Part]) -> dict[str, Any]
         each.get("simulated") for each in summaries
     )
     summary["started"] = min(each["started"] for each in summaries)
-    for part in parts:
-        name = part.run.path.resolve().name
+    for part, name in zip(parts, _names(parts), strict=True):
         if (result := part.run.result) is not None:
             known = with_reach_warning(list(result.warnings), result)
             own = [text for text in part.run.summary["warnings"] if text not in known]

@@ -101,6 +101,7 @@ def test_a_flip_counts_once(north_deg, mount, are_stated, turn_deg):
     assert move_between(later, first).turn_deg == turn_deg
 
 
-def test_a_wrong_north_is_noticed(make_run, tmp_path):
-    both = merged(tmp_path, make_run(8, 20, north(20)), make_run(9, 110, north(70)))
+def test_a_source_that_stays_on_the_detector_is_noticed(make_run, tmp_path):
+    both = merged(tmp_path, make_run(8, 20, north(20)), make_run(9, 20, north(110)))
     assert any("seed8 is not at the same place" in text for text in both.summary["warnings"])
+    assert both.result.candidates and not any(c.turns_with_sky for c in both.result.candidates)

@@ -177,6 +177,7 @@ def test_the_table_wins_and_may_be_saved_by_a_spreadsheet(write, tmp_path):
         ("target,separation mas,position_angle", "unknown column 'separation mas'"),
         ("target,separation,position_angle\n,1.2,3", "needs a target"),
         ("file,kind\na.fits,comet", "must be one of star"),
+        ('target,sep,pa\n"A\n1",1.2,251', "line 2: a quote is not closed"),
         ("A,1.2,251", "no row of column names"),
     ],
 )

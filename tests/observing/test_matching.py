@@ -91,12 +91,15 @@ def test_ghosts_are_told_from_stars(seen):
     assert natures(*stars) == ["ghost"] * 3
     assert natures(*stars[:2]) == ["", ""]
     assert natures(*stars, *(seen(star=name) for name in "DEFG")) == [""] * 3
-    assert natures(stars[0], seen((1.0, 0, 5.0), north_deg=70, year=2026.01)) == ["ghost"] * 2
+    remounted = seen((1.0, 0, 5.0), north_deg=70, year=2026.01)
+    assert natures(stars[0], remounted, seen(star="B")) == ["ghost"] * 2
     assert natures(stars[0], seen(spot, north_deg=70, year=2026.01)) == ["star"]
     assert natures(stars[0], seen(spot, nm=800)) == [""]
     assert natures(stars[0], seen((1.1, 50, 5.0), nm=660)) == ["ghost"]
     assert natures(stars[0], seen((1.333, 50, 5.0), nm=800)) == ["ghost"] * 2
     assert natures(seen(spot, turns_with_sky=False)) == ["ghost"]
+    for sigma, nature in (1, "star"), (9, ""):
+        assert natures(seen(spot, turns_with_sky=True, halves_difference_sigma=sigma)) == [nature]
 
 
 def test_the_exports_hold_only_true_measures(seen, tmp_path):

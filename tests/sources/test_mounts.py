@@ -55,7 +55,7 @@ def test_a_flip_between_extensions_is_found_in_any_range(tmp_path):
     frames, source = replay(tmp_path / "a.fits", frame_range="1:")
     assert [frame.angle_deg for frame in frames] == [0, 180]
     assert "frame 2 of a.fits" in source.warnings[0]
-    assert list(source.fingerprint()) == ["the science recording"]
+    assert list(source.fingerprint()) == ["mount", "the science recording"]
 
 
 def test_a_watched_folder_follows_a_flip(tmp_path):
