@@ -41,11 +41,11 @@ class Candidate:
     separation_mas: float
     """From the star, in milliarcseconds."""
     separation_error_mas: float
-    """1 sigma, without the error of the pixel scale."""
+    """1 sigma, with `sky.scale_error_mas` if that is stated."""
     position_angle_deg: float
     """East of north; from the detector's +y axis unless `sky.north_angle_deg` is stated."""
     position_angle_error_deg: float
-    """1 sigma, without the error of north."""
+    """1 sigma, with `sky.north_error_deg` if that is stated."""
     snr: float
     """Its signal-to-noise ratio."""
     flux_ratio: float
@@ -184,7 +184,7 @@ class Result:
     photons: float
     """The star's detected photons in those frames."""
     pixel_scale_mas: float
-    """Milliarcseconds a pixel, as learned from the frames."""
+    """Milliarcseconds a pixel, as learned from the frames or stated in `sky.scale_mas`."""
     resolution_px: float
     """lambda/D in pixels."""
     snr: Array

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Candidate, Result
+from rtspeckle.pipeline.astrometry import calibrated
 from rtspeckle.sources.clocks import DATES_S
 
 
@@ -25,7 +26,8 @@ class TimeSpan:
 
 
 def labelled(result: Result, config: Config, span: TimeSpan) -> Result:
-    """The result with its frames' times, and with the injected candidates marked."""
+    """The result with its frames' times and the sky's calibration, and injections marked."""
+    result = calibrated(result, config.sky)
     candidates = tuple(
         replace(each, injected=_is_injected(each, config, result.resolution_px))
         for each in result.candidates
