@@ -25,6 +25,7 @@ _MAPS = {
     "statistic": "The statistic, summed over the frames",
     "bias": "The statistic's bias, from the bootstrap",
     "variance": "The statistic's variance for a known wavefront",
+    "picture": "The object, for looking; SNR decides",
 }
 
 _INTERFEROMETRY_MAPS = {
@@ -58,7 +59,9 @@ def write_maps(path: Path, result: Result, config: Config) -> None:
     )
     hdus = fits.HDUList([primary])
     for name, meaning in _MAPS.items():
-        hdu = fits.ImageHDU(np.array(getattr(result, name)), name=name.upper())
+        if (values := getattr(result, name)) is None:
+            continue
+        hdu = fits.ImageHDU(np.array(values), name=name.upper())
         if result.method == INTERFEROMETRY:
             meaning = _INTERFEROMETRY_MAPS.get(name, meaning)
         hdu.header.comments["EXTNAME"] = meaning

@@ -1,10 +1,10 @@
-"""The report's pictures: the S/N map, a frame beside its fit, and the sensor's spots."""
+"""The report's pictures: the S/N map, the object, a frame and its fit, and the sensor's spots."""
 
 import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.colors import AsinhNorm, ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
@@ -15,6 +15,8 @@ from rtspeckle.results.report.canvas import new_figure
 from rtspeckle.results.report.palette import SNR_RANGE, snr_colours
 
 _MOST_MARKED = 12
+_LINEAR_NOISES = 3.0
+"""The picture's stretch turns from linear to logarithmic at this multiple of its noise."""
 
 
 def snr_map(result: Result, sky: Sky, trusted: bool) -> Figure:
@@ -55,6 +57,38 @@ def snr_map(result: Result, sky: Sky, trusted: bool) -> Figure:
             ha="center",
             va="center",
         )
+    return figure
+
+
+def object_picture(result: Result, sky: Sky) -> Figure | None:
+    """The whole picture, stretched to show its faint parts, and its middle on a linear scale."""
+    if (picture := result.picture) is None:
+        return None
+    figure, reach = new_figure(12.0, 5.3), len(picture) / 2
+    noise = max(1.48 * float(np.median(np.abs(picture))), 1e-8)
+    stretch = AsinhNorm(_LINEAR_NOISES * noise, 0, 1)
+    decades = range(min(math.ceil(math.log10(_LINEAR_NOISES * noise)), 0), 1)
+    panels = (
+        (0.005, "Stretched", stretch, reach, [0, *(10.0**each for each in decades)]),
+        (0.515, "The middle, linear", Normalize(0, 1), min(5 * result.resolution_px, reach), None),
+    )
+    for left, title, norm, shown, ticks in panels:
+        axes = figure.add_axes((left, 0.02, 0.4, 0.905), title=title)
+        image = axes.imshow(
+            picture.clip(0),
+            cmap="magma",
+            norm=norm,
+            interpolation="spline16",
+            interpolation_stage="data",
+            extent=(-reach, reach, -reach, reach),
+        )
+        axes.set(xlim=(-shown, shown), ylim=(-shown, shown))
+        axes.set_axis_off()
+        bar = figure.add_axes((left + 0.408, 0.02, 0.013, 0.905))
+        figure.colorbar(image, bar, ticks=ticks, format="%g").minorticks_off()
+        _draw_scale(axes, shown, result.pixel_scale_mas)
+        if sky.north_stated:
+            _draw_compass(axes, shown, sky)
     return figure
 
 

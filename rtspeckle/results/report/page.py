@@ -25,9 +25,15 @@ from rtspeckle.results.tables import epoch_year, filter_name
 from rtspeckle.text import printable
 
 _PLOTS = ("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions")
-_PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "limit.png", "limit.pdf")
+_PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "picture.png", "limit.png", "limit.pdf")
 _MOST_EVENTS = 200
 _MOST_FILES = 3
+_ZERNIKES = (
+    *("Focus", "Astigmatism, sin 2θ", "Astigmatism, cos 2θ", "Coma, sin θ", "Coma, cos θ"),
+    *("Trefoil, sin 3θ", "Trefoil, cos 3θ", "Spherical"),
+    *("Second astigmatism, cos 2θ", "Second astigmatism, sin 2θ"),
+    *("Quadrafoil, cos 4θ", "Quadrafoil, sin 4θ"),
+)
 
 
 def write_page(folder: Path, page: Path, plot_folder: Path) -> Path:
@@ -76,6 +82,7 @@ def _figures(run: RunFolder, table: Table, trusted: bool) -> dict[str, Figure | 
     if trusted:
         figures["contrast"] = curves.contrast_curve(result)
         figures["growth"] = curves.growth(result.depth, result.candidates)
+        figures["picture"] = images.object_picture(result, run.config.sky)
     if example := result.example:
         figures["frame"] = images.frame_and_fit(example)
         if example.spots is not None:
@@ -107,6 +114,7 @@ def _render(run: RunFolder, table: Table, verdict: wording.Verdict, plots: dict[
         both_methods=bool(result and result.contrast.limit_by_method),
         method_note=wording.method_note(result.method, result.method_reason) if result else "",
         sky=_sky_tiles(run),
+        zernikes=_zernikes(run) if verdict.trusted else [],
         events=[_event(event) for event in events[-_MOST_EVENTS:]],
         earlier_events=max(len(events) - _MOST_EVENTS, 0),
         north_stated=config.sky.north_stated,
@@ -187,6 +195,16 @@ def _sky_tiles(run: RunFolder) -> list[tuple[str, str]]:
     if (share := run.summary.get("saturated_share")) is not None:
         tiles.append(("Saturated frames", wording.percent(share)))
     return tiles
+
+
+def _zernikes(run: RunFolder) -> list[tuple[int, str, float, float]]:
+    """Noll's number, the name, and the amount in radians and in nm."""
+    amounts = run.result.static_zernike_rad if run.result else ()
+    nm_per_rad = run.config.camera.wavelength_nm / (2 * math.pi)
+    return [
+        (number, name, amount, amount * nm_per_rad)
+        for number, (name, amount) in enumerate(zip(_ZERNIKES, amounts, strict=False), 4)
+    ]
 
 
 def _reasons(summary: dict[str, Any], outcome: str) -> list[tuple[str, int]]:
