@@ -1,0 +1,1 @@
+"""What a night will give, from a model of its light and its noise."""
