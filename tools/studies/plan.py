@@ -119,7 +119,7 @@ FITTED = (
     Sky(1.4, 1.0, 20, 800, 40, 45, 160, 12, 48, (4, 8, 10), (3, 7, 10)),
     Sky(0.6, 1.25, 2, 600, 120, 70, 128, 8, 64, (2, 5), (2,)),
 )
-"""The model's efficiencies were fitted to these."""
+"""The model's efficiencies were fitted to these, and to no sky of the others."""
 HELD_OUT = (
     Sky(0.8, 1.0, 3, 650, 65, 62, 128, 9, 128, (2, 5.5, 8.5), (1.5, 4.5, 7.5, 9.5), (9,)),
     Sky(1.2, 1.4, 2, 600, 30, 40, 192, 16, 64, (1, 4.5, 7), (2, 5, 7.5), (8,)),
