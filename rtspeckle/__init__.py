@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rtspeckle.api import analyse
     from rtspeckle.config.load import load_config
     from rtspeckle.config.schema import Config
-    from rtspeckle.detection.result import Candidate, Result
+    from rtspeckle.detection.result import Candidate, Result, Wavefront
     from rtspeckle.errors import InputError, RtspeckleError
     from rtspeckle.frames import Frame
     from rtspeckle.pipeline.single import FrameFit, FrameFitter
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rtspeckle.sensor.design_matrix import measure_design_matrix, save_design_matrix
     from rtspeckle.sources.base import FrameSource
     from rtspeckle.stream.publishing.publisher import Publisher
+    from rtspeckle.stream.subscriber import Subscriber
 
 provide_caches()  # Before any kernel is defined.
 
@@ -34,6 +35,8 @@ __all__ = [
     "Publisher",
     "Result",
     "RtspeckleError",
+    "Subscriber",
+    "Wavefront",
     "analyse",
     "load_config",
     "load_result",
@@ -53,6 +56,8 @@ _MODULES = {
     "Publisher": "stream.publishing.publisher",
     "Result": "detection.result",
     "RtspeckleError": "errors",
+    "Subscriber": "stream.subscriber",
+    "Wavefront": "detection.result",
     "analyse": "api",
     "load_config": "config.load",
     "load_result": "results.export",

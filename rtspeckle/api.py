@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rtspeckle.config.schema import Config
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import Result, Wavefront
 from rtspeckle.errors import InputError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array
@@ -23,6 +23,7 @@ from rtspeckle.pipeline.arguments import frames_from, setup_from
 from rtspeckle.pipeline.pool import Pool
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.threads import one_thread
+from rtspeckle.pipeline.wavefronts import WavefrontSeries
 from rtspeckle.results.export import Export
 
 _PROGRESS_S = 0.5
@@ -37,6 +38,7 @@ def analyse(
     wfs_reference: Array | None = None,
     workers: int = 1,
     progress: bool = False,
+    wavefronts: bool = False,
 ) -> Result:
     """Search frames for companions as `rtspeckle replay` does, and write no file.
 
@@ -59,6 +61,8 @@ def analyse(
         workers: The number of processes that fit frames. With 1, no process is started. The maps
             are the same for any number.
         progress: Whether to count the frames on standard error.
+        wavefronts: Whether to keep each fitted frame's wavefront in the result. Each takes 16 to
+            64 kB of memory.
 
     Returns:
         The maps, candidates and limits. Check its `doubt` first.
@@ -69,13 +73,15 @@ def analyse(
     """
     if isinstance(workers, bool) or not isinstance(workers, int | np.integer) or workers < 1:
         raise InputError(f"workers must be a whole number of 1 or more, not {workers!r}")
-    rejected = Counter[str]()
+    rejected, kept = Counter[str](), list[Wavefront]()
     with one_thread(), contextlib.ExitStack() as stack:
         setup = setup_from(config, wfs, angles_deg, wfs_reference)
         accumulation = Accumulation(setup)
         frames = frames_from(setup.config, science, wfs, angles_deg)
         pool = stack.enter_context(Pool(setup, int(workers))) if workers > 1 else None
-        contributions = accumulate(Processor(setup), accumulation, frames, pool)
+        series = WavefrontSeries(setup.instrument())
+        keep = (lambda run: kept.extend(series.add(run))) if wavefronts else None
+        contributions = accumulate(Processor(setup), accumulation, frames, pool, keep)
         stack.callback(contributions.close)
         total = len(science) if isinstance(science, Sized) else None
         for contribution in _counted(contributions, total) if progress else contributions:
@@ -84,7 +90,7 @@ def analyse(
         result = result_of(accumulation)
     settings = setup.config.model_dump(mode="json", exclude_none=True)
     facts = Export(settings | {"source": {"kind": "arrays"}}, rejected=dict(rejected))
-    return replace(result, run=facts)
+    return replace(result, wavefronts=tuple(kept), run=facts)
 
 
 def _counted(contributions: Iterable[Contribution], total: int | None) -> Iterator[Contribution]:

@@ -41,6 +41,9 @@ Keys = Annotated[
 Insecure = Annotated[
     bool, typer.Option("--insecure", help="Go beyond loopback without keys or encryption.")
 ]
+Wavefronts = Annotated[
+    bool, typer.Option("--wavefronts", help="Write the fitted wavefronts to wavefronts.fits.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show nothing but errors.")]
 
 

@@ -47,6 +47,7 @@ def replay(
         list[str] | None,
         typer.Option(metavar="DX,DY,RATIO", help="Plant a companion in the frames. Repeatable."),
     ] = None,
+    wavefronts: options.Wavefronts = False,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     scheduler: Annotated[
@@ -66,7 +67,13 @@ def replay(
         rtspeckle replay night/science.fits --wfs night/wfs.fits --config night/instrument.toml
     """
     loaded = options.load(
-        config, settings, workers=workers, listen=listen, keys=keys, insecure=insecure
+        config,
+        settings,
+        workers=workers,
+        wavefronts=wavefronts,
+        listen=listen,
+        keys=keys,
+        insecure=insecure,
     )
     from rtspeckle.sources.recording import replay_config
 

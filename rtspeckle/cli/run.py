@@ -24,6 +24,7 @@ def run(
     record: Annotated[
         bool, typer.Option("--record", help="Write every raw frame to record/ in the run folder.")
     ] = False,
+    wavefronts: options.Wavefronts = False,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     listen: options.Listen = None,
@@ -47,6 +48,7 @@ def run(
         stop_after_s=seconds,
         stop_at_limit=limit,
         record=record,
+        wavefronts=wavefronts,
         listen=listen,
         keys=keys,
         insecure=insecure,

@@ -31,6 +31,8 @@ class Run(Section):
     """Memory for the frames that wait, and for those kept until the next checkpoint."""
     record: bool = False
     """Write every raw frame to `record/` in the run folder."""
+    wavefronts: bool = False
+    """Write every fitted wavefront to `wavefronts.fits` in the run folder."""
     checkpoint_s: float = Field(5.0, ge=0.1)
     """Time between checkpoints."""
     frame_timeout_s: float = Field(120.0, gt=0, le=1e6)

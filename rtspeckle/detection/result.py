@@ -147,6 +147,54 @@ class Example:
 
 
 @dataclass(frozen=True)
+class Wavefront:
+    """One frame's fitted wavefront. Its images are square, [y, x], and span the diameter."""
+
+    id: int
+    """The frame's number in the run, from 0."""
+    time_s: float | None
+    """Unix time of the exposure, where it is known."""
+    confirmed: bool
+    """Whether it explains the frame well enough to be used. If not, it may be wrong."""
+    phase_rad: Array
+    """The phase that the camera sees in mid-exposure, at the central wavelength. It has no piston,
+    and is 0 where `aperture` is. Its tilt is 0 for a star on the frame's centre pixel."""
+    zernike_rad: Array
+    """Its Zernike coefficients in Noll's order and norm, from 2 (tilt along x) to 36. They are
+    fitted together, over the pupil."""
+    aperture: Array
+    """The stated pupil's amplitude, from 0 to 1."""
+    pupil_x_m: Array
+    """The places of the images' columns and rows, in metres from the centre."""
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that changed during a run."""
+
+    frame: int
+    """The number of the frame at which it happened."""
+    time_s: float | None
+    """Unix time, where the frames have one."""
+    kind: str
+    """One word, such as "cloud" or "relearning"."""
+    text: str
+    """A sentence."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A part of the turbulence that moves as one."""
+
+    speed_m_s: float
+    """Across the pupil."""
+    direction_deg: float
+    """Towards which it blows, from +x towards +y. Without a sensor, all may blow the other way."""
+    share: float
+    """Of the phase's variance."""
+
+
+@dataclass(frozen=True)
 class SkyState:
     """What the air did beyond a frozen phase. Each is 0 when the frames do not show the effect."""
 
@@ -158,6 +206,11 @@ class SkyState:
     """How far the image moves from the band's blue edge to its red."""
     dispersion_angle_deg: float = 0.0
     """The direction of that on the detector, from +x towards +y."""
+    coherence_time_ms: float | None = None
+    """0.314 r0 over the 5/3 mean of the wind speeds, at the central wavelength and at the run's
+    end. It is None unless the frames have times and follow each other without a pause."""
+    winds: tuple[Layer, ...] = ()
+    """Strongest first; empty where `coherence_time_ms` is not known."""
 
 
 class Exporter(Protocol):
@@ -235,6 +288,10 @@ class Result:
     notices: tuple[str, ...] = ()
     """Sentences on light that is neither a point-like star nor a candidate: a star beyond the
     maps, a pair too close to be measured, a resolved star. They are among the `warnings` too."""
+    events: tuple[Event, ...] = ()
+    """What changed during the run, in the order of the frames."""
+    wavefronts: tuple[Wavefront, ...] = field(default=(), repr=False)
+    """One for each fitted frame, if `analyse` was asked for them."""
 
     def __post_init__(self) -> None:
         if not self.frames_by_method:

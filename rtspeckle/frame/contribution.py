@@ -12,6 +12,7 @@ from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.predict import place_in_frame
 from rtspeckle.frame.records import Solution
 from rtspeckle.frame.speckles import SpeckleScores
+from rtspeckle.frame.wavefront import FittedPhase
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.retrieval.likelihood import weights_of
@@ -55,6 +56,8 @@ class Contribution:
     example: Example | None = None
     speckles: SpeckleScores | None = None
     """Where speckle interferometry runs. With these, a frame that the fit rejected is used too."""
+    wavefront: FittedPhase | None = None
+    """If it is wanted."""
 
     @classmethod
     def rejected(cls, frame_id: int, time_s: float | None, reason: str) -> "Contribution":

@@ -21,6 +21,8 @@ from rtspeckle.frame.shares import jobs_for
 from rtspeckle.frame.sky_evidence import lagged_evidence
 from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.track import Tracker
+from rtspeckle.frame.wants import NOTHING, Wants
+from rtspeckle.frame.wavefront import fitted_phase
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
@@ -38,7 +40,9 @@ class Tools:
     probe: OpticsProbe
 
 
-def process(tools: Tools, frames: Sequence[Frame], frames_used: int) -> list[Contribution]:
+def process(
+    tools: Tools, frames: Sequence[Frame], frames_used: int, wants: Wants = NOTHING
+) -> list[Contribution]:
     """Fit a run of frames, compute each one's statistic, and do its share of the extra work."""
     bench, work, answers = tools.bench, tools.work, {}
 
@@ -57,15 +61,17 @@ def process(tools: Tools, frames: Sequence[Frame], frames_used: int) -> list[Con
         with rejecting(prepared.frame):
             observations.append(predict(bench, work, prepared))
     for sequence in solve_run(bench, work, observations):
-        scored = [_scored(bench, work, each) for each in sequence]
+        scored = [_scored(bench, work, each, wants) for each in sequence]
         scored = _with_extras(tools, sequence, scored, frames_used)
         answers |= {each.record.id: each for each in scored}
     return [answers[frame.id] for frame in frames]
 
 
-def _scored(bench: Bench, work: Workspace, solution: Solution) -> Contribution:
+def _scored(bench: Bench, work: Workspace, solution: Solution, wants: Wants) -> Contribution:
     record = record_of(bench, solution, gate(bench, solution))
-    return Contribution(record, None if record.reason else score(bench, work, solution))
+    maps = None if record.reason else score(bench, work, solution)
+    phase = fitted_phase(bench, solution, not record.reason) if wants.wavefronts else None
+    return Contribution(record, maps, wavefront=phase)
 
 
 def _with_extras(
@@ -107,12 +113,14 @@ class FrameProcessor:
         self.instrument = instrument
         self._kept: Tools | None = None
 
-    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+    def process(
+        self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
+    ) -> list[Contribution]:
         """A contribution for each frame of a run, in order. The ids rise, and may have gaps."""
         if model.learned is None:
             return [Contribution.rejected(each.id, each.time_s, model.problem) for each in frames]
         started, tools = time.perf_counter(), self._tools_for(model.learned)
-        answers = process(tools, frames, model.frames_used)
+        answers = process(tools, frames, model.frames_used, wants)
         seconds = (time.perf_counter() - started) / max(len(frames), 1)
         return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
 

@@ -4,8 +4,8 @@ import math
 import re
 import time
 
+from rtspeckle.detection.result import Event
 from rtspeckle.monitor import phrases
-from rtspeckle.pipeline.events import Event
 from rtspeckle.results.report import wording
 from rtspeckle.stream.wire.status import Status
 from rtspeckle.text import printable

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from rtspeckle.detection.result import Candidate
-from rtspeckle.pipeline.events import Event
+from rtspeckle.detection.result import Candidate, Event
 from rtspeckle.results.report import wording
 from rtspeckle.results.report.wording import Verdict, duration, ratio
 from rtspeckle.stream.wire.status import Status, WorkerHealth

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.wants import Wants
 from rtspeckle.frames import Frame
 from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.pipeline.accumulation import Accumulation
@@ -21,18 +22,22 @@ def accumulate(
     accumulation: Accumulation,
     frames: Iterable[Frame],
     pool: Pool | None = None,
+    take_wavefronts: Callable[[list[Contribution]], None] | None = None,
 ) -> Generator[Contribution, None, None]:
     """Do what a replay's workers and accumulator do, and yield each contribution once it is added.
 
     The frames' ids go on from those already added. Contributions are added in order, and a frame's
-    model depends on its id alone, so a `pool` changes nothing but the time.
+    model depends on its id alone, so a `pool` changes nothing but the time. `take_wavefronts`
+    gets each run of frames with its wavefronts.
     """
-    remaining = iter(frames)
+    remaining, wants = iter(frames), Wants(wavefronts=take_wavefronts is not None)
     waiting: list[Frame] = []
     under_way: deque[tuple[list[Frame], Callable[[], list[Contribution]]]] = deque()
 
     def added(contributions: list[Contribution]) -> Iterator[Contribution]:
         relearnings = accumulation.state.relearnings
+        if take_wavefronts is not None:
+            take_wavefronts(contributions)
         for contribution in contributions:
             record = accumulation.add(contribution)
             yield contribution if record is contribution.record else Contribution(record)
@@ -60,9 +65,9 @@ def accumulate(
             run = fill(epoch.run_of(waiting[0].id).stop - waiting[0].id)
             del waiting[: len(run)]
             if pool is None:
-                yield from added(processor.process(run, epoch.model))
+                yield from added(processor.process(run, epoch.model, wants))
                 continue
-            under_way.append((run, pool.submit(run, epoch.model)))
+            under_way.append((run, pool.submit(run, epoch.model, wants)))
             if len(under_way) > pool.most_under_way:
                 yield from added(under_way.popleft()[1]())
 

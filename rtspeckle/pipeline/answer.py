@@ -26,6 +26,7 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.pipeline.state import State
+from rtspeckle.pipeline.winds import with_winds
 
 FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
 NOTABLE_SHARE = 0.03
@@ -105,7 +106,8 @@ class Answer:
         if result and learned and not is_misled(learned):
             if config.detection.anisoplanatism:
                 result = corrected(result, state.anisoplanatism)
-            result = replace(result, sky=sky_state(self._instrument, learned))
+            sky = with_winds(sky_state(self._instrument, learned), learned, state.changes.used)
+            result = replace(result, sky=sky)
         if (result := self._with_power_spectrum(result, labels)) is None:
             return None
         on_sky = notices_on_sky(self._instrument, learned) if learned else []
@@ -123,6 +125,7 @@ class Answer:
             doubt=self._doubt(statistics[0].significance if statistics else None, bool(fit)),
             notices=notices,
             warnings=warnings,
+            events=tuple(state.changes.log.events),
         )
 
     def _with_power_spectrum(self, result: Result | None, labels: Labels) -> Result | None:

@@ -4,19 +4,10 @@ import bisect
 import math
 from dataclasses import dataclass, field, replace
 
+from rtspeckle.detection.result import Event
+
 MOST_EVENTS = 500
 """Beyond this, events go from the middle: the log keeps a night's beginning and its present."""
-
-
-@dataclass(frozen=True)
-class Event:
-    """One entry of `events` in summary.json."""
-
-    frame: int
-    time_s: float | None
-    """Unix time, where the frames have one."""
-    kind: str
-    text: str
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from rtspeckle.errors import RtspeckleError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.wants import Wants
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
@@ -35,9 +36,11 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         self._executor.shutdown(kill_workers=True)
 
-    def submit(self, frames: list[Frame], model: BenchModel) -> Callable[[], list[Contribution]]:
+    def submit(
+        self, frames: list[Frame], model: BenchModel, wants: Wants
+    ) -> Callable[[], list[Contribution]]:
         """Start on a run of frames. What is returned waits for their contributions."""
-        future = _or_error(self._executor.submit, _process, frames, model)
+        future = _or_error(self._executor.submit, _process, frames, model, wants)
         return lambda: _or_error(future.result)
 
 
@@ -55,7 +58,7 @@ def _start(setup: dict[str, Any]) -> None:
     _processor = Processor(Setup.from_plain(setup))
 
 
-def _process(frames: list[Frame], model: BenchModel) -> list[Contribution]:
+def _process(frames: list[Frame], model: BenchModel, wants: Wants) -> list[Contribution]:
     assert _processor is not None
     with one_thread():
-        return _processor.process(frames, model)
+        return _processor.process(frames, model, wants)

@@ -10,6 +10,7 @@ from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.frame.process import FrameProcessor
 from rtspeckle.frame.speckles import SpeckleScorer
+from rtspeckle.frame.wants import NOTHING, Wants
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.learning.start import learn
@@ -54,13 +55,15 @@ class Processor(FrameProcessor):
             return BenchModel(problem=REPEATED, advice=ADVICE)
         return learn(self.instrument, distinct, self._calibration)
 
-    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+    def process(
+        self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
+    ) -> list[Contribution]:
         """A contribution for each frame of a run, in order. A repeat is no frame's neighbour."""
         config, known = self.instrument.config, model.learned or model.speckles
         shape, digests = known.frame_shape if known else (), digests_of(frames, config)
         new = are_new(digests)
         distinct = [resized(frame, shape, config.camera) for frame in compress(frames, new)]
-        fitted = zip(distinct, super().process(distinct, model), strict=True)
+        fitted = zip(distinct, super().process(distinct, model, wants), strict=True)
         scored, answers = (self._with_speckles(*each, model) for each in fitted), []
         for frame, is_new, digest in zip(frames, new, digests, strict=True):
             answer = (

@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtspeckle.config.schema import Config
-from rtspeckle.detection.result import Result
+from rtspeckle.detection.result import Event, Result
 from rtspeckle.errors import InputError
+from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import config_tree
 from rtspeckle.results.files import replacing, write_json
 from rtspeckle.results.folder import read_run, write_config, write_result
 from rtspeckle.results.report import write_report
 from rtspeckle.results.summary import make_summary
+from rtspeckle.results.wavefront_file import write_wavefronts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +39,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{folder} holds no result: its run has used too few frames")
     reasons = (run.summary[f"{outcome}_reasons"] for outcome in ("rejected", "dropped"))
     facts = Export(config_tree(run.config), run.simulated, *reasons)
-    return replace(run.result, warnings=tuple(run.summary["warnings"]), run=facts)
+    events = from_plain(tuple[Event, ...], run.summary.get("events", ()))
+    return replace(run.result, warnings=tuple(run.summary["warnings"]), events=events, run=facts)
 
 
 @dataclass(frozen=True)
@@ -84,10 +87,13 @@ class Export:
             },
             "rejected_reasons": self.rejected,
             "dropped_reasons": self.dropped,
+            "events": to_plain(result.events),
         }
         with layout.claim(folder, overwrite=overwrite):
             write_config(folder, config)
-            write_result(folder, result, config)
+            write_result(folder, replace(result, wavefronts=()), config)
+            if result.wavefronts:
+                write_wavefronts(folder / layout.WAVEFRONTS, result.wavefronts, config)
             write_json(folder / layout.SUMMARY, summary, durable=True)
             write_report(folder)
         return folder

@@ -27,6 +27,8 @@ RESULT = "result.npz"
 STATUS = "status.npz"
 ADDRESS = "address.json"
 JOURNAL = "frames.journal"
+WAVEFRONTS = "wavefronts.fits"
+WAVEFRONT_JOURNAL = "wavefronts.journal"
 RECORD = "record"
 NEXT_RECORDS = "record.next"
 TARGETS = "targets"
@@ -40,7 +42,10 @@ _MOVING = ".moving"
 
 RESULT_FILES = (MAPS, CONTRAST, CONTRAST_CSV, CANDIDATES, FRAMES, RESULT, "report.html", "plots")
 """What a finished accumulation leaves, beside its summary and checkpoint."""
-ACCUMULATION_FILES = (*RESULT_FILES, RECORD, JOURNAL, SUMMARY, CHECKPOINT)
+ACCUMULATION_FILES = (
+    *RESULT_FILES,
+    *(WAVEFRONTS, WAVEFRONT_JOURNAL, RECORD, JOURNAL, SUMMARY, CHECKPOINT),
+)
 _RUN_FILES = (
     *ACCUMULATION_FILES,
     *(PROCESSES, CONFIG, LOG, FAILED_LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS, TARGETS),

@@ -5,8 +5,8 @@ import dataclasses
 import time
 from pathlib import Path
 
+from rtspeckle.detection.result import Event
 from rtspeckle.errors import InputError, RtspeckleError
-from rtspeckle.pipeline.events import Event
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import layout
 from rtspeckle.results.files import read_tree, write_json, write_tree

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from rich.cells import cell_len
 from rich.console import Console
 
-from rtspeckle.detection.result import SkyState
+from rtspeckle.detection.result import Event, SkyState
 from rtspeckle.monitor import pictures
 from rtspeckle.monitor.console import screen
 from rtspeckle.monitor.lines import describe
-from rtspeckle.pipeline.events import Event
 from rtspeckle.stream.wire.status import Status, WorkerHealth
 from tests.monitor import samples
 

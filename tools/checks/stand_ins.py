@@ -21,6 +21,7 @@ options.use_one_thread()
 
 from rtspeckle.frame.contribution import Contribution  # noqa: E402
 from rtspeckle.frame.shares import jobs_for  # noqa: E402
+from rtspeckle.frame.wants import NOTHING, Wants  # noqa: E402
 from rtspeckle.frames import Frame  # noqa: E402
 from rtspeckle.instrument.learned import BenchModel  # noqa: E402
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES  # noqa: E402
@@ -51,12 +52,14 @@ class StandIn(Processor):
         learned = dataclasses.replace(model.learned, run_frames=ARGUMENTS.run_frames)
         return dataclasses.replace(model, learned=learned)
 
-    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+    def process(
+        self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
+    ) -> list[Contribution]:
         for frame in frames:
             self._misbehave(frame)
         if ARGUMENTS.echo:
             return [self._echo(frame, model) for frame in frames]
-        answers = super().process(frames, model)
+        answers = super().process(frames, model, wants)
         return [_as_new(each, each.record.id) for each in answers] if ARGUMENTS.looped else answers
 
     def _misbehave(self, frame: Frame) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from rtspeckle.results.checkpoint import config_tree
 from rtspeckle.results.summary import own_version
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
+from rtspeckle.stream.accumulator.subscribers import Subscribers
 from rtspeckle.stream.wire import security
 from rtspeckle.stream.wire.messages import End, Hello, Invitation, Opened, Refused, Welcome
 from rtspeckle.stream.wire.sockets import Listener, Peer
@@ -18,10 +19,11 @@ log = logging.getLogger(__name__)
 
 
 class Peers:
-    """The accumulator's peers: one source, the workers, and the monitors."""
+    """The accumulator's peers: one source, the workers, the monitors and the subscribers."""
 
     def __init__(self, listener: Listener, lifecycle: Lifecycle) -> None:
         self.watchers: set[Peer] = set()
+        self.subscribers = Subscribers[Peer](listener.send)
         self._listener, self._lifecycle = listener, lifecycle
         self._workers: dict[Peer, str] = {}
         """Each with the edition of the last welcome that it has or was sent."""
@@ -92,6 +94,7 @@ class Peers:
     def lose(self, peer: Peer) -> None:
         """Forget a connection."""
         self.watchers.discard(peer)
+        self.subscribers.lose(peer)
         self._invited.discard(peer)
         self._workers.pop(peer, None)
         if self._source is not None and self._source[0] == peer:
@@ -100,7 +103,7 @@ class Peers:
 
     def announce_end(self, status: Status) -> None:
         """Tell everyone that the run is over."""
-        for peer in (*self._workers, *self._invited):
+        for peer in (*self._workers, *self._invited, *self.subscribers.flush()):
             self._listener.send(peer, End())
         for peer in self.watchers:
             self._listener.send(peer, status)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.wants import Wants
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.plain import from_plain
@@ -189,6 +190,7 @@ class _Accumulator:
                 totals.take_epochs(),
                 self._peers.allowed_keys(),
                 [cut for cut in lifecycle.cuts() if cut.first is None],
+                Wants(lifecycle.config.run.wavefronts or bool(self._peers.subscribers)),
             )
         )
 
@@ -201,6 +203,7 @@ class _Accumulator:
             if self._is_current(message.session):
                 self._lifecycle.note_progress(message, time.monotonic())
                 self._answer_cuts()
+                self._send_wavefronts()
         elif isinstance(message, messages.Ask):
             self._peers.watchers.add(peer)
             if time.monotonic() > self._status[0]:
@@ -209,6 +212,11 @@ class _Accumulator:
                     messages.encode(self._lifecycle.status()),
                 )
             self.listener.send(peer, self._status[1])
+        elif isinstance(message, messages.Subscribe):
+            had_none = not self._peers.subscribers
+            self._peers.subscribers.ask(peer)
+            if had_none:
+                self._order()
         elif isinstance(message, messages.Hello):
             self._peers.answer_hello(peer, message)
         elif isinstance(message, Control):
@@ -237,10 +245,15 @@ class _Accumulator:
             return
         if isinstance(message, Answer):
             totals.answer(content, message.arrived_s[: len(content)])
+            self._send_wavefronts()
         else:
             totals.adopt(message.epoch, content)
         if len(totals.answered) >= _ANSWERS_PER_ORDERS or totals.epochs_changed():
             self._order()
+
+    def _send_wavefronts(self) -> None:
+        if (totals := self._lifecycle.totals) and (wavefronts := totals.wavefronts.take()):
+            self._peers.subscribers.offer(wavefronts)
 
     def _open(self, peer: Peer, opened: Opened) -> None:
         if not self._peers.may_feed(peer, opened):

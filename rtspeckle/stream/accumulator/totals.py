@@ -17,6 +17,7 @@ from rtspeckle.results.checkpoint import Checkpoint, config_tree
 from rtspeckle.results.codec import copied
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.stream.accumulator.gauges import Latency, Trends
+from rtspeckle.stream.accumulator.wavefronts import WavefrontOutput
 from rtspeckle.stream.wire.messages import EpochNotice, Loss, Start
 
 _STOPPED = "the run was stopped"
@@ -45,6 +46,7 @@ class Totals:
         self.answered: list[int] = []
         """Ids that the source has yet to hear of."""
         self.fingerprint = fingerprint
+        self.wavefronts = WavefrontOutput(folder, setup, self.ledger.is_settled)
         self._held: dict[int, tuple[Contribution, float | None]] = {}
         self._published: list[tuple[int, int, bool]] = []
         self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
@@ -64,15 +66,17 @@ class Totals:
 
     def answer(self, contributions: list[Contribution], arrived_s: Sequence[float] = ()) -> None:
         """Count the frames that have not been. A recording's wait for all before them."""
+        new = []
         for contribution, since_s in itertools.zip_longest(contributions, arrived_s):
             frame_id = contribution.record.id
             self.answered.append(frame_id)
             if self.ledger.is_settled(frame_id):
                 continue
             if self.live:
-                self._count(contribution, since_s)
+                new.append((contribution, since_s))
             else:
                 self._held.setdefault(frame_id, (contribution, since_s))
+        self._count_run(new)
         self._count_whole_runs()
 
     def end_at(self, end: int) -> None:
@@ -162,8 +166,12 @@ class Totals:
             ids = range(first, max(first + 1, min(epoch.run_of(first).stop, self._end)))
             if not all(frame_id in self._held for frame_id in ids):
                 return
-            for frame_id in ids:
-                self._count(*self._held.pop(frame_id))
+            self._count_run([self._held.pop(frame_id) for frame_id in ids])
+
+    def _count_run(self, run: list[tuple[Contribution, float | None]]) -> None:
+        for contribution, arrived_s in run:
+            self._count(contribution, arrived_s)
+        self.wavefronts.add(run)
 
     def _count(self, contribution: Contribution, arrived_s: float | None) -> None:
         record = self.accumulation.add(contribution, self.ledger.watermark)

@@ -128,6 +128,7 @@ class Writer:
             self._attempt(
                 lambda: write_result(lifecycle.folder, lifecycle.result, lifecycle.config)
             )
+            self._attempt(totals.wavefronts.publish)
             self._attempt(self._write_summary)
             if report and (totals.ledger.used or totals.ledger.rejected):
                 self._attempt(lambda: make_report(lifecycle.folder))
@@ -157,6 +158,7 @@ class Writer:
 
     def _save(self, totals: Totals, snapshot: Checkpoint) -> None:
         totals.ledger.sync()
+        totals.wavefronts.sync()
         write_checkpoint(self._lifecycle.folder, snapshot)
         self.checkpointed = snapshot.ledger["watermark"]
 

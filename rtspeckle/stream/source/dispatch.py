@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
+from rtspeckle.frame.wants import NOTHING
 from rtspeckle.pipeline.resizing import is_large_enough
 from rtspeckle.stream.source.backlog import Backlog, Batch
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
@@ -105,7 +106,7 @@ class Dispatcher(Generic[Key]):
         self._settings = settings
         self._session = ""
         self._watermark = self._ticket = 0
-        self._paused = False
+        self._paused, self._wants = False, NOTHING
         self._epochs = Epochs()
         self._learning: _Learning | None = None
         self._workers: dict[Key, _Worker] = {}
@@ -124,6 +125,7 @@ class Dispatcher(Generic[Key]):
         """Take in the accumulator's orders."""
         self.backlog.acknowledge(orders.answered, orders.checkpointed)
         self._watermark, self._paused = orders.watermark, orders.paused
+        self._wants = orders.wants
         if orders.epochs is not None:
             self._epochs.update(orders.epochs)
             if learned := [epoch for epoch in orders.epochs if epoch.learned]:
@@ -292,6 +294,7 @@ class Dispatcher(Generic[Key]):
             [entry.arrived_s for entry in entries],
             model=model,
             runs=[len(batch.entries) for batch in batches],
+            wants=self._wants,
         )
 
     def _learn(self, worker: _Worker, epoch: EpochNotice) -> Task | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rtspeckle.config.schema import Config
-from rtspeckle.pipeline.events import Event
+from rtspeckle.detection.result import Event
 from rtspeckle.sources.base import FrameSource
 from rtspeckle.stream.source.dispatch import Dispatcher
 from rtspeckle.stream.source.intake import Intake

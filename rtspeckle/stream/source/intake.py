@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
-from rtspeckle.pipeline.events import Event
+from rtspeckle.detection.result import Event
 from rtspeckle.results import layout
 from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.recorder import Recorder

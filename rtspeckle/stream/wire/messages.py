@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from rtspeckle.detection.result import Event
 from rtspeckle.errors import RtspeckleError
+from rtspeckle.frame.wants import NOTHING, Wants
 from rtspeckle.frames import Array, Frame
-from rtspeckle.pipeline.events import Event
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import codec
 from rtspeckle.results.targets import Position
@@ -126,6 +127,7 @@ class Orders:
     allowed_keys: list[str] | None = None
     cuts: list[Cut] = field(default_factory=list)
     """Those that are yet to be made."""
+    wants: Wants = NOTHING
 
 
 @dataclass(frozen=True)
@@ -195,6 +197,7 @@ class Task:
     frame_shape: tuple[int, ...] = ()
     runs: list[int] = field(default_factory=list)
     """The lengths of the runs into which the frames fall. Each is processed on its own."""
+    wants: Wants = NOTHING
 
 
 @dataclass(frozen=True)
@@ -230,6 +233,27 @@ class Ask:
 
 
 @dataclass(frozen=True)
+class Subscribe:
+    """A subscriber asks for one message of `Wavefronts`. A `Done` only shows that it was heard."""
+
+
+@dataclass(frozen=True)
+class Wavefronts:
+    """Those since the subscriber's last message. The first six fields have an item for each."""
+
+    id: list[int]
+    time_s: list[float | None]
+    arrived_s: list[float]
+    confirmed: list[bool]
+    phase_rad: Array
+    zernike_rad: Array
+    aperture: Array
+    pupil_x_m: Array
+    missed: int
+    """How many were skipped before these."""
+
+
+@dataclass(frozen=True)
 class Control:
     """pause, resume, stop, next or relearn. The answer is `Done` or `Refused`."""
 
@@ -262,7 +286,7 @@ KINDS: dict[str, type] = {
     for kind in (
         *(Hello, Invitation, Opened, Start, Orders, Progress),
         *(Welcome, Ready, Task, Answer, Learned, Failed),
-        *(Ask, Status, Control, Done, Refused, End),
+        *(Ask, Status, Control, Done, Refused, End, Subscribe, Wavefronts),
     )
 }
 

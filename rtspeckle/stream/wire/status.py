@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, SkyState
+from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, Event, SkyState
 from rtspeckle.frames import Array
-from rtspeckle.pipeline.events import Event
 
 ENDED_STATES = frozenset({"finished", "stopped", "failed", "gone"})
 

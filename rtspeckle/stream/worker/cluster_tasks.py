@@ -9,6 +9,7 @@ from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
 from rtspeckle.errors import InputError
+from rtspeckle.frame.wants import Wants
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
@@ -34,7 +35,7 @@ class _ThreadState:
         threadpool_limits(1)
         setup = Setup.from_plain(copied(job["setup"]))
         self.run_id, self.processor = job["run_id"], Processor(setup)
-        self.stack = ExitStack()
+        self.wants, self.stack = Wants(setup.config.run.wavefronts), ExitStack()
         self._source = self.stack.enter_context(open_source(setup.config))
         if getattr(self._source, "fingerprint", dict)() != job["fingerprint"]:
             raise InputError("a Dask worker sees another recording under the same path")
@@ -61,7 +62,7 @@ def process(job: dict[str, Any], model_tree: Any, runs: list[range]) -> tuple[st
     trees = []
     for run in runs:
         own = frames[run.start - first : run.stop - first]
-        trees += copied(to_plain(contribute(state.processor, own, model)))
+        trees += copied(to_plain(contribute(state.processor, own, model, state.wants)))
     return get_worker().address, trees
 
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.wants import NOTHING, Wants
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
@@ -36,7 +37,9 @@ class FrameProcessor(Protocol):
     def learn(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> BenchModel:
         """The bench that these frames show."""
 
-    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+    def process(
+        self, frames: Sequence[Frame], model: BenchModel, wants: Wants
+    ) -> list[Contribution]:
         """The frame's contribution."""
 
 
@@ -44,11 +47,11 @@ MakeProcessor = Callable[[Setup], FrameProcessor]
 
 
 def contribute(
-    processor: FrameProcessor, frames: Sequence[Frame], model: BenchModel
+    processor: FrameProcessor, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
 ) -> list[Contribution]:
     """A run's contributions. An unforeseen error costs the frame that meets it, and no other."""
     try:
-        return processor.process(frames, model)
+        return processor.process(frames, model, wants)
     except RtspeckleError:
         raise
     except Exception as error:
@@ -58,7 +61,7 @@ def contribute(
             return [Contribution.rejected(frames[0].id, frames[0].time_s, reason)]
         log.warning("frames %d to %d: %r; trying each half", frames[0].id, frames[-1].id, error)
     halves = frames[: len(frames) // 2], frames[len(frames) // 2 :]
-    return [each for half in halves for each in contribute(processor, half, model)]
+    return [each for half in halves for each in contribute(processor, half, model, wants)]
 
 
 def serve_worker(
@@ -179,7 +182,9 @@ class _Worker:
             contributions = [
                 each
                 for first, end in itertools.pairwise([0, *itertools.accumulate(task.runs)])
-                for each in contribute(self._processor, task.frames[first:end], self._model)
+                for each in contribute(
+                    self._processor, task.frames[first:end], self._model, task.wants
+                )
             ]
             answer = Answer(task.session, task.arrived_s, contributions)
             self._warm |= any(each.record.outcome == "used" for each in contributions)

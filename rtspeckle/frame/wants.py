@@ -1,0 +1,13 @@
+"""What users ask of a run beside its result."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Wants:
+    """None of it changes what a frame adds to the sums."""
+
+    wavefronts: bool = False
+
+
+NOTHING = Wants()
