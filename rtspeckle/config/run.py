@@ -23,10 +23,11 @@ class Run(Section):
     limit_separation_mas: float | None = Field(None, gt=0)
     """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
     report's plot of the limit against frames."""
-    overflow: Literal["drop-oldest", "drop-newest"] = "drop-oldest"
-    """Which frames a live run drops when its queue is full."""
+    overflow: Literal["interferometry", "drop-oldest", "drop-newest"] = "interferometry"
+    """What a live run does when its queue is full. With `interferometry`, the oldest frames get
+    speckle interferometry alone, which is much quicker than the fit. The others drop frames."""
     queue_frames: int = Field(256, ge=16)
-    """The most frames that wait for a worker in a live run."""
+    """The most frames that wait for the fit in a live run."""
     buffer_mb: float = Field(160.0, ge=1)
     """Memory for the frames that wait, and for those kept until the next checkpoint."""
     record: bool = False

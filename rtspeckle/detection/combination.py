@@ -28,7 +28,8 @@ PEAK_WIDTH = 0.35
 BETWEEN_PIXELS = 0.95
 """The interpolated map shows at least this share of a peak's height."""
 WORTH_A_WARNING = 0.1
-"""A statistic's warnings are given if it has this much of the weight on average."""
+"""A statistic's warnings are given if it has this much of the weight, on average over the
+logarithm of the separation."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,9 @@ class _Mixture:
         nearest = np.argmin(np.abs(contrast.separation_mas - lead.depth.separation_mas))
         before = lead.contrast.limit[nearest]
         gain = curve[nearest] / before if np.isfinite(before) else 1.0
-        matters = shares[seen].mean(axis=0) >= WORTH_A_WARNING if seen.any() else [True]
+        per_octave = 1 / np.maximum(self._grid.separation[seen], 1) ** 2
+        usual = np.average(shares[seen], 0, per_octave) if seen.any() else np.ones(1)
+        matters = usual >= WORTH_A_WARNING
         warnings = [
             lead.warnings,
             *(each.warnings for each in itertools.compress(results, matters)),

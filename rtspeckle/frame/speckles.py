@@ -61,8 +61,9 @@ class SpeckleScorer:
         self._weighted = WeightedStatistic(speckles.filter, speckles.window_px)
         self._unconfirmed: UnconfirmedFit | None = None
 
-    def scores(self, frame: Frame, frames_used: int, is_fitted: bool) -> SpeckleScores:
-        """A frame that `is_fitted` with a confirmed wavefront needs no other fit.
+    def scores(self, frame: Frame, frames_used: int, weighted_only: bool) -> SpeckleScores:
+        """A frame with a confirmed wavefront needs no more than `weighted_only`, and one of a live
+        run's surplus has no time for more. Only a pair's power spectrum is then added.
 
         Raises UnusableFrameError for a frame with no star, or of another size.
         """
@@ -75,10 +76,10 @@ class SpeckleScorer:
         weighted = unconfirmed = correlations = None
         if not speckles.spectrum_only:
             weighted = self.weighted(cutout, frame, jobs.injection_weight)
-            if speckles.fits and not is_fitted:
+            if speckles.fits and not weighted_only:
                 unconfirmed = self._fitted(cutout, frame, jobs.refit_weight, weighted.maps)
         has_pair = any(each.flux_ratio > PAIR_RATIO / 10 for each in speckles.companions)
-        if speckles.spectrum_only or (jobs.spectrum and (has_pair or not is_fitted)):
+        if speckles.spectrum_only or (jobs.spectrum and (has_pair or not weighted_only)):
             correlations = correlations_of(
                 self._instrument, pixels, cutout.halo.centre_px, speckles.halo_px, frame
             )

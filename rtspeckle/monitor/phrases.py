@@ -42,9 +42,8 @@ def _unmarked_verdict(status: Status) -> Verdict:
             return Verdict("nothing", _WAITING.get(status.state, "No result yet."))
         return wording.judge(frames.used, frames.rejected, None)
     found = findings.candidates, _limit(status), findings.doubt, findings.north_stated
-    return wording.judge(
-        frames.used, frames.rejected, *found, findings.searched_mas, findings.notices
-    )
+    used = frames.used or findings.frames_used  # The frames of a first look are not counted yet.
+    return wording.judge(used, frames.rejected, *found, findings.searched_mas, findings.notices)
 
 
 def candidates(status: Status) -> Sequence[Candidate]:

@@ -1,6 +1,7 @@
 """The sum of a run's contributions."""
 
 import math
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -15,15 +16,19 @@ from rtspeckle.pipeline.migration import migrated
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.pipeline.state import State
 from rtspeckle.pipeline.steering import Steering
+from rtspeckle.pipeline.surplus import SURPLUS
 from rtspeckle.plain import to_plain
 
 
 class Accumulation:
     """Add contributions in the order of their ids, and the result is the same to the bit."""
 
-    def __init__(self, setup: Setup, state: State | None = None) -> None:
+    def __init__(
+        self, setup: Setup, state: State | None = None, searches: Executor | None = None
+    ) -> None:
+        """For `searches`, see `Steering`."""
         self._instrument, self.state = setup.instrument(), state or State()
-        self.steering = Steering(self._instrument, self.state)
+        self.steering = Steering(self._instrument, self.state, searches)
 
     @property
     def epochs(self) -> list[Epoch]:
@@ -43,8 +48,10 @@ class Accumulation:
         return to_plain(self.state)
 
     @classmethod
-    def from_plain(cls, setup: Setup, tree: dict[str, Any]) -> "Accumulation":
-        return cls(setup, migrated(tree, setup.config))
+    def from_plain(
+        cls, setup: Setup, tree: dict[str, Any], searches: Executor | None = None
+    ) -> "Accumulation":
+        return cls(setup, migrated(tree, setup.config), searches)
 
     def add(self, contribution: Contribution, settled_below: int | None = None) -> FrameRecord:
         """Add a frame, and return its record as it is to be counted: a repeat is rejected, and a
@@ -71,6 +78,22 @@ class Accumulation:
         # While there is a fit, its failures show a change, though the frames are used.
         self.steering.note(counted if state.unfitted else record, settled_below)
         return counted
+
+    def add_surplus(self, contribution: Contribution) -> FrameRecord:
+        """The same for a frame that was processed with `surplus_model`, in any order."""
+        state, record, scores = self.state, contribution.record, contribution.speckles
+        state.surplus += 1
+        if not state.seen.add(record.digest):
+            record, scores = (
+                Contribution.rejected(record.id, record.time_s, repeats.REPEATED).record,
+                None,
+            )
+        state.span.add(record.time_s)
+        if scores is None or (speckles := state.weighted_speckles) is None:
+            state.reasons[record.reason] = state.reasons.get(record.reason, 0) + 1
+            return record
+        state.speckle_totals.add(self._instrument.grid(speckles.frame_shape), scores, SURPLUS)
+        return _as_used(record, scores)
 
     def _add_fit(self, contribution: Contribution) -> None:
         state, record = self.state, contribution.record
@@ -105,8 +128,10 @@ class Accumulation:
             raise InputError(
                 "the runs' maps differ in size: they need the same detection.radius_px"
             )
-        state.changes.merge(later.changes, state.added if first_frame is None else first_frame)
+        state.changes.merge(later.changes, state.offered if first_frame is None else first_frame)
         state.added += later.added
+        state.surplus += later.surplus
+        state.surplus_speckles = state.surplus_speckles or later.surplus_speckles
         state.locked += later.locked
         state.photons += later.photons
         state.span.merge(later.span)

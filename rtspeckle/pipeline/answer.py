@@ -26,9 +26,12 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.pipeline.state import State
+from rtspeckle.pipeline.surplus import SURPLUS, has_ghosts
 from rtspeckle.pipeline.winds import with_winds
 
 FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
+NOT_LEARNED = "The bench had not been learned yet."
+NOT_FITTED = "Too few frames have been fitted."
 NOTABLE_SHARE = 0.03
 """Fewer of the frames are not worth a sentence,"""
 SEARCHED_SHARE = 0.2
@@ -43,6 +46,9 @@ class Answer:
     def __init__(self, instrument: Instrument, state: State) -> None:
         self._instrument, self._state, self._totals = instrument, state, state.speckle_totals
         self._threshold_snr = instrument.config.detection.threshold_snr
+        self._surplus = self._totals.used.get(SURPLUS, 0)
+        self._tried = state.frames_used - self._surplus
+        """The used frames for which the fit had time."""
 
     @cached_property
     def fit(self) -> Significance | None:
@@ -62,15 +68,15 @@ class Answer:
 
     @cached_property
     def weighted(self) -> Significance | None:
-        if self._state.speckles is None:
+        if (speckles := self._state.weighted_speckles) is None or has_ghosts(self._state):
             return None
-        grid = self._instrument.grid(self._state.speckles.frame_shape)
+        grid = self._instrument.grid(speckles.frame_shape)
         return self._totals.weighted.significance(grid, self._threshold_snr)
 
     @cached_property
     def unconfirmed(self) -> Significance | None:
         state, sums = self._state, self._totals.unconfirmed
-        if state.speckles is None or sums.sums.frames < SEARCHED_SHARE * state.frames_used:
+        if state.speckles is None or sums.sums.frames < SEARCHED_SHARE * self._tried:
             return None
         return sums.significance(
             self._instrument.grid(state.speckles.frame_shape), self._threshold_snr
@@ -80,7 +86,8 @@ class Answer:
         """None until enough frames have been used to measure a throughput."""
         state, config, totals = self._state, self._instrument.config, self._totals
         # Where most frames do not fit, those that do may have passed by luck.
-        fit = None if totals.used and self._mostly_misfits() else self.fit
+        has_other = totals.used and not has_ghosts(state)
+        fit = None if has_other and self._mostly_misfits() else self.fit
         learned = state.learned if fit else None
         scale_mas = learned.optics.pixel_scale_mas if learned else config.camera.pixel_scale_mas
         searches = [
@@ -88,7 +95,7 @@ class Answer:
             (self.weighted, INTERFEROMETRY),
             (self.unconfirmed, WAVEFRONT_FIT),
         ]
-        if self.weighted and state.sums.frames < SEARCHED_SHARE * state.frames_used:
+        if self.weighted and state.sums.frames < SEARCHED_SHARE * self._tried:
             searches[:2] = searches[1::-1]
         resolution_px = self._instrument.resolution_mas / scale_mas
         labels = Labels(
@@ -140,15 +147,19 @@ class Answer:
         counts = {
             WAVEFRONT_FIT: self._state.sums.frames * with_fit
             + totals.unconfirmed.sums.frames * bool(self.unconfirmed),
-            INTERFEROMETRY: totals.frames_used + totals.beside_fit,
+            INTERFEROMETRY: (totals.frames_used + totals.beside_fit)
+            * (not has_ghosts(self._state)),
         }
         return {method: count for method, count in counts.items() if count}
 
     def _reason(self, method: str) -> str:
-        state, used = self._state, self._totals.used
+        state = self._state
+        used = {reason: count for reason, count in self._totals.used.items() if reason != SURPLUS}
         if method == WAVEFRONT_FIT:
             start = state.learned and start_of(self._instrument, state.learned)
             return FROM_SPECKLES if start is Start.TRACKING else ""
+        if self._surplus and not used:
+            return NOT_FITTED if state.added else NOT_LEARNED
         reason = max(used, key=used.__getitem__, default=ASKED_FOR)
         if reason == ASKED_FOR:
             return "It was asked for with detection.method."
@@ -170,9 +181,15 @@ class Answer:
         sentences += filter(None, [state.changes.stars.warning()])
         if not with_fit:
             return sentences
-        if state.sums.frames and self._totals.frames_used > NOTABLE_SHARE * state.added:
+        if self._surplus and has_ghosts(state):
             sentences.append(
-                f"{self._totals.frames_used} of the {state.frames_used} used frames had no "
+                f"{self._surplus} of the used frames are left out of the result. They were not "
+                "fitted, and only the fit removes this camera's copies of the light."
+            )
+        unconfirmed = self._totals.frames_used - self._surplus
+        if state.sums.frames and unconfirmed > NOTABLE_SHARE * state.added:
+            sentences.append(
+                f"{unconfirmed} of the {state.frames_used} used frames had no "
                 "confirmed wavefront that fits, so they add less depth than the others."
             )
         if self._instrument.config.wfs is not None and state.locked > NOTABLE_SHARE * state.added:
@@ -192,7 +209,7 @@ class Answer:
             if count > NOTABLE_SHARE * state.added or reason == repeats.REPEATED:
                 advice = state.advice.get(reason) or advise_on_reason(reason)
                 advice = repeats.ADVICE if reason == repeats.REPEATED else advice
-                sentences.append(f"{count} of {state.added} frames were rejected. {advice}")
+                sentences.append(f"{count} of {state.offered} frames were rejected. {advice}")
         return sentences
 
     def _on_injections(self) -> list[str]:

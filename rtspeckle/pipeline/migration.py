@@ -15,7 +15,7 @@ def migrated(tree: dict[str, Any], config: Config) -> State:
         state.anisoplanatism.add(state.learned, config.camera.wavelength_nm, state.photons)
     # Release 0.2.0 kept no description of the speckles, and knew a motion but no winds.
     sky = (tree.get("learned") or {}).get("sky", {})
-    lacks_speckles = state.speckle_totals.used and not (state.speckles or state.learned)
+    lacks_speckles = state.speckle_totals.used and not (state.weighted_speckles or state.learned)
     if lacks_speckles or sky.get("motion_gains") or sky.get("free_motion_rad2"):
         state.epochs = cut_short(state.epochs, state.added)
     return state

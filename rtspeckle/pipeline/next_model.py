@@ -1,5 +1,7 @@
 """The next epoch's model, from all that the frames have shown since the last."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,45 +21,64 @@ PROMISING = 0.7 * MODELLED_SNR
 """A peak that is lower than this, by a rough measure of the noise, is not worth a search."""
 
 
-def next_model(instrument: Instrument, state: State, last: BenchModel) -> BenchModel:
-    """Only frames with a confirmed wavefront change the bench. Any can add a companion."""
-    answer, learned, speckles = Answer(instrument, state), last.learned, last.speckles
-    if learned is not None:
-        learned = state.evidence.update(instrument.with_scale(learned.rough_scale_mas), learned)
-        answer = Answer(instrument, replace(state, learned=learned))
-        learned = _with_companions(instrument.grid(learned.frame_shape), learned, state, answer)
-    if speckles is not None and not speckles.spectrum_only:
-        speckles = _without_companions(
-            instrument.grid(speckles.frame_shape), speckles, state, answer
-        )
-    if learned is None:
-        return replace(last, speckles=speckles)
-    return BenchModel(learned, speckles=speckles)
+def updated_model(instrument: Instrument, state: State, last: BenchModel) -> BenchModel:
+    """With the companions as they were. Only frames with a confirmed wavefront change the bench."""
+    if (learned := last.learned) is None:
+        return last
+    learned = state.evidence.update(instrument.with_scale(learned.rough_scale_mas), learned)
+    return BenchModel(learned, speckles=last.speckles)
 
 
-def _with_companions(grid: OffsetGrid, learned: Learned, state: State, answer: Answer) -> Learned:
-    """Those that are in the model and still significant, and those that have grown bright."""
-    # The search is slow, and a fit leaves at least a fifth of the variance as noise.
-    is_promising = _heights(grid, state.sums).max() > PROMISING * np.sqrt(1 / 5)
-    if not (learned.companions or is_promising) or answer.fit is None:
-        return learned
-    outer = [each for each in learned.companions if not grid.holds(each.dx_px, each.dy_px)]
-    return replace(learned, companions=(*outer, *answer.fit.companions())[:MAX_COMPANIONS])
+def companion_search(
+    instrument: Instrument, state: State, model: BenchModel
+) -> Callable[[], BenchModel] | None:
+    """What gives the model its companions: those that are in it and still significant, and those
+    that have grown bright. None if there can be none.
+
+    The search is slow. It works on a copy of the sums, so another thread may carry it out.
+    """
+    learned, speckles = model.learned, model.speckles
+    learned = learned if learned and _fit_may_show(instrument, learned, state) else None
+    speckles = speckles if speckles and _weights_may_show(instrument, speckles, state) else None
+    if learned is None and speckles is None:
+        return None
+    names = ("sums", "bias", "throughput") * bool(learned) + ("speckle_totals",) * bool(speckles)
+    copies = {name: copy.deepcopy(getattr(state, name)) for name in names}
+    answer = Answer(instrument, replace(state, learned=model.learned or state.learned, **copies))
+
+    def search() -> BenchModel:
+        found = model
+        if learned is not None and answer.fit is not None:
+            grid = instrument.grid(learned.frame_shape)
+            outer = [each for each in learned.companions if not grid.holds(each.dx_px, each.dy_px)]
+            companions = (*outer, *answer.fit.companions())[:MAX_COMPANIONS]
+            found = replace(found, learned=replace(learned, companions=companions))
+        if speckles is not None and answer.weighted is not None:
+            grid = instrument.grid(speckles.frame_shape)
+            companions = with_unsearched(grid, answer.weighted.companions(), speckles.companions)
+            if not (changed := replace(speckles, companions=companions)).has_bright_pair:
+                found = replace(found, speckles=changed)
+        return found
+
+    return search
 
 
-def _without_companions(
-    grid: OffsetGrid, speckles: Speckles, state: State, answer: Answer
-) -> Speckles:
-    """The same for the companions that are taken out of the frames."""
+def _fit_may_show(instrument: Instrument, learned: Learned, state: State) -> bool:
+    if learned.companions:
+        return True
+    heights = _heights(instrument.grid(learned.frame_shape), state.sums)
+    # A fit leaves at least a fifth of the variance as noise.
+    return bool(heights.max() > PROMISING * np.sqrt(1 / 5))
+
+
+def _weights_may_show(instrument: Instrument, speckles: Speckles, state: State) -> bool:
+    if speckles.spectrum_only or speckles.companions:
+        return not speckles.spectrum_only
+    grid = instrument.grid(speckles.frame_shape)
     heights = _heights(grid.with_fine_rings(), state.speckle_totals.weighted.sums)
     noise = 1.48 * ring_medians(np.abs(heights), grid.rings_px[grid.rings_px <= grid.radius_px])
     noise = np.interp(grid.separation, grid.rings_px[: len(noise)], noise)
-    is_promising = np.any(heights > PROMISING * noise)
-    if not (speckles.companions or is_promising) or answer.weighted is None:
-        return speckles
-    companions = with_unsearched(grid, answer.weighted.companions(), speckles.companions)
-    changed = replace(speckles, companions=companions)
-    return speckles if changed.has_bright_pair else changed
+    return bool(np.any(heights > PROMISING * noise))
 
 
 def _heights(grid: OffsetGrid, sums: Sums) -> Array:

@@ -13,7 +13,9 @@ from rtspeckle.frame.speckles import SpeckleScorer
 from rtspeckle.frame.wants import NOTHING, Wants
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.start import learn
+from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.repeats import ADVICE, REPEATED, are_new, digests_of
 from rtspeckle.pipeline.resizing import (
     MIN_FRAME_PX,
@@ -23,6 +25,8 @@ from rtspeckle.pipeline.resizing import (
     usual_shape,
 )
 from rtspeckle.pipeline.setup import Setup
+from rtspeckle.pipeline.state import State
+from rtspeckle.pipeline.surplus import SURPLUS, FirstLook, surplus_model
 
 
 class Processor(FrameProcessor):
@@ -31,7 +35,9 @@ class Processor(FrameProcessor):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.instrument())
         self._calibration = setup.calibration
-        self._scorer: SpeckleScorer | None = None
+        self._setup = setup
+        self._scorers: dict[bool, SpeckleScorer] = {}
+        """That of the surplus is kept apart, as a worker alternates between the two."""
 
     def learn(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> BenchModel:
         """The bench that these frames show, or why they show none.
@@ -40,6 +46,28 @@ class Processor(FrameProcessor):
         """
         if not shape:
             check_sensor_shape(frames, self.instrument.images.wfs_reference)
+        return self._learn(self.instrument, frames, shape)
+
+    def look(self, frames: Sequence[Frame], shape: tuple[int, ...] = ()) -> FirstLook:
+        """As `learn`, but with no fit, which takes a fraction of the time."""
+        config = self.instrument.config
+        detection = config.detection.model_copy(update={"method": "interferometry"})
+        unfitted = config.model_copy(update={"detection": detection})
+        model = self._learn(Instrument(unfitted, self.instrument.images), frames, shape)
+        if model.speckles is None or model.speckles.is_steady or model.doubt:
+            return FirstLook(BenchModel())
+        if shape:  # The run has a result already.
+            return FirstLook(model)
+        state = State(surplus_speckles=model.speckles, notices=model.notices)
+        first = Accumulation(self._setup, state)
+        if (serving := surplus_model(self.instrument, state)) is not None:
+            for contribution in self.process(frames, serving):
+                first.add_surplus(contribution)
+        return FirstLook(model, first.result())
+
+    def _learn(
+        self, instrument: Instrument, frames: Sequence[Frame], shape: tuple[int, ...]
+    ) -> BenchModel:
         shape = shape or usual_shape(frames)
         frames = [frame for frame in frames if is_large_enough(frame.science.shape)]
         frames = [resized(frame, shape, self.instrument.config.camera) for frame in frames]
@@ -53,7 +81,7 @@ class Processor(FrameProcessor):
         distinct = list(compress(alike, are_new(digests_of(alike, self.instrument.config))))
         if len(distinct) == 1 < len(alike):
             return BenchModel(problem=REPEATED, advice=ADVICE)
-        return learn(self.instrument, distinct, self._calibration)
+        return learn(instrument, distinct, self._calibration)
 
     def process(
         self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
@@ -78,11 +106,12 @@ class Processor(FrameProcessor):
         """With the frame's part in speckle interferometry, where the model has that run."""
         if model.speckles is None:
             return answer
-        if self._scorer is None or self._scorer.speckles is not model.speckles:
-            self._scorer = SpeckleScorer(self.instrument, model.speckles)
+        scorer = self._scorers.get(is_surplus := model.problem == SURPLUS)
+        if scorer is None or scorer.speckles is not model.speckles:
+            scorer = self._scorers[is_surplus] = SpeckleScorer(self.instrument, model.speckles)
         started, record = time.perf_counter(), answer.record
         try:
-            scores = self._scorer.scores(frame, model.frames_used, answer.maps is not None)
+            scores = scorer.scores(frame, model.frames_used, is_surplus or answer.maps is not None)
         except UnusableFrameError as error:
             return (
                 answer

@@ -58,6 +58,20 @@ class State:
     notices: tuple[str, ...] = ()
     doubt: str = ""
     """As in the latest `BenchModel`."""
+    surplus: int = 0
+    """A live run's frames for which the fit had no time. They are not among those `added`, so the
+    epochs and the learning go on as if they had never come."""
+    surplus_speckles: Speckles | None = None
+    """What serves them where the bench's model has no `speckles`."""
+
+    @property
+    def weighted_speckles(self) -> Speckles | None:
+        return self.speckles or self.surplus_speckles
+
+    @property
+    def offered(self) -> int:
+        """All frames that were used or rejected."""
+        return self.added + self.surplus
 
     @property
     def frames_used(self) -> int:
@@ -69,4 +83,5 @@ class State:
         """That of the frames in the sums; empty while there are none."""
         if self.learned and self.sums.frames:
             return self.learned.frame_shape
-        return self.speckles.frame_shape if self.speckles and self.frames_used else ()
+        speckles = self.weighted_speckles
+        return speckles.frame_shape if speckles and self.frames_used else ()

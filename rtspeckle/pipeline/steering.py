@@ -1,6 +1,7 @@
 """Which model of the bench each epoch gets, and when one is learned afresh."""
 
 import heapq
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 
 from rtspeckle.frame.contribution import FrameRecord
@@ -14,8 +15,9 @@ from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.pipeline import repeats
 from rtspeckle.pipeline.changes import MISFITS
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES, Epoch, cut_short
-from rtspeckle.pipeline.next_model import next_model
+from rtspeckle.pipeline.next_model import companion_search, updated_model
 from rtspeckle.pipeline.state import State
+from rtspeckle.pipeline.surplus import SURPLUS
 
 LOCK_RETRY_FRAMES = 128
 """Without a lock, one is sought again after so many frames, and each time after four times more."""
@@ -26,8 +28,13 @@ _WAITING_RECORDS = 1024
 class Steering:
     """Keeps the epochs of a run's state ahead of the frames that are added to it."""
 
-    def __init__(self, instrument: Instrument, state: State) -> None:
-        self._instrument, self.state = instrument, state
+    def __init__(
+        self, instrument: Instrument, state: State, searches: Executor | None = None
+    ) -> None:
+        """With `searches`, an epoch that needs a search for companions comes only with `collect`.
+        Its model is the same."""
+        self._instrument, self.state, self._searches = instrument, state, searches
+        self._search: Future[BenchModel] | None = None
         self._unwatched: list[tuple[int, FrameRecord]] = []
 
     def adopt(self, index: int, model: BenchModel) -> None:
@@ -66,12 +73,26 @@ class Steering:
         self._watch(record, record.id if settled_below is None else settled_below)
         self._publish_epoch()
 
+    @property
+    def is_searching(self) -> bool:
+        """If so, the state lacks the next epoch, and is not one to resume from."""
+        return self._search is not None
+
+    def collect(self, wait: bool = False) -> None:
+        """Publish the epoch whose search has ended, if there is one."""
+        if (search := self._search) is not None and (wait or search.done()):
+            self._search = None
+            self._follow_with(search.result())
+
     def _frames_served(self) -> int:
         """By the method that leads, whose extra work takes a share that falls with them."""
-        return self.state.frames_used if self.state.unfitted else self.state.sums.frames
+        state = self.state
+        tried = state.frames_used - state.speckle_totals.used.get(SURPLUS, 0)
+        return tried if state.unfitted else state.sums.frames
 
     def relearn(self, cause: str) -> None:
         """Withdraw the models of all frames after the present run, and have one learned afresh."""
+        self.collect(wait=True)
         state, last = self.state, self.state.epochs[-1]
         state.changes.note_relearning(cause)
         if last.model is None:
@@ -94,24 +115,35 @@ class Steering:
         # Learning afresh waits for the epoch's end, so that `adopt` always meets the same state.
         failing = not (state.learned or state.speckles) or rejected > 2 * used
         afresh = failing or self._is_lock_due(last)
-        if last.model is None or state.added < (last.end if afresh else last.middle):
+        is_due = state.added >= (last.end if afresh else last.middle)
+        if last.model is None or self.is_searching or not is_due:
             return
-        following = last.followed_by(LEARNING_FRAMES, None)
-        if not afresh:
-            model = next_model(self._instrument, state, last.model)
-            model = replace(model, frames_used=self._frames_served())
-            state.learned, state.speckles = (
-                model.learned or state.learned,
-                model.speckles or state.speckles,
-            )
-            following = last.followed_by(last.end - state.learned_from, model)
-        elif failing and state.changes.cause:
-            state.changes.note_relearning(state.changes.cause)
-        state.epochs = [epoch for epoch in state.epochs if epoch.end > state.added]
-        state.epochs.append(following)
         state.recent = [0, 0]
-        if following.model and following.model.learned and outgrown(following.model.learned):
+        if afresh:
+            if failing and state.changes.cause:
+                state.changes.note_relearning(state.changes.cause)
+            self._append(last.followed_by(LEARNING_FRAMES, None))
+            return
+        model = updated_model(self._instrument, state, last.model)
+        model = replace(model, frames_used=self._frames_served())
+        search = companion_search(self._instrument, state, model)
+        state.learned = model.learned or state.learned
+        if search is not None and self._searches is not None:
+            self._search = self._searches.submit(search)
+        else:
+            self._follow_with(model if search is None else search())
+        if model.learned and outgrown(model.learned):
             self.relearn("the frames fit worse than they did")
+
+    def _follow_with(self, model: BenchModel) -> None:
+        state, last = self.state, self.state.epochs[-1]
+        state.learned = model.learned or state.learned
+        state.speckles = model.speckles or state.speckles
+        self._append(last.followed_by(last.end - state.learned_from, model))
+
+    def _append(self, epoch: Epoch) -> None:
+        state = self.state
+        state.epochs = [*(each for each in state.epochs if each.end > state.added), epoch]
 
     def _is_lock_due(self, last: Epoch) -> bool:
         """Whether to try again for a lock, which better seeing or a thinner cloud may now allow."""

@@ -128,6 +128,7 @@ def test_frames_that_kill_hang_or_meet_a_bug_are_set_aside(small_recording, expe
 def test_an_overloaded_live_run_under_control(expected, small_config, tmp_path):
     camera = ["--set", "simulation.frame_rate_hz=150", "--set", "simulation.pool_frames=32"]
     command = ["run", SMALL, "--record", "--workers", 2, "--set", "run.queue_frames=16", *camera]
+    command += ["--set", "run.overflow=drop-oldest"]
     with DrivenRun(tmp_path / "run", *command, "--set", "sky.target=A", stand_ins=SLOW) as run:
         used(run, 8)
         workers = run.pids("worker")

@@ -112,6 +112,7 @@ class Bench:
     def camera(self) -> Figures:
         """A live camera at 2.8 kHz, with workers that only echo. The start is left out."""
         command = [*replay_of(self._repeated(ECHO_FRAMES)), "--workers", 2]
+        command += ["--set", "run.overflow=drop-oldest"]
         with self._run(command, ["--echo", "--camera-hz", CAMERA_HZ]) as run:
             taken = samples(run, 0.25)
         first, last = at(taken, 2000), taken[-1]

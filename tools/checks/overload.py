@@ -28,6 +28,7 @@ def main() -> int:
     frames = round(parser.parse_args().minutes * 60 * RATE_HZ)
     settings = [f"simulation.frame_rate_hz={RATE_HZ}", f"simulation.pool_frames={POOL_FRAMES}"]
     command = ["run", SMALL, "--record", "--frames", frames, "--workers", WORKERS]
+    command += ["--set", "run.overflow=drop-oldest"]
     command += [part for setting in settings for part in ("--set", setting)]
     with (
         scratch_folder() as place,

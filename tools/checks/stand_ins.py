@@ -27,6 +27,7 @@ from rtspeckle.instrument.learned import BenchModel  # noqa: E402
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES  # noqa: E402
 from rtspeckle.pipeline.processor import Processor  # noqa: E402
 from rtspeckle.pipeline.setup import Setup  # noqa: E402
+from rtspeckle.pipeline.surplus import SURPLUS  # noqa: E402
 from rtspeckle.sources.base import FrameSource  # noqa: E402
 from rtspeckle.stream.accumulator import writer  # noqa: E402
 from rtspeckle.stream.source import process as source  # noqa: E402
@@ -55,6 +56,8 @@ class StandIn(Processor):
     def process(
         self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
     ) -> list[Contribution]:
+        if model.problem == SURPLUS:
+            return super().process(frames, model, wants)
         for frame in frames:
             self._misbehave(frame)
         if ARGUMENTS.echo:

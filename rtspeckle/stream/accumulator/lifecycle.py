@@ -3,6 +3,7 @@
 import math
 import time
 import uuid
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,16 @@ from rtspeckle.results.summary import make_summary, quoted_limit
 from rtspeckle.results.targets import Night, Target
 from rtspeckle.sources.time_order import OUT_OF_ORDER
 from rtspeckle.stream.accumulator.gauges import Rate, findings
+from rtspeckle.stream.accumulator.surplus import needed_workers, on_more_workers
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.source.cuts import watches_folder
 from rtspeckle.stream.wire.messages import Control, Cut, Opened, Progress
-from rtspeckle.stream.wire.status import Counts, History, Status
+from rtspeckle.stream.wire.status import ENDED_STATES, Counts, History, Status
 
 DRAIN_S = 5.0
 """How long a run that is told to stop waits for the frames in hand, unless its tasks are long."""
 _LONGEST_DRAIN_S = 30.0
-_STALL_S = 5.0
+_STALL_S, _FLOWING_S = 5.0, 0.2
 
 
 @dataclass
@@ -55,6 +57,8 @@ class Lifecycle:
     final_state: str = ""
     checkpoint: Checkpoint | None = None
     """That from which the accumulation is to go on, until it does."""
+    searches: Executor | None = None
+    """Where the searches for the epochs' models are carried out."""
 
     def __post_init__(self) -> None:
         self._zero_s = self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
@@ -62,7 +66,7 @@ class Lifecycle:
         self.interrupted = False
         self._processed = 0
         self._source_name = ""
-        self._rates = Rate(), Rate()
+        self._rates, self._needed_workers = (Rate(), Rate()), 0.0
         if self.night.present is not None:
             self.run_id = self.night.present.run_id
         if self.checkpoint is not None:
@@ -99,7 +103,9 @@ class Lifecycle:
                 then = Setup.from_plain(self.checkpoint.setup).fingerprint()
                 stored = replace(self.checkpoint, fingerprint=self.checkpoint.fingerprint | then)
                 check_same_files(stored, fingerprint)
-            self.totals = Totals(self.folder, setup, opened.live, fingerprint, self.checkpoint)
+            self.totals = Totals(
+                self.folder, setup, opened.live, fingerprint, self.checkpoint, self.searches
+            )
             if self.checkpoint is not None and opened.live:
                 self.note("restart", "The run went on from its checkpoint.")
             self.checkpoint = None
@@ -200,6 +206,8 @@ class Lifecycle:
             self._processed, self._answer_s = processed, now_s
         self._rates[0].note(now_s, ledger.received)
         self._rates[1].note(now_s, processed)
+        if now_s - self._arrival_s < _FLOWING_S:
+            self._needed_workers = needed_workers(self._rates[0].hz, self.progress.workers)
         if self.night.later:
             settings = settings.model_copy(update={"stop_after_s": None, "stop_at_limit": None})
         if settings.stop_after_s and self.elapsed_s >= settings.stop_after_s:
@@ -241,6 +249,15 @@ class Lifecycle:
                 f"{total} of {self.totals.ledger.received} frames were dropped"
                 f"{'' if count == total else ', mostly'}: {reason}."
             )
+        if self.totals is not None and self.totals.live and self.result is not None:
+            workers = len(self.progress.workers), self._needed_workers
+            sentences += on_more_workers(
+                self.result,
+                self.config,
+                self.totals.ledger,
+                self.totals.accumulation.state,
+                *workers,
+            )
         if self._bad_messages():
             sentences.append(f"{self._bad_messages()} bad messages or connections were ignored.")
         return sentences
@@ -271,7 +288,7 @@ class Lifecycle:
             latency_p99_s=totals.latency.quantile_s(0.99) if totals else None,
             workers=tuple(self.progress.workers),
             history=totals.trends.history() if totals else History(),
-            findings=findings(self.result, self.config),
+            findings=findings(self._shown_result(), self.config),
             warnings=tuple(self.warnings()),
             events=tuple(totals.changes.log.events) if totals else (),
             star_px=totals.changes.star_px if totals else (),
@@ -286,7 +303,7 @@ class Lifecycle:
             make_summary(
                 self.config,
                 self.totals.ledger if self.totals else None,
-                self.result,
+                self.result if state in ENDED_STATES else self._shown_result(),
                 self.warnings(),
                 state,
                 self.started_s,
@@ -297,6 +314,14 @@ class Lifecycle:
             )
             | changes.summary()
         )
+
+    def _shown_result(self) -> Result | None:
+        """Until there is one, that of the first look stands in, unless the frames are failing."""
+        totals = self.totals
+        if self.result or self.final_state or not (totals and totals.surplus):
+            return self.result
+        is_failing = totals.ledger.rejected.total() > totals.ledger.used
+        return None if is_failing else totals.surplus.first_result
 
     def _note_cut(self) -> None:
         """Bring the totals into line with the next target, once there is one."""

@@ -17,6 +17,7 @@ from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frame.wants import Wants
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.pipeline.surplus import FirstLook
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import read_checkpoint
@@ -51,8 +52,11 @@ def serve_accumulator(folder: Path, config: Config, address: str, restarted: boo
     if night.position is not None and not restarted:  # --resume listens for frames again.
         night.position = replace(night.position, ended=False)
     checkpoint = read_checkpoint(folder) if (folder / layout.CHECKPOINT).exists() else None
+    searches = ThreadPoolExecutor(1)
     accumulator = _Accumulator(
-        Lifecycle(folder, night.config_of(config), night=night, checkpoint=checkpoint)
+        Lifecycle(
+            folder, night.config_of(config), night=night, checkpoint=checkpoint, searches=searches
+        )
     )
     del checkpoint
     with threadpool_limits(1), contextlib.closing(accumulator.listener):
@@ -112,7 +116,9 @@ class _Accumulator:
         log.info("moved to %s", place)
         if last.totals is not None and (last.totals.ledger.used or last.totals.ledger.rejected):
             self._reports.submit(_report_on, place)
-        self._lifecycle = Lifecycle(folder, night.config_of(last.config), night=night)
+        self._lifecycle = Lifecycle(
+            folder, night.config_of(last.config), night=night, searches=last.searches
+        )
         self._is_stopped = last.interrupted
         self._writer, self._closing = Writer(self._lifecycle), False
         self._peers.begin(self._lifecycle)
@@ -134,6 +140,8 @@ class _Accumulator:
             lifecycle.bad_messages = self.listener.bad_messages
             if lifecycle.is_over(now_s):
                 return
+            if lifecycle.totals is not None:  # Just before the writer, which waits for it.
+                lifecycle.totals.accumulation.steering.collect()
             self._writer.tick(now_s)
             self._order()
 
@@ -191,6 +199,7 @@ class _Accumulator:
                 self._peers.allowed_keys(),
                 [cut for cut in lifecycle.cuts() if cut.first is None],
                 Wants(lifecycle.config.run.wavefronts or bool(self._peers.subscribers)),
+                totals.surplus and totals.surplus.take(),
             )
         )
 
@@ -239,15 +248,19 @@ class _Accumulator:
             if isinstance(message, Answer):
                 content: Any = from_plain(list[Contribution], message.contributions)
             else:
-                content = from_plain(BenchModel, message.model)
+                content = from_plain(FirstLook if message.surplus else BenchModel, message.model)
         except (TypeError, ValueError) as error:
             self.listener.count_bad(str(error))
             return
         if isinstance(message, Answer):
-            totals.answer(content, message.arrived_s[: len(content)])
+            totals.answer(content, message.arrived_s[: len(content)], message.surplus)
             self._send_wavefronts()
-        else:
+        elif not message.surplus:
             totals.adopt(message.epoch, content)
+        elif totals.surplus is not None:
+            totals.surplus.adopt(message.epoch, content)
+            self._writer.hasten_summary()
+            self._order()
         if len(totals.answered) >= _ANSWERS_PER_ORDERS or totals.epochs_changed():
             self._order()
 

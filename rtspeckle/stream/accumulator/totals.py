@@ -5,6 +5,7 @@ import sys
 import time
 import uuid
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 
 from rtspeckle.frame.contribution import Contribution
@@ -17,6 +18,7 @@ from rtspeckle.results.checkpoint import Checkpoint, config_tree
 from rtspeckle.results.codec import copied
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.stream.accumulator.gauges import Latency, Trends
+from rtspeckle.stream.accumulator.surplus import SurplusOrders
 from rtspeckle.stream.accumulator.wavefronts import WavefrontOutput
 from rtspeckle.stream.wire.messages import EpochNotice, Loss, Start
 
@@ -33,13 +35,14 @@ class Totals:
         live: bool,
         fingerprint: dict[str, str],
         checkpoint: Checkpoint | None = None,
+        searches: Executor | None = None,
     ) -> None:
         self.setup, self.live = setup, live
         self.setup_tree = setup.to_plain()
         if checkpoint is None:
-            self.accumulation = Accumulation(setup)
+            self.accumulation = Accumulation(setup, searches=searches)
         else:
-            self.accumulation = Accumulation.from_plain(setup, checkpoint.accumulation)
+            self.accumulation = Accumulation.from_plain(setup, checkpoint.accumulation, searches)
         self.ledger = Ledger(folder, checkpoint.ledger if checkpoint else None)
         self.trends = from_plain(Trends, (checkpoint and checkpoint.trends) or {})
         self.latency = Latency()
@@ -47,6 +50,10 @@ class Totals:
         """Ids that the source has yet to hear of."""
         self.fingerprint = fingerprint
         self.wavefronts = WavefrontOutput(folder, setup, self.ledger.is_settled)
+        self.surplus: SurplusOrders | None = None
+        if live:
+            is_used = setup.config.run.overflow == "interferometry"
+            self.surplus = SurplusOrders(setup.instrument(), self.accumulation.state, is_used)
         self._held: dict[int, tuple[Contribution, float | None]] = {}
         self._published: list[tuple[int, int, bool]] = []
         self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
@@ -56,6 +63,8 @@ class Totals:
         ledger = self.ledger
         for store in (self._held, self._published, self.answered):
             store.clear()
+        if self.surplus is not None:
+            self.surplus.begin_session()
         if not self.live:
             ledger.received = ledger.watermark
         self._end, self._relearnings = sys.maxsize, self.accumulation.state.relearnings
@@ -64,7 +73,12 @@ class Totals:
             session, ledger.received, ledger.watermark, ledger.settled_early(), learning_frames
         )
 
-    def answer(self, contributions: list[Contribution], arrived_s: Sequence[float] = ()) -> None:
+    def answer(
+        self,
+        contributions: list[Contribution],
+        arrived_s: Sequence[float] = (),
+        surplus: bool = False,
+    ) -> None:
         """Count the frames that have not been. A recording's wait for all before them."""
         new = []
         for contribution, since_s in itertools.zip_longest(contributions, arrived_s):
@@ -76,7 +90,7 @@ class Totals:
                 new.append((contribution, since_s))
             else:
                 self._held.setdefault(frame_id, (contribution, since_s))
-        self._count_run(new)
+        self._count_run(new, surplus)
         self._count_whole_runs()
 
     def end_at(self, end: int) -> None:
@@ -140,6 +154,7 @@ class Totals:
     def close(self) -> None:
         """Balance the counts. A recording's open frames are left for `--resume`."""
         ledger = self.ledger
+        self.accumulation.steering.collect(wait=True)
         if not self.live:
             ledger.received = ledger.watermark
         for frame_id in range(ledger.watermark, ledger.received):
@@ -168,13 +183,18 @@ class Totals:
                 return
             self._count_run([self._held.pop(frame_id) for frame_id in ids])
 
-    def _count_run(self, run: list[tuple[Contribution, float | None]]) -> None:
+    def _count_run(
+        self, run: list[tuple[Contribution, float | None]], surplus: bool = False
+    ) -> None:
         for contribution, arrived_s in run:
-            self._count(contribution, arrived_s)
+            self._count(contribution, arrived_s, surplus)
         self.wavefronts.add(run)
 
-    def _count(self, contribution: Contribution, arrived_s: float | None) -> None:
-        record = self.accumulation.add(contribution, self.ledger.watermark)
+    def _count(self, contribution: Contribution, arrived_s: float | None, surplus: bool) -> None:
+        if surplus:
+            record = self.accumulation.add_surplus(contribution)
+        else:
+            record = self.accumulation.add(contribution, self.ledger.watermark)
         self.ledger.settle(
             record.id,
             record.time_s,

@@ -31,12 +31,16 @@ _MAPS_S = 60.0
 log = logging.getLogger(__name__)
 
 
-def result_interval_s(cost_s: float, frames_before: int, frames: int) -> float:
+def result_interval_s(
+    cost_s: float, frames_before: int, frames: int, is_urgent: bool = True
+) -> float:
     """The wait between two results, which take their CPU time from the workers.
 
-    It is short while a run is young, when the new frames change the answer.
+    It is short while a run is young, when the new frames change the answer. A replay is not urgent:
+    its searches would only put off its end.
     """
-    longest_s = _GROWN_S if frames >= _GROWTH * frames_before else _RESULT_S[1]
+    is_young = is_urgent and frames >= _GROWTH * frames_before
+    longest_s = _GROWN_S if is_young else _RESULT_S[1]
     return min(max(cost_s / _RESULT_SHARE, _RESULT_S[0]), longest_s)
 
 
@@ -100,7 +104,10 @@ class Writer:
         processed = ledger.used + ledger.rejected.total()
         settled = processed + ledger.dropped.total()
         save = self._checkpoint.is_due(now_s) and settled != self._checkpoint.covered
-        wait_s = result_interval_s(self._result_cost_s, self._result.covered, processed)
+        save &= not totals.accumulation.steering.is_searching
+        source = lifecycle.config.source
+        is_urgent = source.kind != "recording" or source.pace
+        wait_s = result_interval_s(self._result_cost_s, self._result.covered, processed, is_urgent)
         self._result.due_s = self._result_s + wait_s
         analyse = self._result.is_due(now_s) and processed not in (0, self._result.covered)
         if save or analyse:
@@ -112,6 +119,10 @@ class Writer:
         if analyse:
             self._result.covered, self._result_s = processed, now_s
             self._result.start(now_s + wait_s, self._analyse, totals, snapshot, now_s)
+
+    def hasten_summary(self) -> None:
+        """Have it written at the next tick."""
+        self._summary.due_s = 0.0
 
     def finish(self, report: bool) -> None:
         """Write every final file that can be. Nothing else may touch the totals meanwhile."""
@@ -171,7 +182,7 @@ class Writer:
             lifecycle.result = None
             lifecycle.sum_warnings = [f"The result so far could not be computed: {error!r}."]
         self._result_cost_s = time.thread_time() - cpu_s
-        self._summary.due_s = 0.0
+        self.hasten_summary()
         if start_s > self._maps_s:
             self._maps_s = start_s + _MAPS_S
             write_result(lifecycle.folder, lifecycle.result, lifecycle.config)

@@ -14,6 +14,8 @@ PAUSED = "the run was paused"
 RESTART = "lost in a restart"
 MISSING = "lost on the way from the publisher"
 POISON = "workers died or hung on it"
+_SURPLUS_QUEUES = 4
+"""The surplus may be so many times as long as the fit's queue. It grows while all workers fit."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Batch:
     sender: object = None
     """The worker that said so. If it has died since, the frames are not to blame."""
     doubled: bool = False
+    is_surplus: bool = False
 
     @property
     def first(self) -> int:
@@ -65,7 +68,9 @@ class Backlog:
         self.run_frames = 1
         """The length of run that the newest model asks for."""
         self.fresh: deque[Entry] = deque()
-        """Never handed out. Only these are dropped."""
+        """Never handed out. Only these and the surplus are dropped."""
+        self.surplus: deque[Entry] = deque()
+        """What has overflowed from those, and waits for the weighted statistic."""
         self.reserved: deque[Entry] = deque()
         """Live frames that go before the fresh ones, and are not dropped."""
         self.again: deque[Batch] = deque()
@@ -77,6 +82,7 @@ class Backlog:
         self._budget_bytes = settings.buffer_mb * 1e6
         self._frame_bytes = 1
         self._dropping_to = 0
+        self._keeps_surplus = False
         self._kept: deque[Entry] = deque()
         self._kept_bytes = 0
         self._losses: deque[Loss] = deque()
@@ -90,7 +96,8 @@ class Backlog:
     @property
     def waiting(self) -> int:
         """Frames that wait for a worker."""
-        return len(self.fresh) + len(self.reserved) + sum(len(each.entries) for each in self.again)
+        queues = self.fresh, self.surplus, self.reserved, *(each.entries for each in self.again)
+        return sum(map(len, queues))
 
     @property
     def fitting_frames(self) -> int:
@@ -118,10 +125,30 @@ class Backlog:
         self.fresh.append(Entry(frame, arrived_s, size_bytes))
         self.size_bytes += size_bytes
         self._frame_bytes = max(size_bytes, 1)
+        if self._keeps_surplus:
+            self._shed(min(self._settings.queue_frames, max(self.fitting_frames // 2, 1)))
         while self.drops and self._overflows():
             self._drop_run()
         while self._kept and self.size_bytes + self._kept_bytes > self._budget_bytes:
             self._kept_bytes -= self._kept.popleft().size_bytes
+
+    def keep_surplus(self, is_kept: bool) -> None:
+        """Whether frames that overflow are to wait for the weighted statistic, or be dropped."""
+        self._keeps_surplus = is_kept and self.drops and self._settings.overflow == "interferometry"
+        while self.surplus and not self._keeps_surplus:
+            self._drop(self.surplus.popleft())
+
+    def hurry(self) -> None:
+        """No frame is to wait for the fit any more."""
+        if self._keeps_surplus:
+            self.surplus += self.fresh
+            self.fresh.clear()
+
+    def take_surplus(self, count: int) -> Batch:
+        """Hand out its oldest frames."""
+        entries = [self.surplus.popleft() for _ in range(min(count, len(self.surplus)))]
+        self.out[entries[0].frame.id] = batch = Batch(entries, is_surplus=True)
+        return batch
 
     def skip(self, time_s: float | None, reason: str) -> None:
         """Count the next frame as dropped."""
@@ -177,7 +204,7 @@ class Backlog:
         elif len(entries) > 1:
             middle = len(entries) // 2
             for half in (entries[:middle], entries[middle:]):
-                self.again.append(part := Batch(half, attempts - 1))
+                self.again.append(part := Batch(half, attempts - 1, is_surplus=batch.is_surplus))
                 self.out[part.first] = part
         else:
             self.size_bytes -= self.out.pop(batch.first).size_bytes
@@ -221,13 +248,28 @@ class Backlog:
             self.next_id, self.size_bytes = start.watermark, 0
             return
         self.next_id = max(self.next_id, start.received)
-        known = {*start.settled, *(entry.frame.id for entry in self.fresh)}
+        waiting = *self.fresh, *self.surplus
+        known = {*start.settled, *(entry.frame.id for entry in waiting)}
         for frame_id in range(start.watermark, self.next_id):
             if frame_id in held and frame_id not in known:
                 self.reserved.append(held[frame_id])
             elif frame_id not in known:
                 self._lose(losses.get(frame_id) or Loss(frame_id, None, "dropped", RESTART))
-        self.size_bytes = sum(entry.size_bytes for entry in (*self.fresh, *self.reserved))
+        self.size_bytes = sum(entry.size_bytes for entry in (*waiting, *self.reserved))
+
+    def _shed(self, most_fresh: int) -> None:
+        """Move the oldest runs to the surplus, and drop what is too much for that."""
+        while len(self.fresh) > most_fresh:
+            run = self.live_run_of(self.fresh[0].frame.id)
+            while self.fresh and self.fresh[0].frame.id in run:
+                self.surplus.append(self.fresh.popleft())
+        most = _SURPLUS_QUEUES * self._settings.queue_frames
+        while self.surplus and (len(self.surplus) > most or self.size_bytes > self._budget_bytes):
+            self._drop(self.surplus.popleft())
+
+    def _drop(self, entry: Entry) -> None:
+        self.size_bytes -= entry.size_bytes
+        self._lose(Loss(entry.frame.id, entry.frame.time_s, "dropped", OVERLOAD))
 
     def _overflows(self) -> bool:
         if self.size_bytes > self._budget_bytes:
@@ -235,14 +277,12 @@ class Backlog:
         return len(self.fresh) > self._settings.queue_frames
 
     def _drop_run(self) -> None:
-        oldest = self._settings.overflow == "drop-oldest"
+        oldest = self._settings.overflow != "drop-newest"
         end, remove = (0, self.fresh.popleft) if oldest else (-1, self.fresh.pop)
         run = self.live_run_of(self.fresh[end].frame.id)
         self._dropping_to = run.stop  # Its frames that are yet to come go too.
         while self.fresh and self.fresh[end].frame.id in run:
-            entry = remove()
-            self.size_bytes -= entry.size_bytes
-            self._lose(Loss(entry.frame.id, entry.frame.time_s, "dropped", OVERLOAD))
+            self._drop(remove())
 
     def _lose(self, loss: Loss) -> None:
         self._losses.append(loss)

@@ -13,6 +13,7 @@ from rtspeckle.errors import RtspeckleError
 from rtspeckle.frame.wants import NOTHING
 from rtspeckle.pipeline.resizing import is_large_enough
 from rtspeckle.stream.source.backlog import Backlog, Batch
+from rtspeckle.stream.source.surplus import Surplus
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
 from rtspeckle.stream.wire.status import WorkerHealth
 
@@ -84,6 +85,9 @@ class _Worker:
     mean_s: float | None = None
     """For one frame."""
     task_frames: int = 1
+    surplus_edition: int | None = None
+    is_on_surplus: bool = False
+    """Without batches, it is taking a first look."""
 
     def note_done(self, now_s: float) -> None:
         if self.frames:  # The first task's time is mostly start-up.
@@ -107,7 +111,8 @@ class Dispatcher(Generic[Key]):
         self._session = ""
         self._watermark = self._ticket = 0
         self._paused, self._wants = False, NOTHING
-        self._epochs = Epochs()
+        self._epochs, self._surplus = Epochs(), Surplus(backlog)
+        self._has_overflowed = False
         self._learning: _Learning | None = None
         self._workers: dict[Key, _Worker] = {}
         self._free: deque[Key] = deque()
@@ -117,15 +122,20 @@ class Dispatcher(Generic[Key]):
         self.backlog.rejoin(start)
         self._session, self._watermark = start.session, start.watermark
         self.learning_frames = start.learning_frames
-        self._epochs, self._learning = Epochs(), None
+        self._epochs, self._learning, self._surplus = Epochs(), None, Surplus(self.backlog)
         for worker in self._workers.values():
             worker.batches, worker.learning, worker.epoch = [], None, None
+            worker.surplus_edition, worker.is_on_surplus = None, False
 
     def apply_orders(self, orders: Orders) -> None:
         """Take in the accumulator's orders."""
         self.backlog.acknowledge(orders.answered, orders.checkpointed)
         self._watermark, self._paused = orders.watermark, orders.paused
         self._wants = orders.wants
+        if orders.surplus is not None:
+            self._surplus.update(orders.surplus)
+        if orders.stop and self._has_overflowed:  # The fit might not finish the queue in time.
+            self.backlog.hurry()
         if orders.epochs is not None:
             self._epochs.update(orders.epochs)
             if learned := [epoch for epoch in orders.epochs if epoch.learned]:
@@ -144,7 +154,9 @@ class Dispatcher(Generic[Key]):
             self._workers[key] = _Worker(request.name)
             self._free.append(key)
         elif worker.ticket and worker.ticket == request.done:
-            if worker.batches:
+            if worker.is_on_surplus:
+                self._surplus.note_spent((now_s - worker.since_s) * bool(worker.batches))
+            elif worker.batches:
                 worker.note_done(now_s)
             for batch in worker.batches:
                 batch.holders -= 1
@@ -152,6 +164,7 @@ class Dispatcher(Generic[Key]):
             if worker.learning is not None:
                 worker.learning.due_s = now_s + _ANSWER_WAIT_S
             worker.ticket, worker.batches, worker.learning = 0, [], None
+            worker.is_on_surplus = False
             self._free.append(key)
 
     def lose(self, key: Key) -> None:
@@ -168,6 +181,8 @@ class Dispatcher(Generic[Key]):
             self.backlog.retry(batch, blame=len(worker.batches) == 1)
         if worker.learning is not None:
             self._fail_learning(worker.learning)
+        if worker.is_on_surplus and not worker.batches:
+            self._surplus.fail_look()
 
     def check(self, now_s: float) -> None:
         """Send again what is overdue. Call it only while the accumulator is heard from."""
@@ -195,7 +210,7 @@ class Dispatcher(Generic[Key]):
 
     def tasks(self, now_s: float) -> Iterator[tuple[Key, Task]]:
         """A task for each free worker, as far as there is work."""
-        while self._free and (task := self._next_task(self._workers[self._free[0]])):
+        while self._free and (task := self._next_task(self._workers[self._free[0]], now_s)):
             worker = self._workers[self._free[0]]
             self._ticket = worker.ticket = task.ticket
             worker.since_s = now_s
@@ -206,7 +221,7 @@ class Dispatcher(Generic[Key]):
         frame_s = self._frame_s()
 
         def state(worker: _Worker) -> str:
-            if worker.learning is not None:
+            if worker.learning is not None or (worker.is_on_surplus and not worker.batches):
                 return "learning"
             if not worker.ticket:
                 return "idle"
@@ -216,7 +231,26 @@ class Dispatcher(Generic[Key]):
         workers = self._workers.values()
         return [WorkerHealth(each.name, state(each), each.frames, each.mean_s) for each in workers]
 
-    def _next_task(self, worker: _Worker) -> Task | None:
+    def _next_task(self, worker: _Worker, now_s: float) -> Task | None:
+        """A first look comes first, then learning, the surplus's share, and the fit."""
+        backlog, surplus, notices = self.backlog, self._surplus, self._epochs.notices
+        if not (backlog.live and notices):
+            return self._next_fit(worker)
+        if look := surplus.take_look(self.learning_frames, self.exhausted):
+            worker.is_on_surplus, worker.task_frames = True, 1
+            ticket, shape = self._ticket + 1, notices[-1].frame_shape
+            return Task(self._session, ticket, *look, learn=True, frame_shape=shape, surplus=True)
+        if (batch := backlog.next_again()) and batch.is_surplus and surplus.model is not None:
+            return self._process(worker, None, [backlog.again.popleft()])
+        workers = len(self._workers)
+        if notices[-1].learned and (batch := surplus.take_batch(workers, now_s, True)):
+            return self._process(worker, None, [batch])
+        if task := self._next_fit(worker):
+            return task
+        batch = surplus.take_batch(workers, now_s, False)
+        return self._process(worker, None, [batch]) if batch else None
+
+    def _next_fit(self, worker: _Worker) -> Task | None:
         backlog, notices = self.backlog, self._epochs.notices
         batch = backlog.next_again()
         first = batch.first if batch else backlog.first_waiting()
@@ -229,7 +263,7 @@ class Dispatcher(Generic[Key]):
             if batch is None:
                 return None if self._paused and not backlog.live else self._learn(worker, epoch)
             backlog.take_back(batch)
-            return self._next_task(worker)
+            return self._next_fit(worker)
         if batch is not None:
             return self._process(worker, epoch, [backlog.again.popleft()])
         batches = self._take_runs(epoch)
@@ -279,22 +313,29 @@ class Dispatcher(Generic[Key]):
         waits_s = now_s - entries[0].arrived_s, now_s - entries[-1].arrived_s
         return waits_s[0] > _RUN_WAIT_S or waits_s[1] > _RUN_GAP_S
 
-    def _process(self, worker: _Worker, epoch: EpochNotice, batches: list[Batch]) -> Task:
+    def _process(self, worker: _Worker, epoch: EpochNotice | None, batches: list[Batch]) -> Task:
+        """With no epoch, the batches are of the surplus."""
         entries = [entry for batch in batches for entry in batch.entries]
         worker.batches, worker.task_frames = batches, len(entries)
         for batch in batches:
             batch.holders += 1
-        model = None if worker.epoch == epoch.index else self._epochs.models[epoch.index]
-        worker.epoch = epoch.index
+        if epoch is None:
+            index, self._has_overflowed, worker.is_on_surplus = self._surplus.edition, True, True
+            model = None if worker.surplus_edition == index else self._surplus.model
+            worker.surplus_edition = index
+        else:
+            model = None if worker.epoch == epoch.index else self._epochs.models[epoch.index]
+            worker.epoch = index = epoch.index
         return Task(
             self._session,
             self._ticket + 1,
-            epoch.index,
+            index,
             [entry.frame for entry in entries],
             [entry.arrived_s for entry in entries],
             model=model,
             runs=[len(batch.entries) for batch in batches],
             wants=self._wants,
+            surplus=epoch is None,
         )
 
     def _learn(self, worker: _Worker, epoch: EpochNotice) -> Task | None:

@@ -112,6 +112,17 @@ class EpochNotice:
 
 
 @dataclass(frozen=True)
+class SurplusNotice:
+    """How a live run's frames are processed if the fit has no time for them."""
+
+    edition: int
+    model: Any = None
+    """None if they cannot be."""
+    look: int | None = None
+    """The epoch for which a worker is to take a first look at the frames, if one is."""
+
+
+@dataclass(frozen=True)
 class Orders:
     """From the accumulator to the source, many times a second."""
 
@@ -128,6 +139,8 @@ class Orders:
     cuts: list[Cut] = field(default_factory=list)
     """Those that are yet to be made."""
     wants: Wants = NOTHING
+    surplus: SurplusNotice | None = None
+    """If it has changed."""
 
 
 @dataclass(frozen=True)
@@ -193,11 +206,13 @@ class Task:
     arrived_s: list[float] = field(default_factory=list)
     learn: bool = False
     model: Any = None
-    """None if it is that of the worker's last task."""
+    """None if it is that of the worker's last task of this kind."""
     frame_shape: tuple[int, ...] = ()
     runs: list[int] = field(default_factory=list)
     """The lengths of the runs into which the frames fall. Each is processed on its own."""
     wants: Wants = NOTHING
+    surplus: bool = False
+    """Whether the frames get no fit. With `learn`, they get a first look."""
 
 
 @dataclass(frozen=True)
@@ -207,6 +222,7 @@ class Answer:
     session: str
     arrived_s: list[float]
     contributions: Any
+    surplus: bool = False
 
 
 @dataclass(frozen=True)
@@ -216,6 +232,8 @@ class Learned:
     session: str
     epoch: int
     model: Any
+    surplus: bool = False
+    """Whether `model` is a `FirstLook`."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from rtspeckle.frames import Frame
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup
+from rtspeckle.pipeline.surplus import FirstLook
 from rtspeckle.plain import from_plain
 from rtspeckle.results.summary import own_version
 from rtspeckle.stream import signals
@@ -36,6 +37,9 @@ class FrameProcessor(Protocol):
 
     def learn(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> BenchModel:
         """The bench that these frames show."""
+
+    def look(self, frames: Sequence[Frame], shape: tuple[int, ...]) -> FirstLook:
+        """What they give without a fit."""
 
     def process(
         self, frames: Sequence[Frame], model: BenchModel, wants: Wants
@@ -95,6 +99,8 @@ class _Worker:
         self._welcome = Welcome("")
         self._ticket = 0
         self._warm = False
+        self._models: dict[bool, BenchModel] = {}
+        """That of the fit, and under True that of the surplus."""
 
     def serve(self, patience_s: float) -> None:
         call_s = 0.0
@@ -173,24 +179,34 @@ class _Worker:
         frames, is_usual = (1, False) if task.learn else (len(task.frames), self._warm)
         signal.setitimer(signal.ITIMER_REAL, timeout_s(self._setup.config.run, frames, is_usual))
         answer: Answer | Learned
-        if task.learn:
+        if task.learn and task.surplus:
+            answer = Learned(task.session, task.epoch, self._look(task), surplus=True)
+        elif task.learn:
             model = self._processor.learn(task.frames, task.frame_shape)
             answer = Learned(task.session, task.epoch, model)
         else:
             if task.model is not None:
-                self._model = from_plain(BenchModel, task.model)
+                self._models[task.surplus] = from_plain(BenchModel, task.model)
             contributions = [
                 each
                 for first, end in itertools.pairwise([0, *itertools.accumulate(task.runs)])
                 for each in contribute(
-                    self._processor, task.frames[first:end], self._model, task.wants
+                    self._processor, task.frames[first:end], self._models[task.surplus], task.wants
                 )
             ]
-            answer = Answer(task.session, task.arrived_s, contributions)
-            self._warm |= any(each.record.outcome == "used" for each in contributions)
+            answer = Answer(task.session, task.arrived_s, contributions, task.surplus)
+            used = any(each.record.outcome == "used" for each in contributions)
+            self._warm |= used and not task.surplus
         self._ticket = task.ticket
         self._ask()  # First, so that the next run is on its way while this answer is packed.
         self._accumulator.send(answer)
+
+    def _look(self, task: Task) -> FirstLook:
+        try:
+            return self._processor.look(task.frames, task.frame_shape)
+        except Exception:  # The run needs none, and learning names any fault of the frames.
+            log.exception("the first look failed")
+            return FirstLook(BenchModel())
 
 
 def _reachable(source: str, accumulator: str) -> str:
