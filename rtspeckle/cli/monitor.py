@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from rtspeckle.cli import options
 from rtspeckle.errors import InputError
 from rtspeckle.text import printable
 
@@ -33,6 +34,7 @@ def monitor(
     plain: Annotated[
         bool, typer.Option("--plain", help="Plain lines, also on a terminal.")
     ] = False,
+    align: options.Align = False,
     every: Annotated[
         float | None,
         typer.Option(
@@ -53,6 +55,7 @@ def monitor(
 
     Examples:
         rtspeckle monitor runs/tonight
+        rtspeckle monitor runs/tonight --align
         rtspeckle monitor runs/tonight --json --once
     """
     from rtspeckle.monitor import view
@@ -61,8 +64,10 @@ def monitor(
 
     if once and prometheus is not None:
         raise InputError("--once would leave no time to read --prometheus; give one of them")
+    if align and (once or as_json):
+        raise InputError("--align follows a run as it goes; leave out --once and --json")
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
-        client = stack.enter_context(RunClient(run, key, insecure))
+        client = stack.enter_context(RunClient(run, key, insecure, align))
         if once:
             view.show_once(client.status(), as_json, plain)
             return
@@ -71,8 +76,8 @@ def monitor(
             url, update = stack.enter_context(serve_metrics(prometheus))
             print(f"Metrics at {printable(url)}", file=sys.stderr)
             shows.append(update)
-        shows.append(stack.enter_context(view.open_view(as_json, plain, every)))
-        if view.follow(client, *shows).state in ("failed", "gone"):
+        shows.append(stack.enter_context(view.open_view(as_json, plain, every, align)))
+        if view.follow(client, *shows, align=align).state in ("failed", "gone"):
             raise typer.Exit(1)
 
 

@@ -1,5 +1,6 @@
 """What the commands that start a run have in common."""
 
+import functools
 import os
 import time
 from collections.abc import Sequence
@@ -44,6 +45,9 @@ Insecure = Annotated[
 Wavefronts = Annotated[
     bool, typer.Option("--wavefronts", help="Write the fitted wavefronts to wavefronts.fits.")
 ]
+Align = Annotated[
+    bool, typer.Option("--align", help="Show the light, the focus and the sensor, to align by.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show nothing but errors.")]
 
 
@@ -65,7 +69,9 @@ def load(path: Path, settings: Sequence[str] | None, **run: Any) -> "Config":
     return config_from_dict(tables)
 
 
-def launch(config: "Config", out: Path | None, name: str, quiet: bool, **plan: Any) -> None:
+def launch(
+    config: "Config", out: Path | None, name: str, quiet: bool, align: bool = False, **plan: Any
+) -> None:
     """Carry out a run, and show it unless `quiet`. `plan` holds further fields of its `Plan`."""
     from rtspeckle.errors import InputError
     from rtspeckle.stream.supervisor.process import Plan, supervise
@@ -75,13 +81,14 @@ def launch(config: "Config", out: Path | None, name: str, quiet: bool, **plan: A
     alone = plan.get("own_source", True) and not (config.run.listen or plan.get("make_feeder"))
     if config.run.workers == 0 and alone:
         raise InputError("with no worker on this host, give --listen so that others can join")
-    supervise(Plan(config, out or _new_folder(name), view=None if quiet else _show, **plan))
+    view = None if quiet else functools.partial(_show, align=align)
+    supervise(Plan(config, out or _new_folder(name), view=view, **plan))
 
 
-def _show(folder: Path) -> None:
+def _show(folder: Path, align: bool) -> None:
     from rtspeckle.monitor.view import follow_run
 
-    follow_run(folder)
+    follow_run(folder, align)
 
 
 def _new_folder(name: str) -> Path:

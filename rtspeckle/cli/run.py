@@ -30,6 +30,7 @@ def run(
     listen: options.Listen = None,
     keys: options.Keys = None,
     insecure: options.Insecure = False,
+    align: options.Align = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Search live frames from the configured source.
@@ -53,4 +54,4 @@ def run(
         keys=keys,
         insecure=insecure,
     )
-    options.launch(loaded, out, "run", quiet, resume=resume, overwrite=overwrite)
+    options.launch(loaded, out, "run", quiet, align, resume=resume, overwrite=overwrite)

@@ -11,6 +11,7 @@ from rtspeckle.detection.throughput import Recovery
 from rtspeckle.frame.evidence import Evidence
 from rtspeckle.frame.predict import place_in_frame
 from rtspeckle.frame.records import Solution
+from rtspeckle.frame.sighting import Sighting
 from rtspeckle.frame.speckles import SpeckleScores
 from rtspeckle.frame.wavefront import FittedPhase
 from rtspeckle.frames import Array
@@ -57,7 +58,8 @@ class Contribution:
     speckles: SpeckleScores | None = None
     """Where speckle interferometry runs. With these, a frame that the fit rejected is used too."""
     wavefront: FittedPhase | None = None
-    """If it is wanted."""
+    sighting: Sighting | None = None
+    """These two come only if they are wanted."""
 
     @classmethod
     def rejected(cls, frame_id: int, time_s: float | None, reason: str) -> "Contribution":

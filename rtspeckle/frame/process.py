@@ -1,5 +1,6 @@
 """The method, on one screen. Workers, Dask tasks and `analyse` all come through here."""
 
+import functools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,16 +19,20 @@ from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
+from rtspeckle.frame.sighting import GRID_SAMPLES, sight
 from rtspeckle.frame.sky_evidence import lagged_evidence
 from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.track import Tracker
 from rtspeckle.frame.wants import NOTHING, Wants
-from rtspeckle.frame.wavefront import fitted_phase
+from rtspeckle.frame.wavefront import PupilGrid, fitted_phase
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
+
+SIGHTED_STEP = 4
+"""Closer frames of a movie show much the same."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,10 @@ class Tools:
     work: Workspace
     tracker: Tracker
     probe: OpticsProbe
+
+    @functools.cached_property
+    def pupil(self) -> PupilGrid:
+        return PupilGrid(self.bench.instrument, GRID_SAMPLES)
 
 
 def process(
@@ -63,6 +72,8 @@ def process(
     for sequence in solve_run(bench, work, observations):
         scored = [_scored(bench, work, each, wants) for each in sequence]
         scored = _with_extras(tools, sequence, scored, frames_used)
+        if wants.view and scored[-1].record.id == observations[-1].prepared.frame.id:
+            scored = _with_view(tools, sequence, scored)
         answers |= {each.record.id: each for each in scored}
     return [answers[frame.id] for frame in frames]
 
@@ -104,6 +115,18 @@ def _with_extras(
         variance = np.sum([maps.variance for _, maps in used], axis=0)
         recovery = recover(bench, work, sequence, variance, rng, jobs.injection_weight)
     return [replace(answers[0], bias_draw=bias, recovery=recovery), *answers[1:]]
+
+
+def _with_view(
+    tools: Tools, sequence: list[Solution], scored: list[Contribution]
+) -> list[Contribution]:
+    """The last frame beside its fit, also a poor one, and what a few good fits show."""
+    answers = [*scored[:-1], replace(scored[-1], example=example_of(tools.bench, sequence[-1]))]
+    for index in range(len(sequence) - 1, -1, -SIGHTED_STEP):
+        if answers[index].maps is not None:
+            sighting = sight(tools.bench, tools.pupil, sequence[index])
+            answers[index] = replace(answers[index], sighting=sighting)
+    return answers
 
 
 class FrameProcessor:

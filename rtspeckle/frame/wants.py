@@ -8,6 +8,8 @@ class Wants:
     """None of it changes what a frame adds to the sums."""
 
     wavefronts: bool = False
+    view: bool = False
+    """Whether someone is aligning the bench."""
 
 
 NOTHING = Wants()

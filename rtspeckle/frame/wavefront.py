@@ -10,6 +10,7 @@ from rtspeckle.frame.predict import place_in_frame
 from rtspeckle.frame.records import Solution
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.pupil import sample_aperture
 from rtspeckle.optics.warp import warp
@@ -83,9 +84,11 @@ def samples_across(bench: Bench) -> int:
     return min(max(16 * math.ceil(width / 16), FEWEST_SAMPLES), MOST_SAMPLES)
 
 
-def resampled(bench: Bench, phase: Array, size: int) -> Array:
+def resampled(instrument: Instrument, learned: Learned, phase: Array, size: int) -> Array:
     """A phase of the fit, on a `PupilGrid`."""
-    diameter = bench.learned.sampling.period_px / bench.resolution_px
+    diameter = (
+        learned.sampling.period_px * learned.optics.pixel_scale_mas / instrument.resolution_mas
+    )
     return warp(phase, diameter / size * np.eye(2), np.zeros(2), size)
 
 
@@ -95,4 +98,6 @@ def fitted_phase(bench: Bench, solution: Solution, confirmed: bool) -> FittedPha
     zero_px = np.array(learned.frame_shape[::-1]) // 2
     shift_px = place_in_frame(bench, solution.observation, phase) - zero_px
     phase = bench.split_tilt(phase)[1] + bench.tilt(shift_px)
-    return FittedPhase(resampled(bench, phase, samples_across(bench)), confirmed)
+    return FittedPhase(
+        resampled(bench.instrument, learned, phase, samples_across(bench)), confirmed
+    )

@@ -61,16 +61,19 @@ def _cut(lines: list[Text], most: int, rest: str) -> list[Text]:
     return [*lines[: most - 1], Text(f"  ... {rest}; see monitor --once", "dim")] if most else []
 
 
-def _head(status: Status, width: int, brush: Brush, whole: bool) -> list[Text]:
+def title(status: Status) -> Text:
     colour = _STATE_COLOURS.get(status.state, "cyan")
-    title = Text.assemble(
+    return Text.assemble(
         (f" {printable(status.state).upper()} ", f"bold reverse {colour}"),
         f" {wording.duration(status.elapsed_s)}  ",
         (printable(status.target), "bold"),
         "  " if status.target else "",
         (dict(phrases.files(status)).get("Results", ""), "dim"),
     )
-    lines = [title]
+
+
+def _head(status: Status, width: int, brush: Brush, whole: bool) -> list[Text]:
+    colour, lines = _STATE_COLOURS.get(status.state, "cyan"), [title(status)]
     if status.total_frames:
         share = phrases.counted(status) / status.total_frames
         room = len(f"{status.total_frames:,}") * 2 + 30

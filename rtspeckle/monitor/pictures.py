@@ -17,6 +17,7 @@ from rtspeckle.results.report.palette import snr_colours
 
 # Without colours, a cell shows the first of these that its S/N reaches.
 _SHADES = ((5.0, "#"), (3.5, "o"), (2.0, "."))
+_RAMP = " .:-=+*#@"
 SHADES_KEY = ". 2  o 3.5  # 5"
 
 
@@ -49,14 +50,7 @@ def snr_map(snr: Array, candidates: Sequence[Candidate], rows: int, brush: Brush
     """The map with +y up, `rows` high and twice as wide, with the star and numbered candidates."""
     columns = 2 * rows
     if brush.shades:
-        rgb = snr_colours(shrink(snr, 2 * rows, columns))[::-1].tolist()
-        cells = [
-            [
-                ("▀", _two_colours(*pair))
-                for pair in zip(rgb[2 * row], rgb[2 * row + 1], strict=True)
-            ]
-            for row in range(rows)
-        ]
+        cells = _half_blocks(snr_colours(shrink(snr, 2 * rows, columns)))
     else:
         values = shrink(snr, rows, columns)[::-1]
         cells = [[(_shade(value), Style()) for value in row] for row in values]
@@ -78,6 +72,38 @@ def snr_map(snr: Array, candidates: Sequence[Candidate], rows: int, brush: Brush
         mark(row, column, str(number), "#6ff0b4")
     edge = "" if brush.shades else "|"
     return [Text.assemble(*row, edge) for row in cells]
+
+
+def light(image: Array, rows: int, brush: Brush, dimmed: bool) -> list[Text]:
+    """An image as `snr_map` lays it out, on a square-root scale from its background to its peak."""
+    image = (image - np.percentile(image, 25)).clip(0)
+    margins = [divmod(max(image.shape) - side, 2) for side in image.shape]
+    image = np.pad(image, [(half, half + odd) for half, odd in margins])
+    levels = np.sqrt(shrink(image, rows * (1 + brush.shades), 2 * rows) / (image.max() or 1))
+    if not brush.shades:
+        steps = np.rint(levels[::-1] * (len(_RAMP) - 1)).astype(int)
+        return [Text("".join(_RAMP[step] for step in row)) for row in steps]
+    grey = (levels * (100 if dimmed else 255)).astype(np.uint8)
+    return [Text.assemble(*row) for row in _half_blocks(np.stack([grey] * 3, axis=-1))]
+
+
+def residual(sigma: Array, rows: int, brush: Brush, dimmed: bool) -> list[Text]:
+    """The same for a residual, in the shades of an S/N map."""
+    if not brush.shades:
+        return [
+            Text("".join(map(_shade, row))) for row in np.abs(shrink(sigma, rows, 2 * rows))[::-1]
+        ]
+    colours = snr_colours(shrink(sigma, 2 * rows, 2 * rows)) // (1 + 2 * dimmed)
+    return [Text.assemble(*row) for row in _half_blocks(colours)]
+
+
+def _half_blocks(colours: Array) -> list[list[tuple[str, Style]]]:
+    """Two pixels [y, x, RGB] to a cell, with +y up."""
+    rgb = colours[::-1].tolist()
+    return [
+        [("▀", _two_colours(*pair)) for pair in zip(upper, lower, strict=True)]
+        for upper, lower in zip(rgb[::2], rgb[1::2], strict=True)
+    ]
 
 
 def _two_colours(upper: list[int], lower: list[int]) -> Style:

@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
 
-from rich.console import Console
+from rich.console import Console, Group
 from rich.live import Live
 
+from rtspeckle.monitor import alignment
 from rtspeckle.monitor.console import screen
 from rtspeckle.monitor.lines import Log, describe
 from rtspeckle.monitor.machine import json_line
@@ -20,18 +21,18 @@ from rtspeckle.stream.client import RunClient
 from rtspeckle.stream.wire.status import Status
 
 Show = Callable[[Status], None]
-_ASK_EVERY_S = 0.5
+_ASK_EVERY_S, _ALIGN_EVERY_S = 0.5, 0.2
 
 
-def follow_run(folder: Path) -> None:
+def follow_run(folder: Path, align: bool = False) -> None:
     """Show the run that this command started, until it ends."""
     # A reader that leaves, as `head` does, ends the view and not the run.
     with (
         contextlib.suppress(BrokenPipeError),
-        RunClient(str(folder)) as client,
-        open_view() as show,
+        RunClient(str(folder), view=align) as client,
+        open_view(align=align) as show,
     ):
-        follow(client, functools.partial(show_own, show))
+        follow(client, functools.partial(show_own, show), align=align)
 
 
 def show_own(show: Show, status: Status) -> None:
@@ -44,8 +45,9 @@ def show_own(show: Show, status: Status) -> None:
     show(status)
 
 
-def follow(client: RunClient, *shows: Show) -> Status:
+def follow(client: RunClient, *shows: Show, align: bool = False) -> Status:
     """Give each status to all of `shows` until the run ends, and return the last."""
+    every_s = _ALIGN_EVERY_S if align else _ASK_EVERY_S
     while True:
         asked_s = time.monotonic()
         status = client.status()
@@ -53,7 +55,7 @@ def follow(client: RunClient, *shows: Show) -> Status:
             show(status)
         if status.ended:
             return status
-        time.sleep(max(asked_s + _ASK_EVERY_S - time.monotonic(), 0))
+        time.sleep(max(asked_s + every_s - time.monotonic(), 0))
 
 
 def show_once(status: Status, as_json: bool = False, plain: bool = False) -> None:
@@ -67,16 +69,23 @@ def show_once(status: Status, as_json: bool = False, plain: bool = False) -> Non
 
 @contextlib.contextmanager
 def open_view(
-    as_json: bool = False, plain: bool = False, every_s: float | None = None
+    as_json: bool = False, plain: bool = False, every_s: float | None = None, align: bool = False
 ) -> Iterator[Show]:
     """The console on a terminal, else plain lines."""
     if as_json:
         yield _paced(lambda status: print(json_line(status), flush=True), every_s or 1.0)
     elif console := None if plain else _terminal():
-        with _console_view(console) as show:
-            yield _paced(show, every_s or 1.0)
+        with _console_view(console, alignment.screen if align else screen) as show:
+            yield show if align and not every_s else _paced(show, every_s or 1.0)
+    elif align:
+        yield _paced(_print_alignment, every_s or 1.0)
     else:
         yield _plain_view(every_s or 5.0)
+
+
+def _print_alignment(status: Status) -> None:
+    lines = describe(status) if status.ended else alignment.describe(status)
+    print("\n".join(lines), flush=True)
 
 
 def _terminal() -> Console | None:
@@ -112,7 +121,7 @@ def _plain_view(every_s: float) -> Show:
 
 
 @contextlib.contextmanager
-def _console_view(console: Console) -> Iterator[Show]:
+def _console_view(console: Console, draw: Callable[[Status, Console], Group]) -> Iterator[Show]:
     """The whole screen while the run goes; its last state then stays in the scrollback."""
     live = Live(console=console, screen=True, auto_refresh=False)
 
@@ -122,7 +131,7 @@ def _console_view(console: Console) -> Iterator[Show]:
             _print_whole(status, console)
         else:
             live.start()
-            live.update(screen(status, console), refresh=True)
+            live.update(draw(status, console), refresh=True)
 
     previous = signal.signal(signal.SIGTERM, _exit)
     try:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rtspeckle.frame.contribution import FrameRecord
 from rtspeckle.frame.prepare import RESIZED
-from rtspeckle.instrument.learned import BenchModel
+from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.advice import advise_on_reason
 from rtspeckle.learning.sky_updates import outgrown
@@ -16,6 +16,7 @@ from rtspeckle.pipeline import repeats
 from rtspeckle.pipeline.changes import MISFITS
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES, Epoch, cut_short
 from rtspeckle.pipeline.next_model import companion_search, updated_model
+from rtspeckle.pipeline.realignment import Realignment
 from rtspeckle.pipeline.state import State
 from rtspeckle.pipeline.surplus import SURPLUS
 
@@ -34,6 +35,7 @@ class Steering:
         """With `searches`, an epoch that needs a search for companions comes only with `collect`.
         Its model is the same."""
         self._instrument, self.state, self._searches = instrument, state, searches
+        self._realignment = Realignment(instrument)
         self._search: Future[BenchModel] | None = None
         self._unwatched: list[tuple[int, FrameRecord]] = []
 
@@ -47,6 +49,7 @@ class Steering:
             model, known = BenchModel(problem=RESIZED), None
         if model.learned is not None:
             state.learned, state.evidence, state.failures = model.learned, EvidenceSums(), 0
+            self._note_realignment(model.learned)
         else:
             state.advice[model.problem] = model.advice or advise_on_reason(model.problem)
             state.failures += model.problem in MISFITS
@@ -128,12 +131,20 @@ class Steering:
         model = replace(model, frames_used=self._frames_served())
         search = companion_search(self._instrument, state, model)
         state.learned = model.learned or state.learned
+        if model.learned is not None:
+            self._note_realignment(model.learned)
         if search is not None and self._searches is not None:
             self._search = self._searches.submit(search)
         else:
             self._follow_with(model if search is None else search())
         if model.learned and outgrown(model.learned):
             self.relearn("the frames fit worse than they did")
+
+    def _note_realignment(self, learned: Learned) -> None:
+        state, latest = self.state, self.state.changes.latest
+        sentences, state.aligned = self._realignment.changes(learned, state.aligned)
+        for sentence in sentences if latest else ():
+            state.changes.log.note(latest[-1].id, latest[-1].time_s, "alignment", sentence)
 
     def _follow_with(self, model: BenchModel) -> None:
         state, last = self.state, self.state.epochs[-1]

@@ -36,7 +36,15 @@ def run_address(target: str) -> str:
 class RunClient:
     """A run, named by its folder or its address. Use it as a context manager."""
 
-    def __init__(self, target: str | Path, key: Path | None = None, insecure: bool = False) -> None:
+    def __init__(
+        self,
+        target: str | Path,
+        key: Path | None = None,
+        insecure: bool = False,
+        view: bool = False,
+    ) -> None:
+        """With `view`, each status has the view to align by."""
+        self._view = view
         self._target = str(target)
         self._folder = None if is_address(self._target) else Path(target)
         names = (layout.LOCK, layout.SUMMARY)
@@ -98,7 +106,7 @@ class RunClient:
         self._take(self._link, 0.0)  # Late answers, or the run's last word.
         if self._last and self._last.ended:
             return True
-        self._link.send(Ask())
+        self._link.send(Ask(self._view))
         answered = self._take(self._link, timeout_s)
         if not answered:
             self._link.check()

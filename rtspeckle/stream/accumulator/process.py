@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -28,15 +29,18 @@ from rtspeckle.stream.accumulator import writer
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.peers import Peers
 from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.accumulator.viewfinder import Viewfinder
 from rtspeckle.stream.accumulator.writer import Writer
 from rtspeckle.stream.source.cuts import watches_folder
 from rtspeckle.stream.wire import messages, security
 from rtspeckle.stream.wire.messages import Answer, Control, Learned, Opened, Progress
 from rtspeckle.stream.wire.sockets import Listener, Peer
+from rtspeckle.stream.wire.status import Status
 
 _TICK_S = 0.1
 _ANSWERS_PER_ORDERS = 32
 _STATUS_S = 0.1  # However many monitors ask, the status is made no more often.
+_WATCHED_S = 3.0  # The view to align by is gathered for so long after a monitor has asked.
 
 log = logging.getLogger(__name__)
 
@@ -75,12 +79,14 @@ class _Accumulator:
         self._lifecycle, self._writer = lifecycle, Writer(lifecycle)
         self._session = ""
         self._closing = self._serves_workers = False
-        self._status: tuple[float, list[Any]] = (0.0, [])
+        self._status: tuple[float, Status | None, list[Any]] = (0.0, None, [])
         self._reports = ThreadPoolExecutor(1)
         self._awaiting_cut: dict[str, tuple[Peer, messages.Done]] = {}
         self._deferred: list[tuple[Peer, Control]] = []
         """Orders that came while the last target's files were being written."""
         self._is_stopped = False
+        self._viewfinder: Viewfinder | None = None
+        self._sensing, self._watched_s = ThreadPoolExecutor(1), -math.inf
 
     def listen(self, address: str, restarted: bool) -> None:
         settings, path = self._lifecycle.config.run, self._lifecycle.folder / layout.ADDRESS
@@ -161,7 +167,7 @@ class _Accumulator:
             lifecycle.stop("")
             self._order()
         self._session, self._closing = "", True
-        self._status = (float("inf"), messages.encode(lifecycle.status()))
+        self._keep_status(math.inf)
         with ThreadPoolExecutor(1) as pool:
             is_last = not (lifecycle.has_successor or signals.orphaned())
             if is_last:
@@ -170,7 +176,7 @@ class _Accumulator:
             while not finishing.done():
                 self.listener.poll(_TICK_S / 2)
             finishing.result()
-        self._status = (0.0, [])
+        self._status = (0.0, None, [])
 
     def _answer_cuts(self) -> None:
         """`control next` returns once the stream is cut, or at once if no frame can go astray."""
@@ -198,10 +204,14 @@ class _Accumulator:
                 totals.take_epochs(),
                 self._peers.allowed_keys(),
                 [cut for cut in lifecycle.cuts() if cut.first is None],
-                Wants(lifecycle.config.run.wavefronts or bool(self._peers.subscribers)),
-                totals.surplus and totals.surplus.take(),
+                self._wants(),
+                totals.surplus.take() if totals.surplus else None,
             )
         )
+
+    def _wants(self) -> Wants:
+        wavefronts = self._lifecycle.config.run.wavefronts or bool(self._peers.subscribers)
+        return Wants(wavefronts, time.monotonic() < self._watched_s + _WATCHED_S)
 
     def _handle(self, peer: Peer, message: Any) -> None:
         if isinstance(message, Answer | Learned):
@@ -213,14 +223,10 @@ class _Accumulator:
                 self._lifecycle.note_progress(message, time.monotonic())
                 self._answer_cuts()
                 self._send_wavefronts()
+                if message.glimpse is not None and self._viewfinder is not None:
+                    self._viewfinder.add_glimpse(message.glimpse, time.time())
         elif isinstance(message, messages.Ask):
-            self._peers.watchers.add(peer)
-            if time.monotonic() > self._status[0]:
-                self._status = (
-                    time.monotonic() + _STATUS_S,
-                    messages.encode(self._lifecycle.status()),
-                )
-            self.listener.send(peer, self._status[1])
+            self._answer_monitor(peer, message)
         elif isinstance(message, messages.Subscribe):
             had_none = not self._peers.subscribers
             self._peers.subscribers.ask(peer)
@@ -240,6 +246,20 @@ class _Accumulator:
                     (InputError if message.bad_input else RtspeckleError)(message.reason)
                 )
 
+    def _answer_monitor(self, peer: Peer, ask: messages.Ask) -> None:
+        self._peers.watchers.add(peer)
+        if time.monotonic() > self._status[0]:
+            self._keep_status(time.monotonic() + _STATUS_S)
+        _, status, parts = self._status
+        if ask.view and status is not None and self._viewfinder and not self._closing:
+            self._watched_s = time.monotonic()
+            parts = messages.encode(replace(status, view=self._viewfinder.view(time.time())))
+        self.listener.send(peer, parts)
+
+    def _keep_status(self, until_s: float) -> None:
+        status = self._lifecycle.status()
+        self._status = until_s, status, messages.encode(status)
+
     def _is_current(self, session: str) -> bool:
         return session == self._session != ""
 
@@ -255,6 +275,8 @@ class _Accumulator:
         if isinstance(message, Answer):
             totals.answer(content, message.arrived_s[: len(content)], message.surplus)
             self._send_wavefronts()
+            if self._viewfinder is not None and self._wants().view:
+                self._viewfinder.add_fits(content, max(message.arrived_s, default=time.time()))
         elif not message.surplus:
             totals.adopt(message.epoch, content)
         elif totals.surplus is not None:
@@ -275,6 +297,7 @@ class _Accumulator:
         totals = self._lifecycle.open(opened)
         if is_new:
             self._writer.begin(totals)
+            self._viewfinder = Viewfinder(totals.setup.instrument(), self._sensing)
         self._peers.set_source(peer, opened, totals.setup_tree)
         self._serves_workers = bool(opened.addresses)
         self._begin_session(totals)
@@ -302,7 +325,7 @@ class _Accumulator:
         log.info("%s: %s", order.action, text)
         self._order()
         if not self._closing:
-            self._status = (0.0, [])
+            self._status = (0.0, None, [])
         if order.action == "next":
             self._awaiting_cut[self._lifecycle.night.later[-1].run_id] = peer, messages.Done(text)
             self._answer_cuts()

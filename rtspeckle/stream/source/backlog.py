@@ -179,6 +179,19 @@ class Backlog:
         self.out[batch.first] = batch
         return batch
 
+    def take_newest(self) -> Batch | None:
+        """Hand out a camera's last whole run, ahead of those that wait."""
+        if not self.drops:
+            return None
+        coming, later, entries = self.live_run_of(self.next_id), deque[Entry](), deque[Entry]()
+        while self.fresh and self.fresh[-1].frame.id >= coming.start - len(coming):
+            entry = self.fresh.pop()
+            (later if entry.frame.id in coming else entries).appendleft(entry)
+        self.fresh += later
+        if entries:
+            self.out[entries[0].frame.id] = Batch(list(entries))
+        return self.out[entries[0].frame.id] if entries else None
+
     def reserve(self, count: int) -> list[Entry]:
         """As `peek`, and from now on these frames are not dropped."""
         while self.live and self.fresh and len(self.reserved) < count:

@@ -15,7 +15,8 @@ from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.results.summary import own_version
 from rtspeckle.sources.base import FrameSource
 from rtspeckle.stream.source.backlog import POISON
-from rtspeckle.stream.source.dispatch import HALF_LEARNED, Epochs, frames_to_learn_from
+from rtspeckle.stream.source.dispatch import HALF_LEARNED, frames_to_learn_from
+from rtspeckle.stream.source.models import Epochs
 from rtspeckle.stream.supervisor.children import core_count
 from rtspeckle.stream.wire.messages import (
     Answer,

@@ -5,14 +5,15 @@ import math
 import time
 from collections import deque
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
 from rtspeckle.config.run import Run
 from rtspeckle.errors import RtspeckleError
 from rtspeckle.frame.wants import NOTHING
 from rtspeckle.pipeline.resizing import is_large_enough
 from rtspeckle.stream.source.backlog import Backlog, Batch
+from rtspeckle.stream.source.models import Epochs
 from rtspeckle.stream.source.surplus import Surplus
 from rtspeckle.stream.wire.messages import EpochNotice, Orders, Ready, Start, Task
 from rtspeckle.stream.wire.status import WorkerHealth
@@ -36,32 +37,9 @@ _UNANSWERED, _AHEAD = 64, 256
 # A message costs the source and the accumulator as much as three frames in it. Tasks therefore take
 # several runs where the workers would otherwise ask for more than so many a second.
 _TASKS_PER_S, _MOST_TASK_FRAMES = 100, 32
+_VIEW_S = 0.1  # Between two tasks that serve the view to align by.
 
 log = logging.getLogger(__name__)
-
-
-class Epochs:
-    """The bench models that the accumulator has published."""
-
-    def __init__(self) -> None:
-        self.notices: list[EpochNotice] = []
-        self.models: dict[int, Any] = {}
-
-    def update(self, notices: list[EpochNotice]) -> None:
-        """Take the current epochs, and forget the others."""
-        self.notices = notices
-        self.models = {
-            epoch.index: self.models[epoch.index] if epoch.model is None else epoch.model
-            for epoch in notices
-            if epoch.learned
-        }
-
-    def of(self, frame_id: int) -> EpochNotice | None:
-        """The epoch that holds a recording's frame, if it is published."""
-        for epoch in self.notices:
-            if epoch.first <= frame_id < epoch.end:
-                return epoch
-        return None
 
 
 @dataclass
@@ -112,7 +90,7 @@ class Dispatcher(Generic[Key]):
         self._watermark = self._ticket = 0
         self._paused, self._wants = False, NOTHING
         self._epochs, self._surplus = Epochs(), Surplus(backlog)
-        self._has_overflowed = False
+        self._has_overflowed, self._viewed_s = False, -math.inf
         self._learning: _Learning | None = None
         self._workers: dict[Key, _Worker] = {}
         self._free: deque[Key] = deque()
@@ -266,8 +244,14 @@ class Dispatcher(Generic[Key]):
             return self._next_fit(worker)
         if batch is not None:
             return self._process(worker, epoch, [backlog.again.popleft()])
+        is_viewed = self._is_view_due() and len(backlog.out) < self._window(epoch)[0]
+        if is_viewed and (batch := backlog.take_newest()):  # The queue would hide a knob's effect.
+            return self._process(worker, epoch, [batch])
         batches = self._take_runs(epoch)
         return self._process(worker, epoch, batches) if batches else None
+
+    def _is_view_due(self) -> bool:
+        return self._wants.view and time.monotonic() > self._viewed_s + _VIEW_S
 
     def _take_runs(self, epoch: EpochNotice) -> list[Batch]:
         """One run if there is one, and more as far as they fit in a task."""
@@ -326,6 +310,8 @@ class Dispatcher(Generic[Key]):
         else:
             model = None if worker.epoch == epoch.index else self._epochs.models[epoch.index]
             worker.epoch = index = epoch.index
+        if view := epoch is not None and self._is_view_due():
+            self._viewed_s = time.monotonic()
         return Task(
             self._session,
             self._ticket + 1,
@@ -334,7 +320,7 @@ class Dispatcher(Generic[Key]):
             [entry.arrived_s for entry in entries],
             model=model,
             runs=[len(batch.entries) for batch in batches],
-            wants=self._wants,
+            wants=replace(self._wants, view=view),
             surplus=epoch is None,
         )
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Event
 from rtspeckle.sources.base import FrameSource
+from rtspeckle.stream.glimpse import glimpse_of
 from rtspeckle.stream.source.dispatch import Dispatcher
 from rtspeckle.stream.source.intake import Intake
 from rtspeckle.stream.source.reader import Reader
@@ -64,7 +65,8 @@ class SocketFeeder:
         self._source, self._settings = source, config.run
         self._allowed: list[str] = []
         self._told: list[Event] = []
-        self._news = False
+        self._news = self._is_watched = False
+        self._saturation_adu = config.camera.saturation_adu
         self._orders_s = self._stepped_s = 0.0
         self.addresses: list[str] = []
         self.public_key: str | None = None
@@ -90,6 +92,7 @@ class SocketFeeder:
         """Take in the accumulator's orders."""
         self._dispatcher.apply_orders(orders)
         self._intake.paused, self._orders_s = orders.paused, time.monotonic()
+        self._is_watched = orders.wants.view
         self._intake.order_cuts(orders.cuts)
         if orders.stop:
             self._intake.stop()
@@ -123,6 +126,7 @@ class SocketFeeder:
             self._intake.note("key", text)
         events = [event for event in segment.events if event not in self._told]
         self._told = list(segment.events)
+        newest, self._intake.newest = self._intake.newest, None
         return Progress(
             session,
             backlog.received,
@@ -137,6 +141,9 @@ class SocketFeeder:
             events=events,
             cuts=self._intake.cuts_made(),
             position=self._intake.position,
+            glimpse=glimpse_of(newest, self._saturation_adu)
+            if newest and self._is_watched
+            else None,
         )
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Event
+from rtspeckle.frames import Frame
 from rtspeckle.results import layout
 from rtspeckle.results.provenance import is_simulated
 from rtspeckle.results.recorder import Recorder
@@ -54,6 +55,7 @@ class Intake:
         self._folder, self._record = Path(invitation.folder), record
         self.paused = False
         self.position: Position | None = None
+        self.newest: Frame | None = None
         self._ordered: dict[str, PendingCut] = {}
         self._unmade: deque[PendingCut] = deque()
         self._number = 0
@@ -144,7 +146,7 @@ class Intake:
         for item in self.reader.take():
             backlog = self._segments[-1].backlog
             if isinstance(item, Arrival):
-                self._number += 1
+                self._number, self.newest = self._number + 1, item.frame or self.newest
                 if item.frame is None or (backlog.drops and self.paused):
                     backlog.skip(item.time_s, PAUSED if self.paused else OVERLOAD)
                 else:

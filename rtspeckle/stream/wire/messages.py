@@ -15,6 +15,7 @@ from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import codec
 from rtspeckle.results.targets import Position
 from rtspeckle.stream.wire.status import Status, WorkerHealth
+from rtspeckle.stream.wire.view import Glimpse
 
 PROTOCOL_VERSION = 1
 MAX_MESSAGE_BYTES = 1 << 30
@@ -172,6 +173,7 @@ class Progress:
     cuts: dict[str, int] = field(default_factory=dict)
     """`Cut.first` of those that have been made, by `run_id`."""
     position: Position | None = None
+    glimpse: Glimpse | None = None
 
 
 @dataclass(frozen=True)
@@ -248,6 +250,9 @@ class Failed:
 @dataclass(frozen=True)
 class Ask:
     """A monitor asks for the `Status`."""
+
+    view: bool = False
+    """Whether with the view to align by, which is gathered while someone asks for it."""
 
 
 @dataclass(frozen=True)

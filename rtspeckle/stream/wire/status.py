@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate, Event, SkyState
 from rtspeckle.frames import Array
+from rtspeckle.stream.wire.view import View
 
 ENDED_STATES = frozenset({"finished", "stopped", "failed", "gone"})
 
@@ -112,6 +113,8 @@ class Status:
     """The star's latest (x, y) on the detector; empty until it is known."""
     saturated_share: float | None = None
     """Of the fitted frames, those with a saturated pixel."""
+    view: View | None = None
+    """Only for a monitor that asks for it."""
 
     @property
     def ended(self) -> bool:
