@@ -23,9 +23,12 @@ class Run(Section):
     limit_separation_mas: float | None = Field(None, gt=0)
     """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
     report's plot of the limit against frames."""
-    overflow: Literal["interferometry", "drop-oldest", "drop-newest"] = "interferometry"
+    overflow: Literal["interferometry", "spool", "drop-oldest", "drop-newest"] = "interferometry"
     """What a live run does when its queue is full. With `interferometry`, the oldest frames get
-    speckle interferometry alone, which is much quicker than the fit. The others drop frames."""
+    speckle interferometry alone, which is much quicker than the fit. With `spool`, frames wait on
+    disk for the fit. The others drop frames."""
+    spool_gb: float = Field(10.0, gt=0)
+    """The most room that those frames take in the run folder. Beyond it, new ones are dropped."""
     queue_frames: int = Field(256, ge=16)
     """The most frames that wait for the fit in a live run."""
     buffer_mb: float = Field(160.0, ge=1)

@@ -31,6 +31,7 @@ WAVEFRONTS = "wavefronts.fits"
 WAVEFRONT_JOURNAL = "wavefronts.journal"
 RECORD = "record"
 NEXT_RECORDS = "record.next"
+SPOOL = "spool"
 TARGETS = "targets"
 NIGHT = "targets.json"
 LOCK = ".lock"
@@ -48,7 +49,7 @@ ACCUMULATION_FILES = (
 )
 _RUN_FILES = (
     *ACCUMULATION_FILES,
-    *(PROCESSES, CONFIG, LOG, FAILED_LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS, TARGETS),
+    *(PROCESSES, CONFIG, LOG, FAILED_LOG, STATUS, ADDRESS, NIGHT, NEXT_RECORDS, SPOOL, TARGETS),
 )
 _LOCK_WAIT_S = 3.0  # The children of a run that was just killed need a moment to exit.
 
@@ -118,6 +119,11 @@ def holds_frames(folder: Path) -> bool:
     return (folder / CHECKPOINT).exists() if progress is None else progress > _Progress.NO_FRAMES
 
 
+def holds_spool(folder: Path) -> bool:
+    """Whether frames wait there to be fitted."""
+    return any(folder.glob(f"{SPOOL}/*/*"))
+
+
 def remove(folder: Path, names: tuple[str, ...] = _RUN_FILES) -> None:
     """Remove a run's own files, and no others."""
     for name in names:
@@ -136,7 +142,7 @@ class _Progress(enum.IntEnum):
 
 def _progress(folder: Path) -> _Progress | None:
     """How far the folder's run came; None if it has no summary that can be read."""
-    if (folder / TARGETS).exists() or _holds_records(folder):
+    if (folder / TARGETS).exists() or _holds_records(folder) or holds_spool(folder):
         return _Progress.GATHERED
     try:
         frames = json.loads((folder / SUMMARY).read_bytes())["frames"]

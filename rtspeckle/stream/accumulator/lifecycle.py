@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rtspeckle.config.load import config_from_dict
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
 from rtspeckle.errors import InputError, RtspeckleError
@@ -21,6 +20,7 @@ from rtspeckle.results.summary import make_summary, quoted_limit
 from rtspeckle.results.targets import Night, Target
 from rtspeckle.sources.time_order import OUT_OF_ORDER
 from rtspeckle.stream.accumulator.gauges import Rate, findings
+from rtspeckle.stream.accumulator.next_target import config_for
 from rtspeckle.stream.accumulator.surplus import needed_workers, on_more_workers
 from rtspeckle.stream.accumulator.totals import Totals
 from rtspeckle.stream.source.cuts import watches_folder
@@ -29,7 +29,7 @@ from rtspeckle.stream.wire.status import ENDED_STATES, Counts, History, Status
 
 DRAIN_S = 5.0
 """How long a run that is told to stop waits for the frames in hand, unless its tasks are long."""
-_LONGEST_DRAIN_S = 30.0
+_LONGEST_DRAIN_S, _SPOOL_DRAIN_S = 30.0, 1e9
 _STALL_S, _FLOWING_S = 5.0, 0.2
 
 
@@ -63,7 +63,7 @@ class Lifecycle:
     def __post_init__(self) -> None:
         self._zero_s = self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
         self._deadline_s = math.inf
-        self.interrupted = False
+        self.interrupted = self.leaves_spool = False
         self._processed = 0
         self._source_name = ""
         self._rates, self._needed_workers = (Rate(), Rate()), 0.0
@@ -114,7 +114,7 @@ class Lifecycle:
             raise InputError("the source was started again, and its recording has changed")
         elif opened.name != self._source_name:
             self.note("restart", "The source was started again.")
-        self._source_name = opened.name
+        self._source_name, self.totals.spools = opened.name, opened.spools
         self.length, self.progress = opened.length, Progress("")
         self._heard_s = self._arrival_s = self._answer_s = time.monotonic()
         return self.totals
@@ -152,8 +152,8 @@ class Lifecycle:
     def control(self, order: Control) -> str:
         """Carry out a user's order and say what it did; InputError if it cannot be done."""
         if order.action == "stop":
-            self.interrupt("stopped on request")
-            return "The run is finishing the frames in hand."
+            self.interrupt("stopped on request", leave=False)
+            return f"The run is finishing the frames in {'its spool' if self._spools else 'hand'}."
         if self.stopping:
             raise InputError("the accumulation is ending")
         if order.action in ("pause", "resume"):
@@ -166,7 +166,9 @@ class Lifecycle:
             return "The bench is learned anew from the next frames."
         if order.action != "next":
             raise InputError(f"{order.action} is none of pause, resume, stop, next and relearn")
-        self.night.later.append(Target(config_tree(self._config_for(order))))
+        self.night.later.append(
+            Target(config_tree(config_for(order, self.config, self.night.later)))
+        )
         self.paused = False
         self._note_cut()
         self.night.save(self.folder)
@@ -177,14 +179,18 @@ class Lifecycle:
 
     def stop(self, detail: str, wait_s: float | None = None) -> None:
         """End after the frames in hand, or after `wait_s` at the latest."""
+        if wait_s is None and self._spools and not self.leaves_spool:
+            wait_s = _SPOOL_DRAIN_S
         if wait_s is None:
             wait_s = min(max(DRAIN_S, 3 * self._task_s(0.0)), _LONGEST_DRAIN_S)
         self.detail = self.detail or detail
         self._deadline_s = min(self._deadline_s, time.monotonic() + wait_s)
 
-    def interrupt(self, detail: str, wait_s: float | None = None) -> None:
-        """As `stop`, for the whole run and before its natural end."""
+    def interrupt(self, detail: str, wait_s: float | None = None, leave: bool = True) -> None:
+        """As `stop`, for the whole run and before its natural end. It may `leave` a spool."""
         self.interrupted = True
+        self.leaves_spool |= leave and self._spools
+        self.moves_on &= not self.leaves_spool
         # A later target's frames are counted if they have come, and the user can wait a moment.
         is_live = self.totals.live if self.totals else self.night.present is not None
         self.moves_on &= is_live and not watches_folder(self.config) and wait_s != 0.0
@@ -234,7 +240,8 @@ class Lifecycle:
             return "failed"
         totals = self.totals
         unread = totals and not totals.live and totals.ledger.received < (self._total() or 0)
-        return "stopped" if self.interrupted and unread else "finished"
+        is_left = totals and (totals.left or (self.leaves_spool and self.night.later))
+        return "stopped" if is_left or (self.interrupted and unread) else "finished"
 
     def warnings(self) -> list[str]:
         """Sentences for the user, those about the result first."""
@@ -258,6 +265,8 @@ class Lifecycle:
                 self.totals.accumulation.state,
                 *workers,
             )
+        if self.totals is not None and self.totals.left:
+            sentences.append(f"{self.totals.left} more frames wait in spool/; --resume fits them.")
         if self._bad_messages():
             sentences.append(f"{self._bad_messages()} bad messages or connections were ignored.")
         return sentences
@@ -323,6 +332,10 @@ class Lifecycle:
         is_failing = totals.ledger.rejected.total() > totals.ledger.used
         return None if is_failing else totals.surplus.first_result
 
+    @property
+    def _spools(self) -> bool:
+        return self.totals is not None and self.totals.spools
+
     def _note_cut(self) -> None:
         """Bring the totals into line with the next target, once there is one."""
         if self.totals is None or not self.night.later:
@@ -375,25 +388,3 @@ class Lifecycle:
 
     def _bad_messages(self) -> int:
         return self.bad_messages + self.progress.bad_messages
-
-    def _config_for(self, order: Control) -> Config:
-        if self.config.source.kind == "recording":
-            raise InputError("a replay has one target; replay the next recording on its own")
-        keys = [text.strip() for text in order.overrides]
-        if other := [key for key in keys if not key.startswith(("sky.", "source."))]:
-            raise InputError(f"only [sky] and [source] can change between targets, not {other[0]}")
-        if watches_folder(self.config) and not any(
-            key.startswith("source.science") for key in keys
-        ):
-            raise InputError(
-                "the watched folder holds this target's frames; name the next one's with "
-                "--set source.science=PATTERN, and source.wfs likewise"
-            )
-        later = self.night.later
-        if later and watches_folder(self.config):
-            raise InputError("the last target's files are still being read; try again in a moment")
-        tables = config_tree(Config.model_validate(later[-1].config) if later else self.config)
-        tables["sky"]["target"] = order.target or ""
-        for key in ("ra_deg", "dec_deg"):  # They were the last star's.
-            tables["sky"].pop(key, None)
-        return config_from_dict(tables, overrides=order.overrides)

@@ -158,7 +158,7 @@ class _Accumulator:
         elif requests:
             lifecycle.interrupt("stopped by a signal", None if requests == 1 else 0.0)
         elif self._is_stopped:
-            lifecycle.interrupt("stopped on request")
+            lifecycle.interrupt("stopped on request", leave=False)
 
     def _finish(self) -> None:
         """Write the final files, while monitors are still answered."""
@@ -206,6 +206,7 @@ class _Accumulator:
                 [cut for cut in lifecycle.cuts() if cut.first is None],
                 self._wants(),
                 totals.surplus.take() if totals.surplus else None,
+                lifecycle.leaves_spool,
             )
         )
 

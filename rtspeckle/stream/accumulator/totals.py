@@ -46,6 +46,10 @@ class Totals:
         self.ledger = Ledger(folder, checkpoint.ledger if checkpoint else None)
         self.trends = from_plain(Trends, (checkpoint and checkpoint.trends) or {})
         self.latency = Latency()
+        self.spools = False
+        """Whether the source keeps its frames on disk."""
+        self.left = 0
+        """Those that have stayed there, once the totals are closed."""
         self.answered: list[int] = []
         """Ids that the source has yet to hear of."""
         self.fingerprint = fingerprint
@@ -152,9 +156,13 @@ class Totals:
         ]
 
     def close(self) -> None:
-        """Balance the counts. A recording's open frames are left for `--resume`."""
+        """Balance the counts. The open frames of a recording or a spool are left for `--resume`."""
         ledger = self.ledger
         self.accumulation.steering.collect(wait=True)
+        if self.spools:
+            settled = ledger.watermark + len(ledger.settled_early())
+            self.left, ledger.received = ledger.received - settled, settled
+            return
         if not self.live:
             ledger.received = ledger.watermark
         for frame_id in range(ledger.watermark, ledger.received):

@@ -19,6 +19,7 @@ from rtspeckle.results.files import reserve_space, write_json
 from rtspeckle.results.folder import write_config, write_result
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.source.spool import Budget, Spool
 from rtspeckle.stream.stored_status import write_status
 from rtspeckle.stream.wire.status import Status
 
@@ -135,6 +136,8 @@ class Writer:
             self._attempt(totals.close)
             self._attempt(lambda: self._save(totals, self._snapshot(totals)))
             self._attempt(totals.ledger.publish)
+            if totals.spools and not totals.left and self.checkpointed == totals.ledger.received:
+                _remove_spool(lifecycle.folder / layout.SPOOL / lifecycle.run_id, self.checkpointed)
             self._take_result(totals.accumulation)
             self._attempt(
                 lambda: write_result(lifecycle.folder, lifecycle.result, lifecycle.config)
@@ -196,6 +199,14 @@ class Writer:
         write_status(self._lifecycle.folder, status)
         if summary is not None:
             write_json(self._lifecycle.folder / layout.SUMMARY, summary)
+
+
+def _remove_spool(folder: Path, counted: int) -> None:
+    """Unless the source has written frames there of which the accumulator never heard."""
+    with contextlib.suppress(OSError, RtspeckleError):
+        Spool(folder, Budget(0)).release(counted)
+        folder.rmdir()
+        folder.parent.rmdir()
 
 
 def make_report(folder: Path) -> None:

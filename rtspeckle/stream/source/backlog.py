@@ -52,6 +52,11 @@ class Batch:
         return sum(entry.size_bytes for entry in self.entries)
 
 
+def size_of(frame: Frame) -> int:
+    """In bytes."""
+    return frame.science.nbytes + (0 if frame.wfs is None else frame.wfs.nbytes)
+
+
 class Backlog:
     """Frames that wait, frames that are out, and the losses to report.
 
@@ -78,6 +83,7 @@ class Backlog:
         self.out: dict[int, Batch] = {}
         """Handed out and not answered, by their first id."""
         self.size_bytes = 0
+        self.warnings: list[str] = []
         self._settings = settings
         self._budget_bytes = settings.buffer_mb * 1e6
         self._frame_bytes = 1
@@ -121,10 +127,7 @@ class Backlog:
         if frame.id != self.next_id or type(frame) is not Frame:
             frame = Frame(self.next_id, frame.science, frame.wfs, frame.time_s, frame.angle_deg)
         self.next_id += 1
-        size_bytes = frame.science.nbytes + (0 if frame.wfs is None else frame.wfs.nbytes)
-        self.fresh.append(Entry(frame, arrived_s, size_bytes))
-        self.size_bytes += size_bytes
-        self._frame_bytes = max(size_bytes, 1)
+        self._enqueue(frame, arrived_s)
         if self._keeps_surplus:
             self._shed(min(self._settings.queue_frames, max(self.fitting_frames // 2, 1)))
         while self.drops and self._overflows():
@@ -143,6 +146,9 @@ class Backlog:
         if self._keeps_surplus:
             self.surplus += self.fresh
             self.fresh.clear()
+
+    def leave(self) -> None:
+        """Hand out no more of the frames that `--resume` would find again. Here there are none."""
 
     def take_surplus(self, count: int) -> Batch:
         """Hand out its oldest frames."""
@@ -269,6 +275,12 @@ class Backlog:
             elif frame_id not in known:
                 self._lose(losses.get(frame_id) or Loss(frame_id, None, "dropped", RESTART))
         self.size_bytes = sum(entry.size_bytes for entry in (*waiting, *self.reserved))
+
+    def _enqueue(self, frame: Frame, arrived_s: float) -> None:
+        size_bytes = size_of(frame)
+        self.fresh.append(Entry(frame, arrived_s, size_bytes))
+        self.size_bytes += size_bytes
+        self._frame_bytes = max(size_bytes, 1)
 
     def _shed(self, most_fresh: int) -> None:
         """Move the oldest runs to the surplus, and drop what is too much for that."""

@@ -112,6 +112,8 @@ class Dispatcher(Generic[Key]):
         self._wants = orders.wants
         if orders.surplus is not None:
             self._surplus.update(orders.surplus)
+        if orders.leave:
+            self.backlog.leave()
         if orders.stop and self._has_overflowed:  # The fit might not finish the queue in time.
             self.backlog.hurry()
         if orders.epochs is not None:

@@ -130,11 +130,12 @@ class SocketFeeder:
         return Progress(
             session,
             backlog.received,
-            ended=self._dispatcher.exhausted and backlog.received == backlog.next_id,
+            ended=self._dispatcher.exhausted
+            and (backlog.live or backlog.received == backlog.next_id),
             queued=backlog.waiting,
             losses=backlog.take_losses(),
             workers=self._dispatcher.health(now_s),
-            warnings=[*told_by.warnings, *self._dispatcher.warnings],
+            warnings=[*told_by.warnings, *self._dispatcher.warnings, *backlog.warnings],
             unpaired=told_by.unpaired,
             bad_messages=self._listener.bad_messages + getattr(self._source, "bad_messages", 0),
             run_frames=backlog.run_frames,

@@ -20,10 +20,17 @@ from rtspeckle.stream.published import PublishedSource
 from rtspeckle.stream.source.backlog import MISSING, OVERLOAD, PAUSED, Backlog
 from rtspeckle.stream.source.cuts import CutMade, PendingCut, needs_reopening, watches_folder
 from rtspeckle.stream.source.reader import Arrival, FileReader, Reader
+from rtspeckle.stream.source.spool import Budget, Spool
+from rtspeckle.stream.source.spooled import SpooledBacklog
 from rtspeckle.stream.wire.messages import Cut, Invitation, Start
 
 _READ_STEP = 8  # A thread reads ahead in batches, so that it seldom changes places with this one.
 _EVENTS_KEPT = 64
+
+
+def spools(source: FrameSource, config: Config) -> bool:
+    """Whether its frames wait on disk. Those of a source that can wait need not."""
+    return source.live and config.run.overflow == "spool" and not getattr(source, "can_wait", False)
 
 
 @dataclass
@@ -58,10 +65,12 @@ class Intake:
         self.newest: Frame | None = None
         self._ordered: dict[str, PendingCut] = {}
         self._unmade: deque[PendingCut] = deque()
-        self._number = 0
+        self._number, self._budget = 0, Budget(config.run.spool_gb * 1e9)
         self._started = self._stopping = self._is_over = self._has_run_dry = False
         recorder = self._recorder(invitation.run_id)
-        self._segments = deque([Segment(invitation.run_id, self._backlog(), recorder=recorder)])
+        self._segments = deque(
+            [Segment(invitation.run_id, self._backlog(invitation.run_id), recorder=recorder)]
+        )
         self._move_recording()
         paced = source.live or config.source.pace
         self.reader: Reader | FileReader
@@ -196,13 +205,18 @@ class Intake:
 
     def _begin_segment(self, mark: CutMade) -> None:
         self._segments[-1].end, cut = mark, mark.cut
-        self._segments.append(Segment(cut.run_id, self._backlog(), cut.reopens, cut.recorder))
+        self._segments.append(
+            Segment(cut.run_id, self._backlog(cut.run_id), cut.reopens, cut.recorder)
+        )
 
     def _frames_before_last(self) -> int:
         return sum(segment.backlog.next_id for segment in list(self._segments)[:-1])
 
-    def _backlog(self) -> Backlog:
+    def _backlog(self, run_id: str) -> Backlog:
         source = self._source
+        if spools(source, self._config):
+            spool = Spool(self._folder / layout.SPOOL / run_id, self._budget)
+            return SpooledBacklog(self._config.run, spool)
         return Backlog(self._config.run, source.live, getattr(source, "can_wait", False))
 
     def _recorder(self, run_id: str) -> Recorder | None:

@@ -18,6 +18,7 @@ from rtspeckle.sources.base import FrameSource
 from rtspeckle.sources.registry import open_source
 from rtspeckle.stream import signals
 from rtspeckle.stream.source.feeder import Feeder, MakeFeeder, SocketFeeder
+from rtspeckle.stream.source.intake import spools
 from rtspeckle.stream.wire.messages import (
     Control,
     End,
@@ -99,6 +100,7 @@ class _Source:
                 fingerprint,
                 feeder.addresses,
                 feeder.public_key,
+                spools(source, config),
             )
             self._link.send(opened)
             try:

@@ -68,6 +68,10 @@ def supervise(plan: Plan) -> None:
         config = open_night(folder).resumed_config(plan.config)
         if (folder / layout.CHECKPOINT).exists():
             check_same_config(read_checkpoint(folder), config)
+        if layout.holds_spool(folder) and settings.overflow != "spool":
+            raise InputError(
+                f"frames wait in {folder / layout.SPOOL}; resume with --set run.overflow=spool"
+            )
         security.remove_private(layout.read_addresses(folder).get("local", ""))
         layout.remove(folder, (layout.ADDRESS, layout.PROCESSES))
         write_status(folder, Status("starting", time_s=time.time(), target=config.sky.target))

@@ -61,6 +61,8 @@ class Opened:
     fingerprint: dict[str, str]
     addresses: list[str]
     public_key: str | None
+    spools: bool = False
+    """Whether frames wait on disk, where they outlast the run."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +144,8 @@ class Orders:
     wants: Wants = NOTHING
     surplus: SurplusNotice | None = None
     """If it has changed."""
+    leave: bool = False
+    """Whether the frames in a spool are to stay there."""
 
 
 @dataclass(frozen=True)
