@@ -69,10 +69,17 @@ class NoiseModel:
     """Adds to the blocks' scatter what the summed map shows beyond it."""
 
     def __init__(
-        self, grid: OffsetGrid, scatter: Scatter, variance: Array, shares: Array, axes: DetectorAxes
+        self,
+        grid: OffsetGrid,
+        scatter: Scatter,
+        variance: Array,
+        shares: Array,
+        axes: DetectorAxes,
+        tail: float = 1.0,
     ) -> None:
-        """`shares` are the parts' throughputs."""
-        self._shares = shares
+        """`shares` are the parts' throughputs. Noise that is not normal reaches `tail` x 5 sigma
+        as often as normal noise reaches 5."""
+        self._shares, self._tail = shares, tail
         self._grid, self.scatter, self._axes = grid, scatter, axes
         self._variance = np.maximum(variance, 1e-300)
 
@@ -98,7 +105,7 @@ class NoiseModel:
         sharp = variances[0] * level
         degrees = 1 / (1 / self.scatter.degrees + (sharp / (random + static)) ** 2 / level_degrees)
         penalty = np.exp(np.interp(np.log(degrees), np.log(_DEGREES), np.log(_PENALTIES)))
-        return Noise(weights, random, static, penalty, sharp, variances[0], axes)
+        return Noise(weights, random, static, penalty * self._tail, sharp, variances[0], axes)
 
     def _level(
         self, power: Array, counted: Array, outside: Array

@@ -70,10 +70,12 @@ class Significance:
         throughput: Throughput,
         pedestal: Pedestal | None,
         threshold_snr: float,
+        tail: float = 1.0,
     ) -> None:
+        """For `tail`, see `NoiseModel`."""
         grid = grid.with_fine_rings() if throughput.has_own_template else grid
         self._grid, self._sums, self._threshold_snr = grid, sums, threshold_snr
-        self.throughput = throughput
+        self.throughput, self._tail = throughput, tail
         statistics = np.array([block.statistic for block in sums.blocks])
         self._variances = np.array([grid.crop(block.variance) for block in sums.blocks])
         self._variance = self._variances.sum(axis=0)
@@ -260,7 +262,7 @@ class Significance:
             self._grid, self._blocks, self._variances, self._shares[0], self._response.beam_px
         )
         self._noise_model = NoiseModel(
-            self._grid, scatter, self._variance, self._shares, self._axes
+            self._grid, scatter, self._variance, self._shares, self._axes, self._tail
         )
 
     def _run_search(self, floor: Array | float = 0.0) -> None:

@@ -26,7 +26,7 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import SURPLUS, has_ghosts
+from rtspeckle.pipeline.surplus import SURPLUS, SURPLUS_TAIL, has_ghosts
 from rtspeckle.pipeline.winds import with_winds
 
 FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
@@ -71,7 +71,8 @@ class Answer:
         if (speckles := self._state.weighted_speckles) is None or has_ghosts(self._state):
             return None
         grid = self._instrument.grid(speckles.frame_shape)
-        return self._totals.weighted.significance(grid, self._threshold_snr)
+        tail = SURPLUS_TAIL if self._surplus else 1.0
+        return self._totals.weighted.significance(grid, self._threshold_snr, tail)
 
     @cached_property
     def unconfirmed(self) -> Significance | None:
@@ -86,7 +87,7 @@ class Answer:
         """None until enough frames have been used to measure a throughput."""
         state, config, totals = self._state, self._instrument.config, self._totals
         # Where most frames do not fit, those that do may have passed by luck.
-        has_other = totals.used and not has_ghosts(state)
+        has_other = totals.used and state.speckles is not None
         fit = None if has_other and self._mostly_misfits() else self.fit
         learned = state.learned if fit else None
         scale_mas = learned.optics.pixel_scale_mas if learned else config.camera.pixel_scale_mas
@@ -223,7 +224,8 @@ class Answer:
         ] * (excess > COPIED_NOISE)
 
     def _doubt(self, leader: Significance | None, with_fit: bool) -> str:
-        if with_fit and self._mostly_misfits():
+        # With a sensor, a surplus must not hide that the bench has a fault to mend.
+        if (with_fit or self._state.speckles is None) and self._mostly_misfits():
             return "Most frames with a star do not fit the model."
         doubt = self._state.doubt or self._state.changes.stars.doubt()
         if doubt or leader is None:

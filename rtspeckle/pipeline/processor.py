@@ -26,7 +26,7 @@ from rtspeckle.pipeline.resizing import (
 )
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import SURPLUS, FirstLook, surplus_model
+from rtspeckle.pipeline.surplus import SURPLUS, FirstLook, if_sure, surplus_model
 
 
 class Processor(FrameProcessor):
@@ -58,12 +58,12 @@ class Processor(FrameProcessor):
             return FirstLook(BenchModel())
         if shape:  # The run has a result already.
             return FirstLook(model)
-        state = State(surplus_speckles=model.speckles, notices=model.notices)
+        state = State(surplus_speckles=model.speckles)
         first = Accumulation(self._setup, state)
         if (serving := surplus_model(self.instrument, state)) is not None:
             for contribution in self.process(frames, serving):
                 first.add_surplus(contribution)
-        return FirstLook(model, first.result())
+        return FirstLook(model, if_sure(first.result(), config.detection.threshold_snr))
 
     def _learn(
         self, instrument: Instrument, frames: Sequence[Frame], shape: tuple[int, ...]

@@ -32,14 +32,16 @@ class ScoreSums:
         self.sums.merge(later.sums)
         self.throughput.merge(later.throughput)
 
-    def significance(self, grid: OffsetGrid, threshold_snr: float) -> Significance | None:
+    def significance(
+        self, grid: OffsetGrid, threshold_snr: float, tail: float = 1.0
+    ) -> Significance | None:
         """None while there are too few frames to measure the noise or the throughput."""
         if self.sums.frames < LEAST_FRAMES:
             return None
         throughput = self.throughput.result(grid, self.sums.frames, sensed=True)
         if throughput is None or throughput.relative_error > MOST_THROUGHPUT_ERROR:
             return None
-        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr)
+        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr, tail)
 
 
 @dataclass

@@ -11,8 +11,13 @@ from rtspeckle.instrument.stated import Instrument
 from rtspeckle.pipeline.state import State
 
 SURPLUS = "no time for the fit"
+SURPLUS_TAIL = 1.2
+"""A fast camera's frames share their speckles, and the weighted statistic's highest peaks on empty
+sky then stand this much higher than those of normal noise."""
 COUNTED_STEP = 1.3
 """The surplus gets a new model when its frames have grown by this factor, and fewer injections."""
+SURE_FACTOR = 2.0
+"""Of the threshold. In 8 frames that follow each other, a speckle can come near it."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,14 @@ class FirstLook:
     """It has `speckles` if the weighted statistic can be trusted on such frames."""
     result: Result | None = None
     """Of those frames alone. They are not added to the run's sums, and wait for the fit."""
+
+
+def if_sure(result: Result | None, threshold_snr: float) -> Result | None:
+    """A first look's result, unless it has a peak of which so few frames cannot tell whether it is
+    a companion or a speckle that lasts through them all. Nor can they tell the star's shape."""
+    if result is None or any(c.snr < SURE_FACTOR * threshold_snr for c in result.candidates):
+        return None
+    return replace(result, notices=(), warnings=())
 
 
 def has_ghosts(state: State) -> bool:

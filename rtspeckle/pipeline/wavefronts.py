@@ -17,6 +17,7 @@ from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frame.wavefront import PupilGrid
 from rtspeckle.frames import Array
 from rtspeckle.instrument.stated import Instrument
+from rtspeckle.optics.warp import warp
 
 ALIKE = 0.6
 """The correlation of two frames' even parts from which one continues the other."""
@@ -29,14 +30,14 @@ class WavefrontSeries:
 
     def __init__(self, instrument: Instrument) -> None:
         self._instrument = instrument
-        self._grids: dict[int, PupilGrid] = {}
+        self._grid: PupilGrid | None = None
         self._last: Wavefront | None = None
         self._wind = np.zeros(2)
 
     def grid(self, size: int) -> PupilGrid:
-        if size not in self._grids:
-            self._grids[size] = PupilGrid(self._instrument, size)
-        return self._grids[size]
+        """The series has one grid, of the size that is first asked for."""
+        self._grid = self._grid or PupilGrid(self._instrument, size)
+        return self._grid
 
     def add(self, run: Sequence[Contribution]) -> list[Wavefront]:
         """Those of the frames that were fitted."""
@@ -44,7 +45,11 @@ class WavefrontSeries:
         for each in run:
             if (fitted := each.wavefront) is not None:
                 record, grid = each.record, self.grid(len(fitted.phase_rad))
-                phase = grid.levelled(fitted.phase_rad)
+                phase, size = fitted.phase_rad, len(grid.aperture)
+                if len(phase) != size:  # The frames' size changed before one was used.
+                    padded = np.pad(phase, 2, "reflect", reflect_type="odd")
+                    phase = warp(padded, len(phase) / size * np.eye(2), np.zeros(2), size)
+                phase = grid.levelled(phase)
                 time_s = record.time_s if math.isfinite(record.time_s) else None
                 wavefronts.append(self.wavefront(record.id, time_s, fitted.confirmed, phase))
         return self.on_one_twin(wavefronts)

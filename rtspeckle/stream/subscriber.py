@@ -27,7 +27,7 @@ class Subscriber:
     """An iterator over the wavefronts of a run that is going. It ends when the run does.
 
     It gets those of the frames that workers take from now on, as they are fitted. With several
-    workers their ids need not rise. Use it from one thread.
+    workers their ids need not rise, and each new target counts from 0. Use it from one thread.
 
     Args:
         run: The run's folder, or its address such as `tcp://HOST:PORT`.

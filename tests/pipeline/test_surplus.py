@@ -8,14 +8,18 @@ import pytest
 
 from bench_sim import Bench
 from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT
+from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.gate import POOR_FIT
 from rtspeckle.instrument.readout import Copy
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.repeats import REPEATED
 from rtspeckle.pipeline.setup import load_setup
-from rtspeckle.pipeline.surplus import surplus_model
+from rtspeckle.pipeline.state import State
+from rtspeckle.pipeline.surplus import if_sure, surplus_model
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.stream.accumulator.surplus import SurplusOrders, on_more_workers
+from tests.monitor.samples import candidate
 from tests.pipeline.runs import assert_finds
 
 COMPANION = 14.0, -9.0, 4e-3
@@ -88,6 +92,37 @@ def test_a_camera_that_copies_the_light_has_no_surplus(run):
     assert surplus_model(instrument, state) is None
     assert result.frames_by_method == {WAVEFRONT_FIT: 6}
     assert any(each.startswith("8 of the used frames are left out") for each in result.warnings)
+
+
+def test_a_surplus_does_not_hide_that_the_frames_do_not_fit(run):
+    accumulation = Accumulation(run.setup, State(surplus_speckles=run.look.model.speckles))
+    model = surplus_model(run.processor.instrument, accumulation.state)
+    for each in run.processor.process(run.frames[16:32], model):
+        accumulation.add_surplus(each)
+    assert accumulation.result().doubt == ""
+    for frame_id in range(16):
+        accumulation.add(Contribution.rejected(frame_id, None, POOR_FIT))
+    assert "do not fit" in accumulation.result().doubt
+
+
+def test_a_surplus_allows_for_its_heavy_tail(run):
+    accumulation = Accumulation(run.setup, State(surplus_speckles=run.look.model.speckles))
+    model = surplus_model(run.processor.instrument, accumulation.state)
+    for each in run.processor.process(run.frames[16:48], model):
+        accumulation.add_surplus(each)
+    state, allowing = accumulation.state, accumulation.result()
+    state.speckle_totals.used = {"another reason": 32}
+    plain = accumulation.result()
+    assert allowing.candidates[0].snr == pytest.approx(plain.candidates[0].snr / 1.2, rel=0.03)
+    assert allowing.candidates[0].flux_ratio == pytest.approx(plain.candidates[0].flux_ratio, 0.02)
+    assert np.median(allowing.contrast.limit[5:] / plain.contrast.limit[5:]) == pytest.approx(
+        1.2, 0.03
+    )
+
+
+def test_a_first_limit_is_withheld_beside_a_peak_that_may_be_a_speckle(run):
+    results = [replace(run.look.result, candidates=(candidate(snr=snr),)) for snr in (6, 11)]
+    assert [if_sure(each, 5.0) is None for each in results] == [True, False]
 
 
 def test_a_steady_image_has_no_first_look(small_config):

@@ -107,6 +107,17 @@ def test_frames_and_stretches_on_the_other_twin_are_turned_back(spiders):
     assert errors_rad(wavefronts, truths)[0].max() < 0.1
 
 
+def test_a_phase_of_another_size_joins_the_first_ones_grid(small_config):
+    series = WavefrontSeries(load_setup(small_config(), np.ones((112, 112))).instrument())
+    tilts = [np.tile((np.arange(n, dtype="f4") + 0.5) * 4 / n, (n, 1)) for n in (64, 96)]
+    record = FrameRecord(0, np.nan, "used")
+    first, second = series.add(
+        [Contribution(record, wavefront=FittedPhase(t, True)) for t in tilts]
+    )
+    np.testing.assert_allclose(second.phase_rad, first.phase_rad, atol=1e-2)
+    assert first.zernike_rad[0] == pytest.approx(1)
+
+
 def test_the_frame_interval_outlasts_gaps_jitter_and_a_pause():
     ids, rng = [*range(30), *range(200, 230)], np.random.default_rng(0)
     times_s = [0.004 * i + 5 * (i > 210) + rng.normal(0, 5e-4) for i in ids]

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,6 +28,12 @@ def test_a_subscriber_that_does_not_ask_is_sent_nothing_and_is_told_what_it_miss
     assert subscribers.flush() == ["slow", "quick"]
     last = sent["slow"][1]
     assert (last.id, last.missed) == (list(range(1000 - KEPT_FRAMES, 1000)), 990 - KEPT_FRAMES)
+
+    larger = replace(made(0)[0], phase_rad=np.ones((6, 6)), aperture=np.ones((6, 6)))
+    for each in *made(1000), larger:
+        subscribers.offer([(each, 0.0)])
+    subscribers.ask("slow")
+    assert (sent["slow"][2].id, sent["slow"][2].missed) == ([0], 1)
 
 
 @pytest.mark.parametrize(

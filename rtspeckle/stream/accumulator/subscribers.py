@@ -46,6 +46,12 @@ class Subscribers(Generic[Key]):
 
     def offer(self, wavefronts: list[Timed]) -> None:
         for key, queue in self._queues.items():
+            if (
+                queue.waiting
+                and queue.waiting[0][0].aperture.shape != wavefronts[0][0].aperture.shape
+            ):
+                queue.missed += len(queue.waiting)  # They are the last target's.
+                queue.waiting.clear()
             queue.missed += max(len(queue.waiting) + len(wavefronts) - KEPT_FRAMES, 0)
             queue.waiting.extend(wavefronts)
             self._serve(key)

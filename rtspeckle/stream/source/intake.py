@@ -208,6 +208,7 @@ class Intake:
         self._segments.append(
             Segment(cut.run_id, self._backlog(cut.run_id), cut.reopens, cut.recorder)
         )
+        self._segments[-1].backlog.keep_surplus(True)  # Until its turn brings a first look.
 
     def _frames_before_last(self) -> int:
         return sum(segment.backlog.next_id for segment in list(self._segments)[:-1])

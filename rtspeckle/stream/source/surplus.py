@@ -1,5 +1,6 @@
 """When a live run's workers turn from the fit to its surplus, or to a first look."""
 
+import itertools
 import math
 import time
 from typing import Any
@@ -38,10 +39,16 @@ class Surplus:
 
     def take_look(self, frames: int, exhausted: bool) -> tuple[int, list[Frame]] | None:
         """The epoch and the frames of a look, if one is due and they have come."""
-        if self._look is None or self._is_looking or self._tries >= LOOK_TRIES or exhausted:
+        backlog = self._backlog
+        if self._look is None or self._is_looking or self._tries >= LOOK_TRIES:
             return None
-        entries = self._backlog.peek(frames)
+        if exhausted and not backlog.surplus:  # The run's own result is about to come.
+            return None
+        entries = [*backlog.peek(frames), *itertools.islice(backlog.surplus, frames)][:frames]
         if len(entries) < LOOK_FRAMES:
+            if exhausted:
+                self._tries = LOOK_TRIES
+                self._tell_backlog()
             return None
         if len(entries) < frames and time.time() - entries[0].arrived_s < LOOK_WAIT_S:
             return None

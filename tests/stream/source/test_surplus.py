@@ -41,6 +41,17 @@ def test_the_surplus_is_dropped_if_it_gets_no_model():
         assert source.losses() == [(i, "dropped", OVERLOAD) for i in range(4)]
 
 
+def test_a_burst_that_has_ended_before_any_worker_asked_is_not_left_waiting():
+    for frames, looks in (40, True), (18, False):
+        source = Source(live=True, queue_frames=16)
+        source.dispatcher.learning_frames, source.dispatcher.exhausted = 8, True
+        source.orders(surplus=SurplusNotice(1, look=0))
+        source.offer(frames)
+        source.backlog.take(frames)
+        assert [task.learn for task in source.ask("a").values()] == [True] * looks
+        assert looks or not source.backlog.waiting
+
+
 @settings(max_examples=12)
 @given(st.integers(1, 120), st.integers(40, 99))
 def test_every_frame_has_one_fate_and_the_fit_keeps_its_share(rate_hz, restart_at):
