@@ -75,7 +75,7 @@ class NoiseModel:
         variance: Array,
         shares: Array,
         axes: DetectorAxes,
-        tail: float = 1.0,
+        tail: Array | float = 1.0,
     ) -> None:
         """`shares` are the parts' throughputs. Noise that is not normal reaches `tail` x 5 sigma
         as often as normal noise reaches 5."""

@@ -70,7 +70,7 @@ class Significance:
         throughput: Throughput,
         pedestal: Pedestal | None,
         threshold_snr: float,
-        tail: float = 1.0,
+        tail: Array | float = 1.0,
     ) -> None:
         """For `tail`, see `NoiseModel`."""
         grid = grid.with_fine_rings() if throughput.has_own_template else grid

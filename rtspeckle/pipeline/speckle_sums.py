@@ -8,6 +8,7 @@ from rtspeckle.detection.significance import Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.frame.speckles import Score, SpeckleScores
+from rtspeckle.frames import Array
 from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.interferometry.sums import SpeckleSums
 
@@ -33,7 +34,7 @@ class ScoreSums:
         self.throughput.merge(later.throughput)
 
     def significance(
-        self, grid: OffsetGrid, threshold_snr: float, tail: float = 1.0
+        self, grid: OffsetGrid, threshold_snr: float, tail: Array | float = 1.0
     ) -> Significance | None:
         """None while there are too few frames to measure the noise or the throughput."""
         if self.sums.frames < LEAST_FRAMES:

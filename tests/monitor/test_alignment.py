@@ -70,7 +70,7 @@ def test_what_is_stale_is_dimmed_and_dated():
     assert lines["static"].plain.endswith(" 7 s old")
     view = View(view.glimpse, registration=Registration(0.0, (0.0, 0.0), 0.0))
     silent = drawn(view, state="stalled", answering=False)
-    assert [line.style for line in silent[-3:]] == ["dim"] * 3
+    assert [line.style for line in silent[-4:-1]] == ["dim"] * 3
 
 
 def wait_for(screen, *wanted):

@@ -12,7 +12,7 @@ from rtspeckle.detection.result import Wavefront
 from rtspeckle.errors import InputError
 from rtspeckle.results.wavefront_file import WavefrontJournal
 
-FIXTURE = Path(__file__).with_name("fixtures") / "wavefronts-1.fits"
+FIXTURE = Path(__file__).with_name("data") / "wavefronts-1.fits"
 APERTURE = np.ones((4, 4), np.float32)
 
 

@@ -17,7 +17,7 @@ from rtspeckle.stream.source.spool import Budget, Spool
 from rtspeckle.stream.source.spooled import FULL, IS_FULL, SpooledBacklog
 from rtspeckle.stream.wire.messages import Start
 
-FIXTURE = Path(__file__).parents[2] / "results" / "fixtures" / "spool-1.frames"
+FIXTURE = Path(__file__).with_name("data") / "spool-1.frames"
 
 
 def made(number):
