@@ -24,11 +24,13 @@ def run(
     record: Annotated[
         bool, typer.Option("--record", help="Write every raw frame to record/ in the run folder.")
     ] = False,
+    wavefronts: options.Wavefronts = False,
     resume: options.Resume = False,
     overwrite: options.Overwrite = False,
     listen: options.Listen = None,
     keys: options.Keys = None,
     insecure: options.Insecure = False,
+    align: options.Align = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Search live frames from the configured source.
@@ -47,8 +49,9 @@ def run(
         stop_after_s=seconds,
         stop_at_limit=limit,
         record=record,
+        wavefronts=wavefronts,
         listen=listen,
         keys=keys,
         insecure=insecure,
     )
-    options.launch(loaded, out, "run", quiet, resume=resume, overwrite=overwrite)
+    options.launch(loaded, out, "run", quiet, align, resume=resume, overwrite=overwrite)

@@ -23,14 +23,20 @@ class Run(Section):
     limit_separation_mas: float | None = Field(None, gt=0)
     """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
     report's plot of the limit against frames."""
-    overflow: Literal["drop-oldest", "drop-newest"] = "drop-oldest"
-    """Which frames a live run drops when its queue is full."""
+    overflow: Literal["interferometry", "spool", "drop-oldest", "drop-newest"] = "interferometry"
+    """What a live run does when its queue is full. With `interferometry`, the oldest frames get
+    speckle interferometry alone, which is much quicker than the fit. With `spool`, frames wait on
+    disk for the fit. The others drop frames."""
+    spool_gb: float = Field(10.0, gt=0)
+    """The most room that those frames take in the run folder. Beyond it, new ones are dropped."""
     queue_frames: int = Field(256, ge=16)
-    """The most frames that wait for a worker in a live run."""
+    """The most frames that wait for the fit in a live run."""
     buffer_mb: float = Field(160.0, ge=1)
     """Memory for the frames that wait, and for those kept until the next checkpoint."""
     record: bool = False
     """Write every raw frame to `record/` in the run folder."""
+    wavefronts: bool = False
+    """Write every fitted wavefront to `wavefronts.fits` in the run folder."""
     checkpoint_s: float = Field(5.0, ge=0.1)
     """Time between checkpoints."""
     frame_timeout_s: float = Field(120.0, gt=0, le=1e6)

@@ -1,5 +1,6 @@
 """The method, on one screen. Workers, Dask tasks and `analyse` all come through here."""
 
+import functools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,14 +19,20 @@ from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
+from rtspeckle.frame.sighting import GRID_SAMPLES, sight
 from rtspeckle.frame.sky_evidence import lagged_evidence
 from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.track import Tracker
+from rtspeckle.frame.wants import NOTHING, Wants
+from rtspeckle.frame.wavefront import PupilGrid, fitted_phase
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
+
+SIGHTED_STEP = 4
+"""Closer frames of a movie show much the same."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,14 @@ class Tools:
     tracker: Tracker
     probe: OpticsProbe
 
+    @functools.cached_property
+    def pupil(self) -> PupilGrid:
+        return PupilGrid(self.bench.instrument, GRID_SAMPLES)
 
-def process(tools: Tools, frames: Sequence[Frame], frames_used: int) -> list[Contribution]:
+
+def process(
+    tools: Tools, frames: Sequence[Frame], frames_used: int, wants: Wants = NOTHING
+) -> list[Contribution]:
     """Fit a run of frames, compute each one's statistic, and do its share of the extra work."""
     bench, work, answers = tools.bench, tools.work, {}
 
@@ -57,15 +70,19 @@ def process(tools: Tools, frames: Sequence[Frame], frames_used: int) -> list[Con
         with rejecting(prepared.frame):
             observations.append(predict(bench, work, prepared))
     for sequence in solve_run(bench, work, observations):
-        scored = [_scored(bench, work, each) for each in sequence]
+        scored = [_scored(bench, work, each, wants) for each in sequence]
         scored = _with_extras(tools, sequence, scored, frames_used)
+        if wants.view and scored[-1].record.id == observations[-1].prepared.frame.id:
+            scored = _with_view(tools, sequence, scored)
         answers |= {each.record.id: each for each in scored}
     return [answers[frame.id] for frame in frames]
 
 
-def _scored(bench: Bench, work: Workspace, solution: Solution) -> Contribution:
+def _scored(bench: Bench, work: Workspace, solution: Solution, wants: Wants) -> Contribution:
     record = record_of(bench, solution, gate(bench, solution))
-    return Contribution(record, None if record.reason else score(bench, work, solution))
+    maps = None if record.reason else score(bench, work, solution)
+    phase = fitted_phase(bench, solution, not record.reason) if wants.wavefronts else None
+    return Contribution(record, maps, wavefront=phase)
 
 
 def _with_extras(
@@ -100,6 +117,18 @@ def _with_extras(
     return [replace(answers[0], bias_draw=bias, recovery=recovery), *answers[1:]]
 
 
+def _with_view(
+    tools: Tools, sequence: list[Solution], scored: list[Contribution]
+) -> list[Contribution]:
+    """The last frame beside its fit, also a poor one, and what a few good fits show."""
+    answers = [*scored[:-1], replace(scored[-1], example=example_of(tools.bench, sequence[-1]))]
+    for index in range(len(sequence) - 1, -1, -SIGHTED_STEP):
+        if answers[index].maps is not None:
+            sighting = sight(tools.bench, tools.pupil, sequence[index])
+            answers[index] = replace(answers[index], sighting=sighting)
+    return answers
+
+
 class FrameProcessor:
     """One caller's work arrays. Its answers depend on its arguments alone, not on earlier calls."""
 
@@ -107,12 +136,14 @@ class FrameProcessor:
         self.instrument = instrument
         self._kept: Tools | None = None
 
-    def process(self, frames: Sequence[Frame], model: BenchModel) -> list[Contribution]:
+    def process(
+        self, frames: Sequence[Frame], model: BenchModel, wants: Wants = NOTHING
+    ) -> list[Contribution]:
         """A contribution for each frame of a run, in order. The ids rise, and may have gaps."""
         if model.learned is None:
             return [Contribution.rejected(each.id, each.time_s, model.problem) for each in frames]
         started, tools = time.perf_counter(), self._tools_for(model.learned)
-        answers = process(tools, frames, model.frames_used)
+        answers = process(tools, frames, model.frames_used, wants)
         seconds = (time.perf_counter() - started) / max(len(frames), 1)
         return [replace(each, record=replace(each.record, seconds=seconds)) for each in answers]
 

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from rtspeckle.detection.result import Candidate
-from rtspeckle.pipeline.events import Event
+from rtspeckle.detection.result import Candidate, Event
 from rtspeckle.results.report import wording
 from rtspeckle.results.report.wording import Verdict, duration, ratio
 from rtspeckle.stream.wire.status import Status, WorkerHealth
@@ -43,9 +42,8 @@ def _unmarked_verdict(status: Status) -> Verdict:
             return Verdict("nothing", _WAITING.get(status.state, "No result yet."))
         return wording.judge(frames.used, frames.rejected, None)
     found = findings.candidates, _limit(status), findings.doubt, findings.north_stated
-    return wording.judge(
-        frames.used, frames.rejected, *found, findings.searched_mas, findings.notices
-    )
+    used = frames.used or findings.frames_used  # The frames of a first look are not counted yet.
+    return wording.judge(used, frames.rejected, *found, findings.searched_mas, findings.notices)
 
 
 def candidates(status: Status) -> Sequence[Candidate]:

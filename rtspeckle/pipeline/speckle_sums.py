@@ -8,6 +8,7 @@ from rtspeckle.detection.significance import Significance
 from rtspeckle.detection.sums import Sums
 from rtspeckle.detection.throughput import ThroughputSums
 from rtspeckle.frame.speckles import Score, SpeckleScores
+from rtspeckle.frames import Array
 from rtspeckle.interferometry.answer import LEAST_FRAMES
 from rtspeckle.interferometry.sums import SpeckleSums
 
@@ -32,14 +33,16 @@ class ScoreSums:
         self.sums.merge(later.sums)
         self.throughput.merge(later.throughput)
 
-    def significance(self, grid: OffsetGrid, threshold_snr: float) -> Significance | None:
+    def significance(
+        self, grid: OffsetGrid, threshold_snr: float, tail: Array | float = 1.0
+    ) -> Significance | None:
         """None while there are too few frames to measure the noise or the throughput."""
         if self.sums.frames < LEAST_FRAMES:
             return None
         throughput = self.throughput.result(grid, self.sums.frames, sensed=True)
         if throughput is None or throughput.relative_error > MOST_THROUGHPUT_ERROR:
             return None
-        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr)
+        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr, tail)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +15,10 @@ from threadpoolctl import threadpool_limits
 from rtspeckle.config.schema import Config
 from rtspeckle.errors import InputError, RtspeckleError
 from rtspeckle.frame.contribution import Contribution
+from rtspeckle.frame.wants import Wants
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
+from rtspeckle.pipeline.surplus import FirstLook
 from rtspeckle.plain import from_plain
 from rtspeckle.results import layout
 from rtspeckle.results.checkpoint import read_checkpoint
@@ -26,15 +29,18 @@ from rtspeckle.stream.accumulator import writer
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.peers import Peers
 from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.accumulator.viewfinder import Viewfinder
 from rtspeckle.stream.accumulator.writer import Writer
 from rtspeckle.stream.source.cuts import watches_folder
 from rtspeckle.stream.wire import messages, security
 from rtspeckle.stream.wire.messages import Answer, Control, Learned, Opened, Progress
 from rtspeckle.stream.wire.sockets import Listener, Peer
+from rtspeckle.stream.wire.status import Status
 
 _TICK_S = 0.1
 _ANSWERS_PER_ORDERS = 32
 _STATUS_S = 0.1  # However many monitors ask, the status is made no more often.
+_WATCHED_S = 3.0  # The view to align by is gathered for so long after a monitor has asked.
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +56,11 @@ def serve_accumulator(folder: Path, config: Config, address: str, restarted: boo
     if night.position is not None and not restarted:  # --resume listens for frames again.
         night.position = replace(night.position, ended=False)
     checkpoint = read_checkpoint(folder) if (folder / layout.CHECKPOINT).exists() else None
+    searches = ThreadPoolExecutor(1)
     accumulator = _Accumulator(
-        Lifecycle(folder, night.config_of(config), night=night, checkpoint=checkpoint)
+        Lifecycle(
+            folder, night.config_of(config), night=night, checkpoint=checkpoint, searches=searches
+        )
     )
     del checkpoint
     with threadpool_limits(1), contextlib.closing(accumulator.listener):
@@ -70,12 +79,14 @@ class _Accumulator:
         self._lifecycle, self._writer = lifecycle, Writer(lifecycle)
         self._session = ""
         self._closing = self._serves_workers = False
-        self._status: tuple[float, list[Any]] = (0.0, [])
+        self._status: tuple[float, Status | None, list[Any]] = (0.0, None, [])
         self._reports = ThreadPoolExecutor(1)
         self._awaiting_cut: dict[str, tuple[Peer, messages.Done]] = {}
         self._deferred: list[tuple[Peer, Control]] = []
         """Orders that came while the last target's files were being written."""
         self._is_stopped = False
+        self._viewfinder: Viewfinder | None = None
+        self._sensing, self._watched_s = ThreadPoolExecutor(1), -math.inf
 
     def listen(self, address: str, restarted: bool) -> None:
         settings, path = self._lifecycle.config.run, self._lifecycle.folder / layout.ADDRESS
@@ -111,7 +122,9 @@ class _Accumulator:
         log.info("moved to %s", place)
         if last.totals is not None and (last.totals.ledger.used or last.totals.ledger.rejected):
             self._reports.submit(_report_on, place)
-        self._lifecycle = Lifecycle(folder, night.config_of(last.config), night=night)
+        self._lifecycle = Lifecycle(
+            folder, night.config_of(last.config), night=night, searches=last.searches
+        )
         self._is_stopped = last.interrupted
         self._writer, self._closing = Writer(self._lifecycle), False
         self._peers.begin(self._lifecycle)
@@ -133,6 +146,8 @@ class _Accumulator:
             lifecycle.bad_messages = self.listener.bad_messages
             if lifecycle.is_over(now_s):
                 return
+            if lifecycle.totals is not None:  # Just before the writer, which waits for it.
+                lifecycle.totals.accumulation.steering.collect()
             self._writer.tick(now_s)
             self._order()
 
@@ -143,7 +158,7 @@ class _Accumulator:
         elif requests:
             lifecycle.interrupt("stopped by a signal", None if requests == 1 else 0.0)
         elif self._is_stopped:
-            lifecycle.interrupt("stopped on request")
+            lifecycle.interrupt("stopped on request", leave=False)
 
     def _finish(self) -> None:
         """Write the final files, while monitors are still answered."""
@@ -152,7 +167,7 @@ class _Accumulator:
             lifecycle.stop("")
             self._order()
         self._session, self._closing = "", True
-        self._status = (float("inf"), messages.encode(lifecycle.status()))
+        self._keep_status(math.inf)
         with ThreadPoolExecutor(1) as pool:
             is_last = not (lifecycle.has_successor or signals.orphaned())
             if is_last:
@@ -161,7 +176,7 @@ class _Accumulator:
             while not finishing.done():
                 self.listener.poll(_TICK_S / 2)
             finishing.result()
-        self._status = (0.0, [])
+        self._status = (0.0, None, [])
 
     def _answer_cuts(self) -> None:
         """`control next` returns once the stream is cut, or at once if no frame can go astray."""
@@ -189,8 +204,15 @@ class _Accumulator:
                 totals.take_epochs(),
                 self._peers.allowed_keys(),
                 [cut for cut in lifecycle.cuts() if cut.first is None],
+                self._wants(),
+                totals.surplus.take() if totals.surplus else None,
+                lifecycle.leaves_spool,
             )
         )
+
+    def _wants(self) -> Wants:
+        wavefronts = self._lifecycle.config.run.wavefronts or bool(self._peers.subscribers)
+        return Wants(wavefronts, time.monotonic() < self._watched_s + _WATCHED_S)
 
     def _handle(self, peer: Peer, message: Any) -> None:
         if isinstance(message, Answer | Learned):
@@ -201,14 +223,16 @@ class _Accumulator:
             if self._is_current(message.session):
                 self._lifecycle.note_progress(message, time.monotonic())
                 self._answer_cuts()
+                self._send_wavefronts()
+                if message.glimpse is not None and self._viewfinder is not None:
+                    self._viewfinder.add_glimpse(message.glimpse, time.time())
         elif isinstance(message, messages.Ask):
-            self._peers.watchers.add(peer)
-            if time.monotonic() > self._status[0]:
-                self._status = (
-                    time.monotonic() + _STATUS_S,
-                    messages.encode(self._lifecycle.status()),
-                )
-            self.listener.send(peer, self._status[1])
+            self._answer_monitor(peer, message)
+        elif isinstance(message, messages.Subscribe):
+            had_none = not self._peers.subscribers
+            self._peers.subscribers.ask(peer)
+            if had_none:
+                self._order()
         elif isinstance(message, messages.Hello):
             self._peers.answer_hello(peer, message)
         elif isinstance(message, Control):
@@ -223,6 +247,20 @@ class _Accumulator:
                     (InputError if message.bad_input else RtspeckleError)(message.reason)
                 )
 
+    def _answer_monitor(self, peer: Peer, ask: messages.Ask) -> None:
+        self._peers.watchers.add(peer)
+        if time.monotonic() > self._status[0]:
+            self._keep_status(time.monotonic() + _STATUS_S)
+        _, status, parts = self._status
+        if ask.view and status is not None and self._viewfinder and not self._closing:
+            self._watched_s = time.monotonic()
+            parts = messages.encode(replace(status, view=self._viewfinder.view(time.time())))
+        self.listener.send(peer, parts)
+
+    def _keep_status(self, until_s: float) -> None:
+        status = self._lifecycle.status()
+        self._status = until_s, status, messages.encode(status)
+
     def _is_current(self, session: str) -> bool:
         return session == self._session != ""
 
@@ -231,16 +269,27 @@ class _Accumulator:
             if isinstance(message, Answer):
                 content: Any = from_plain(list[Contribution], message.contributions)
             else:
-                content = from_plain(BenchModel, message.model)
+                content = from_plain(FirstLook if message.surplus else BenchModel, message.model)
         except (TypeError, ValueError) as error:
             self.listener.count_bad(str(error))
             return
         if isinstance(message, Answer):
-            totals.answer(content, message.arrived_s[: len(content)])
-        else:
+            totals.answer(content, message.arrived_s[: len(content)], message.surplus)
+            self._send_wavefronts()
+            if self._viewfinder is not None and self._wants().view:
+                self._viewfinder.add_fits(content, max(message.arrived_s, default=time.time()))
+        elif not message.surplus:
             totals.adopt(message.epoch, content)
+        elif totals.surplus is not None:
+            totals.surplus.adopt(message.epoch, content)
+            self._writer.hasten_summary()
+            self._order()
         if len(totals.answered) >= _ANSWERS_PER_ORDERS or totals.epochs_changed():
             self._order()
+
+    def _send_wavefronts(self) -> None:
+        if (totals := self._lifecycle.totals) and (wavefronts := totals.wavefronts.take()):
+            self._peers.subscribers.offer(wavefronts)
 
     def _open(self, peer: Peer, opened: Opened) -> None:
         if not self._peers.may_feed(peer, opened):
@@ -249,6 +298,7 @@ class _Accumulator:
         totals = self._lifecycle.open(opened)
         if is_new:
             self._writer.begin(totals)
+            self._viewfinder = Viewfinder(totals.setup.instrument(), self._sensing)
         self._peers.set_source(peer, opened, totals.setup_tree)
         self._serves_workers = bool(opened.addresses)
         self._begin_session(totals)
@@ -276,7 +326,7 @@ class _Accumulator:
         log.info("%s: %s", order.action, text)
         self._order()
         if not self._closing:
-            self._status = (0.0, [])
+            self._status = (0.0, None, [])
         if order.action == "next":
             self._awaiting_cut[self._lifecycle.night.later[-1].run_id] = peer, messages.Done(text)
             self._answer_cuts()

@@ -19,6 +19,7 @@ from rtspeckle.results.files import reserve_space, write_json
 from rtspeckle.results.folder import write_config, write_result
 from rtspeckle.stream.accumulator.lifecycle import Lifecycle
 from rtspeckle.stream.accumulator.totals import Totals
+from rtspeckle.stream.source.spool import Budget, Spool
 from rtspeckle.stream.stored_status import write_status
 from rtspeckle.stream.wire.status import Status
 
@@ -31,12 +32,16 @@ _MAPS_S = 60.0
 log = logging.getLogger(__name__)
 
 
-def result_interval_s(cost_s: float, frames_before: int, frames: int) -> float:
+def result_interval_s(
+    cost_s: float, frames_before: int, frames: int, is_urgent: bool = True
+) -> float:
     """The wait between two results, which take their CPU time from the workers.
 
-    It is short while a run is young, when the new frames change the answer.
+    It is short while a run is young, when the new frames change the answer. A replay is not urgent:
+    its searches would only put off its end.
     """
-    longest_s = _GROWN_S if frames >= _GROWTH * frames_before else _RESULT_S[1]
+    is_young = is_urgent and frames >= _GROWTH * frames_before
+    longest_s = _GROWN_S if is_young else _RESULT_S[1]
     return min(max(cost_s / _RESULT_SHARE, _RESULT_S[0]), longest_s)
 
 
@@ -100,7 +105,10 @@ class Writer:
         processed = ledger.used + ledger.rejected.total()
         settled = processed + ledger.dropped.total()
         save = self._checkpoint.is_due(now_s) and settled != self._checkpoint.covered
-        wait_s = result_interval_s(self._result_cost_s, self._result.covered, processed)
+        save &= not totals.accumulation.steering.is_searching
+        source = lifecycle.config.source
+        is_urgent = source.kind != "recording" or source.pace
+        wait_s = result_interval_s(self._result_cost_s, self._result.covered, processed, is_urgent)
         self._result.due_s = self._result_s + wait_s
         analyse = self._result.is_due(now_s) and processed not in (0, self._result.covered)
         if save or analyse:
@@ -113,6 +121,10 @@ class Writer:
             self._result.covered, self._result_s = processed, now_s
             self._result.start(now_s + wait_s, self._analyse, totals, snapshot, now_s)
 
+    def hasten_summary(self) -> None:
+        """Have it written at the next tick."""
+        self._summary.due_s = 0.0
+
     def finish(self, report: bool) -> None:
         """Write every final file that can be. Nothing else may touch the totals meanwhile."""
         lifecycle, totals = self._lifecycle, self._lifecycle.totals
@@ -124,10 +136,13 @@ class Writer:
             self._attempt(totals.close)
             self._attempt(lambda: self._save(totals, self._snapshot(totals)))
             self._attempt(totals.ledger.publish)
+            if totals.spools and not totals.left and self.checkpointed == totals.ledger.received:
+                _remove_spool(lifecycle.folder / layout.SPOOL / lifecycle.run_id, self.checkpointed)
             self._take_result(totals.accumulation)
             self._attempt(
                 lambda: write_result(lifecycle.folder, lifecycle.result, lifecycle.config)
             )
+            self._attempt(totals.wavefronts.publish)
             self._attempt(self._write_summary)
             if report and (totals.ledger.used or totals.ledger.rejected):
                 self._attempt(lambda: make_report(lifecycle.folder))
@@ -157,6 +172,7 @@ class Writer:
 
     def _save(self, totals: Totals, snapshot: Checkpoint) -> None:
         totals.ledger.sync()
+        totals.wavefronts.sync()
         write_checkpoint(self._lifecycle.folder, snapshot)
         self.checkpointed = snapshot.ledger["watermark"]
 
@@ -169,7 +185,7 @@ class Writer:
             lifecycle.result = None
             lifecycle.sum_warnings = [f"The result so far could not be computed: {error!r}."]
         self._result_cost_s = time.thread_time() - cpu_s
-        self._summary.due_s = 0.0
+        self.hasten_summary()
         if start_s > self._maps_s:
             self._maps_s = start_s + _MAPS_S
             write_result(lifecycle.folder, lifecycle.result, lifecycle.config)
@@ -183,6 +199,14 @@ class Writer:
         write_status(self._lifecycle.folder, status)
         if summary is not None:
             write_json(self._lifecycle.folder / layout.SUMMARY, summary)
+
+
+def _remove_spool(folder: Path, counted: int) -> None:
+    """Unless the source has written frames there of which the accumulator never heard."""
+    with contextlib.suppress(OSError, RtspeckleError):
+        Spool(folder, Budget(0)).release(counted)
+        folder.rmdir()
+        folder.parent.rmdir()
 
 
 def make_report(folder: Path) -> None:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rtspeckle.config.schema import Config
-from rtspeckle.pipeline.events import Event
+from rtspeckle.detection.result import Event
 from rtspeckle.sources.base import FrameSource
+from rtspeckle.stream.glimpse import glimpse_of
 from rtspeckle.stream.source.dispatch import Dispatcher
 from rtspeckle.stream.source.intake import Intake
 from rtspeckle.stream.source.reader import Reader
@@ -64,7 +65,8 @@ class SocketFeeder:
         self._source, self._settings = source, config.run
         self._allowed: list[str] = []
         self._told: list[Event] = []
-        self._news = False
+        self._news = self._is_watched = False
+        self._saturation_adu = config.camera.saturation_adu
         self._orders_s = self._stepped_s = 0.0
         self.addresses: list[str] = []
         self.public_key: str | None = None
@@ -90,6 +92,7 @@ class SocketFeeder:
         """Take in the accumulator's orders."""
         self._dispatcher.apply_orders(orders)
         self._intake.paused, self._orders_s = orders.paused, time.monotonic()
+        self._is_watched = orders.wants.view
         self._intake.order_cuts(orders.cuts)
         if orders.stop:
             self._intake.stop()
@@ -123,20 +126,25 @@ class SocketFeeder:
             self._intake.note("key", text)
         events = [event for event in segment.events if event not in self._told]
         self._told = list(segment.events)
+        newest, self._intake.newest = self._intake.newest, None
         return Progress(
             session,
             backlog.received,
-            ended=self._dispatcher.exhausted and backlog.received == backlog.next_id,
+            ended=self._dispatcher.exhausted
+            and (backlog.live or backlog.received == backlog.next_id),
             queued=backlog.waiting,
             losses=backlog.take_losses(),
             workers=self._dispatcher.health(now_s),
-            warnings=[*told_by.warnings, *self._dispatcher.warnings],
+            warnings=[*told_by.warnings, *self._dispatcher.warnings, *backlog.warnings],
             unpaired=told_by.unpaired,
             bad_messages=self._listener.bad_messages + getattr(self._source, "bad_messages", 0),
             run_frames=backlog.run_frames,
             events=events,
             cuts=self._intake.cuts_made(),
             position=self._intake.position,
+            glimpse=glimpse_of(newest, self._saturation_adu)
+            if newest and self._is_watched
+            else None,
         )
 
     def close(self) -> None:

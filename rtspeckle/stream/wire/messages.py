@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from rtspeckle.detection.result import Event
 from rtspeckle.errors import RtspeckleError
+from rtspeckle.frame.wants import NOTHING, Wants
 from rtspeckle.frames import Array, Frame
-from rtspeckle.pipeline.events import Event
 from rtspeckle.plain import from_plain, to_plain
 from rtspeckle.results import codec
 from rtspeckle.results.targets import Position
 from rtspeckle.stream.wire.status import Status, WorkerHealth
+from rtspeckle.stream.wire.view import Glimpse
 
 PROTOCOL_VERSION = 1
 MAX_MESSAGE_BYTES = 1 << 30
@@ -59,6 +61,8 @@ class Opened:
     fingerprint: dict[str, str]
     addresses: list[str]
     public_key: str | None
+    spools: bool = False
+    """Whether frames wait on disk, where they outlast the run."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,17 @@ class EpochNotice:
 
 
 @dataclass(frozen=True)
+class SurplusNotice:
+    """How a live run's frames are processed if the fit has no time for them."""
+
+    edition: int
+    model: Any = None
+    """None if they cannot be."""
+    look: int | None = None
+    """The epoch for which a worker is to take a first look at the frames, if one is."""
+
+
+@dataclass(frozen=True)
 class Orders:
     """From the accumulator to the source, many times a second."""
 
@@ -126,6 +141,11 @@ class Orders:
     allowed_keys: list[str] | None = None
     cuts: list[Cut] = field(default_factory=list)
     """Those that are yet to be made."""
+    wants: Wants = NOTHING
+    surplus: SurplusNotice | None = None
+    """If it has changed."""
+    leave: bool = False
+    """Whether the frames in a spool are to stay there."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +177,7 @@ class Progress:
     cuts: dict[str, int] = field(default_factory=dict)
     """`Cut.first` of those that have been made, by `run_id`."""
     position: Position | None = None
+    glimpse: Glimpse | None = None
 
 
 @dataclass(frozen=True)
@@ -191,10 +212,13 @@ class Task:
     arrived_s: list[float] = field(default_factory=list)
     learn: bool = False
     model: Any = None
-    """None if it is that of the worker's last task."""
+    """None if it is that of the worker's last task of this kind."""
     frame_shape: tuple[int, ...] = ()
     runs: list[int] = field(default_factory=list)
     """The lengths of the runs into which the frames fall. Each is processed on its own."""
+    wants: Wants = NOTHING
+    surplus: bool = False
+    """Whether the frames get no fit. With `learn`, they get a first look."""
 
 
 @dataclass(frozen=True)
@@ -204,6 +228,7 @@ class Answer:
     session: str
     arrived_s: list[float]
     contributions: Any
+    surplus: bool = False
 
 
 @dataclass(frozen=True)
@@ -213,6 +238,8 @@ class Learned:
     session: str
     epoch: int
     model: Any
+    surplus: bool = False
+    """Whether `model` is a `FirstLook`."""
 
 
 @dataclass(frozen=True)
@@ -227,6 +254,30 @@ class Failed:
 @dataclass(frozen=True)
 class Ask:
     """A monitor asks for the `Status`."""
+
+    view: bool = False
+    """Whether with the view to align by, which is gathered while someone asks for it."""
+
+
+@dataclass(frozen=True)
+class Subscribe:
+    """A subscriber asks for one message of `Wavefronts`. A `Done` only shows that it was heard."""
+
+
+@dataclass(frozen=True)
+class Wavefronts:
+    """Those since the subscriber's last message. The first six fields have an item for each."""
+
+    id: list[int]
+    time_s: list[float | None]
+    arrived_s: list[float]
+    confirmed: list[bool]
+    phase_rad: Array
+    zernike_rad: Array
+    aperture: Array
+    pupil_x_m: Array
+    missed: int
+    """How many were skipped before these."""
 
 
 @dataclass(frozen=True)
@@ -262,7 +313,7 @@ KINDS: dict[str, type] = {
     for kind in (
         *(Hello, Invitation, Opened, Start, Orders, Progress),
         *(Welcome, Ready, Task, Answer, Learned, Failed),
-        *(Ask, Status, Control, Done, Refused, End),
+        *(Ask, Status, Control, Done, Refused, End, Subscribe, Wavefronts),
     )
 }
 

@@ -1,0 +1,15 @@
+"""What users ask of a run beside its result."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Wants:
+    """None of it changes what a frame adds to the sums."""
+
+    wavefronts: bool = False
+    view: bool = False
+    """Whether someone is aligning the bench."""
+
+
+NOTHING = Wants()
