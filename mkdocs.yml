@@ -49,6 +49,7 @@ nav:
   - Tutorials:
       - One frame, step by step: tutorials/one-frame.ipynb
       - From a recording to a limit: tutorials/published-limit.ipynb
+      - Wavefronts from a live run: tutorials/live-wavefronts.ipynb
   - Use:
       - planning.md
       - recordings.md

@@ -147,9 +147,14 @@ class Describer:
         statistic = sum(block.statistic for block in self._sums.blocks)
         fixed = grid.split(statistic + self._sums.turn_difference)[0]
         fixed /= self._search.root_variance
-        arc = at * np.exp(1j * (mean + spread * np.linspace(-2, 2, 81)))
-        # The light that the image model took out lay smeared along the arc.
-        smeared = 1 / np.hypot(1, spread * abs(at) / self._response.beam_px)
+        reach, beam = min(2 * spread, np.pi), self._response.beam_px / abs(at)
+        arc = at * np.exp(1j * (mean + np.linspace(-reach, reach, 81 + int(4 * reach * abs(at)))))
+        # The light that the image model took out lay smeared along the arc, or after a meridian
+        # flip at two places.
+        turns = np.array([block.turn for block in self._sums.blocks])
+        apart = np.angle(turns * turns[:, None].conj()) / beam
+        gathered = np.max(np.exp(-(apart**2) / 2) @ np.abs(turns)) / self._sums.frames
+        smeared = max(1 / np.hypot(1, spread / beam), gathered * (spread > 1))
         share = source.modelled_ratio / (source.flux_ratio or np.inf)
         modelled = source.sharp_height * share * smeared
         highest = max(value_at(fixed, place.real, place.imag) for place in arc)

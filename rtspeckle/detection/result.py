@@ -74,6 +74,8 @@ class Candidate:
     """Its S/N by each method that searched its place. `snr` combines them."""
     uncorrected_flux_ratio: float | None = None
     """`flux_ratio` before its correction for anisoplanatism; None if it has had none."""
+    others_flux_ratio: float = 0.0
+    """The sum of the other candidates' flux ratios, which is not the star's light either."""
 
     def __post_init__(self) -> None:
         if not self.snr_by_method:
@@ -82,7 +84,7 @@ class Candidate:
     @property
     def delta_mag(self) -> float:
         """How many magnitudes it is fainter than its star."""
-        return float(delta_mag(self.flux_ratio))
+        return float(delta_mag(self.flux_ratio / max(1 - self.others_flux_ratio, 1e-9)))
 
     @property
     def delta_mag_error(self) -> float:
@@ -292,6 +294,15 @@ class Result:
     """What changed during the run, in the order of the frames."""
     wavefronts: tuple[Wavefront, ...] = field(default=(), repr=False)
     """One for each fitted frame, if `analyse` was asked for them."""
+    picture: Array | None = None
+    """The object at the diffraction limit, on the maps' grid, with a peak of 1. It is for looking:
+    `snr` decides what is there. None if the frames are too faint for it."""
+    static_zernike_rad: tuple[float, ...] = ()
+    """What the camera sees and the sensor does not, in radians rms, in Noll's order from 4 (focus).
+    Empty without a sensor."""
+    pixel_aspect: float = 1.0
+    """The sky that a pixel of the maps spans along x, over that along y. `pixel_scale_mas` is the
+    root of their product."""
 
     def __post_init__(self) -> None:
         if not self.frames_by_method:

@@ -276,8 +276,8 @@ class ThroughputSums:
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
         curves = np.exp(wanted), sharp.clip(1e-3), error
         smoothing = (np.exp(level), weights) if sigma_squares.any() else None
-        kinds = sensed, mirror, copied_noise, saturation, smoothing
-        return Throughput(*curves, beam_px, pedestal, *kinds)
+        kinds = beam_px, pedestal, sensed, mirror, copied_noise, saturation, smoothing
+        return Throughput(curves[0], curves[1], curves[2], *kinds)
 
 
 def _saturation(

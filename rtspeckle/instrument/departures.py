@@ -1,6 +1,8 @@
 """How the camera, the band and the pupil depart from what a configuration can state."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +50,9 @@ class Departures:
     @property
     def change_pixels(self) -> bool:
         return bool(self.gamma or self.roll_off or self.lag)
+
+    def with_values(self, values: Mapping[str, Any]) -> "Departures":
+        return replace(self, **values)
 
     def of_lone_frames(self) -> "Departures":
         """Without the lag, which needs the frame before."""

@@ -107,7 +107,7 @@ class MeanSpectrum:
         scale = grid.passed[self._fitted] * np.abs(total).mean()
         self._blocks = blocks[:, self._fitted] / scale
         self._power = self._blocks.sum(axis=0)
-        self._floor = _noise_floor(grid, total / np.abs(total).mean())[self._fitted]
+        self._floor = noise_floor(grid, total / np.abs(total).mean())[self._fitted]
         self._basis = _smooth_basis(place, np.arctan2(self._fy, self._fx))
 
     def fit(self, fringes: tuple[Fringe, ...] = (), smear: Smear | None = None) -> FringeFit:
@@ -253,7 +253,7 @@ class MeanSpectrum:
         return centred(self._transform(values), self._grid.radius_px)
 
 
-def _noise_floor(grid: LagGrid, power: Array) -> Array:
+def noise_floor(grid: LagGrid, power: Array) -> Array:
     """The noise's power at all frequencies, from those that no light reaches.
 
     Demosaicing and the camera's amplifier make neighbouring pixels share their noise, which raises

@@ -1,6 +1,7 @@
 """What the power spectrum adds to an answer: bright pairs, and close ones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,26 @@ import numpy as np
 from rtspeckle.detection.grid import ring_medians
 from rtspeckle.detection.result import INTERFEROMETRY, Candidate, Result
 from rtspeckle.interferometry.brightness import PAIR_RATIO
+from rtspeckle.optics.scene import Companion
 
 REFUTED_LIMITS = 2.0
 """A candidate this many times brighter than the other methods' limit would be among theirs."""
 DISAGREEMENT_SIGMA = 2.5
+
+
+def is_taken_out(pairs: Result, companions: Sequence[Companion]) -> bool:
+    """Whether these `companions` leave less than `PAIR_RATIO` of each bright one that the power
+    spectrum shows. The weighted statistic has false peaks at multiples of any brighter one."""
+    for pair in pairs.candidates:
+        place, taken = complex(pair.dx_px, pair.dy_px), 0.0
+        for each in companions:
+            distance_px = min(
+                abs(side * place - complex(each.dx_px, each.dy_px)) for side in (1, -1)
+            )
+            taken += each.flux_ratio * (distance_px <= max(pairs.resolution_px, 1.5))
+        if pair.flux_ratio - 2 * pair.flux_ratio_error - taken > PAIR_RATIO:
+            return False
+    return True
 
 
 def with_pairs(result: Result, pairs: Result) -> Result:

@@ -61,7 +61,7 @@ def find_term(refinement: Refinement, frames: Sequence[Frame]) -> tuple[Term, De
         top_e = np.median([each.fit.expected.max() for each in refinement.fitted])
         known = replace(known, top_adu=float(top_e) / _gain_of(bench))
     fresh = [term for term in TERMS if term.values and not term.is_in(known)]
-    tries = [(term, replace(known, **start)) for term in fresh for start in term.starts]
+    tries = [(term, known.with_values(start)) for term in fresh for start in term.starts]
     probe, failed = _Probe(bench, frames), list[Term]()
     gains = [_gain(*each, probe.equations(*each, refinement.fitted)) for each in tries]
     ranked = sorted(zip(gains, tries, strict=True), key=lambda pair: -pair[0])
@@ -127,7 +127,7 @@ def _solved(term: Term, departures: Departures, equations: Equations) -> Departu
     step = equations.scaled(PROBED_FRAMES).solve(old, spread) - old
     values = old + step / max(np.max(np.abs(step) / spread), 1)
     pairs = zip(term.values, values.tolist(), strict=True)
-    return replace(departures, **{v.name: min(max(value, v.low), v.high) for v, value in pairs})
+    return departures.with_values({v.name: min(max(value, v.low), v.high) for v, value in pairs})
 
 
 def _gain(term: Term, departures: Departures, equations: Equations) -> float:
@@ -196,7 +196,7 @@ class _Probe:
         """Of the model less the pixels. It is taken from the model, since the pixels' own noise
         would correlate with their residual."""
         step, fit = STEP_SHARE * value.spread, solution.fit
-        moved = replace(known, **{value.name: getattr(known, value.name) + step})
+        moved = known.with_values({value.name: getattr(known, value.name) + step})
         if value.name == "lag":
             return self._frame_before(solution) - fit.expected
         if value.name in ("gamma", "roll_off"):

@@ -43,14 +43,6 @@ class Detection:
         return self.observation.result
 
     @property
-    def delta_mag(self) -> float:
-        """Against its star alone. A candidate's own is against all other light, which in a triple
-        holds the third star."""
-        own = self.candidate.flux_ratio
-        star = 1 - sum(each.flux_ratio for each in self.result.candidates)
-        return -2.5 * math.log10(own / star) if min(own, star) > 0 else self.candidate.delta_mag
-
-    @property
     def angle_deg(self) -> float:
         return (self.candidate.position_angle_deg + 180 * self.is_flipped) % 360
 
@@ -109,7 +101,7 @@ class Companion:
         for each in self.detections:
             if (error := each.candidate.delta_mag_error) > 0:
                 band = each.observation.wavelength_nm, each.observation.filter
-                bands[band].append((each.delta_mag, error))
+                bands[band].append((each.candidate.delta_mag, error))
         if len({wavelength_nm for wavelength_nm, _ in bands}) < 2:
             return None
         blue, red = (weighted_mean(*zip(*bands[k], strict=True)) for k in (min(bands), max(bands)))

@@ -152,7 +152,7 @@ def star_figure(
     for companion in companions:
         for detection in companion.detections:
             found, colour = detection.candidate, colours[detection.observation.wavelength_nm]
-            at = found.separation_mas / 1000, detection.delta_mag
+            at = found.separation_mas / 1000, found.delta_mag
             marker = "x" if companion.nature == "ghost" else "o"
             axes.errorbar(*at, found.delta_mag_error, fmt=marker, color=colour, markersize=5)
         axes.annotate(companion.component or "ghost", at, (7, -3), textcoords="offset points")

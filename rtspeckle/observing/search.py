@@ -156,17 +156,18 @@ class Reading:
     """The number, from 1, of the candidate that lies there. The values are then its own."""
 
 
-def offset_px(separation_mas: float, angle_deg: float, scale_mas: float, sky: Sky) -> complex:
+def offset_px(separation_mas: float, angle_deg: float, result: Result, sky: Sky) -> complex:
     """The x + iy on the maps of a separation and a position angle."""
     angle = math.radians(sky.north_angle_deg + (-angle_deg if sky.mirror else angle_deg))
-    return separation_mas / scale_mas * complex(math.cos(angle), math.sin(angle))
+    wider, separation_px = math.sqrt(result.pixel_aspect), separation_mas / result.pixel_scale_mas
+    return separation_px * complex(math.cos(angle) / wider, math.sin(angle) * wider)
 
 
 def read_place(result: Result, sky: Sky, separation_mas: float, angle_deg: float) -> Reading:
     """The flux at a place that was chosen beforehand, which noise may make negative."""
     if result.doubt:
         raise InputError(f"the result cannot be trusted: {result.doubt}")
-    place = offset_px(separation_mas, angle_deg, result.pixel_scale_mas, sky)
+    place = offset_px(separation_mas, angle_deg, result, sky)
     radius_px, limit = len(result.snr) // 2, math.inf
     if max(abs(place.real), abs(place.imag)) <= radius_px:
         limit = float(value_at(result.limit.clip(None, 1e6), place.real, place.imag))

@@ -101,7 +101,7 @@ def _companion_cells(detection: Detection, companion: Companion) -> dict[str, An
     flags = ["ghost"] * (companion.nature == "ghost") + ["side-adopted"] * detection.is_flipped
     return cells | {
         "position_angle": detection.angle_deg,
-        "delta_mag": detection.delta_mag,
+        "delta_mag": detection.candidate.delta_mag,
         "component": companion.component,
         "flags": flags,
     }

@@ -13,17 +13,20 @@ from rtspeckle.frame.gate import NO_LOCK
 from rtspeckle.instrument.bench import Start, pedestal_of, start_of
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.answer import interferometry_result
-from rtspeckle.interferometry.pairs import with_pairs
+from rtspeckle.interferometry.pairs import is_taken_out, with_pairs
 from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.sky_report import DOUBLE, RESOLVED, notices_on_sky, remark_on_sky, sky_state
 from rtspeckle.learning.start import ASKED_FOR
 from rtspeckle.pipeline import repeats
+from rtspeckle.pipeline.aberration import static_zernikes
 from rtspeckle.pipeline.anisoplanatism import corrected
+from rtspeckle.pipeline.astrometry import with_oblong_pixels
 from rtspeckle.pipeline.changes import MISFITS
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
+from rtspeckle.pipeline.picture import picture_of
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.pipeline.state import State
 from rtspeckle.pipeline.surplus import SURPLUS, has_ghosts, surplus_tail
@@ -99,6 +102,9 @@ class Answer:
         ]
         if self.weighted and state.sums.frames < SEARCHED_SHARE * self._tried:
             searches[:2] = searches[1::-1]
+        pairs, speckles = self._pairs(scale_mas), state.weighted_speckles
+        if pairs and speckles and not is_taken_out(pairs, speckles.companions):
+            searches = [each for each in searches if each[0] is fit]
         resolution_px = self._instrument.resolution_mas / scale_mas
         labels = Labels(
             scale_mas, resolution_px, state.photons + totals.total_photons(), config.sky
@@ -117,14 +123,18 @@ class Answer:
                 result = corrected(result, state.anisoplanatism)
             sky = with_winds(sky_state(self._instrument, learned), learned, state.changes.used)
             result = replace(result, sky=sky)
-        if (result := self._with_power_spectrum(result, labels)) is None:
+        if (result := with_pairs(result, pairs) if result and pairs else result or pairs) is None:
             return None
+        if learned:
+            result = with_oblong_pixels(result, learned.departures.stretch, state.sums)
         on_sky = notices_on_sky(self._instrument, learned) if learned else []
         is_sound = learned and not is_misled(learned)
         notices = _one_on_shape([*result.notices, *state.notices, *(on_sky if is_sound else ())])
         warnings = (*notices, *self.warnings(bool(fit)), *result.warnings, *self._on_injections())
         return replace(
             labelled(result, config, state.span),
+            picture=picture_of(self._instrument, state, result),
+            static_zernike_rad=static_zernikes(self._instrument, learned),
             frames_used=state.frames_used,
             photons=labels.photons,
             frames_by_method=self._frames_by_method(bool(fit)),
@@ -137,12 +147,12 @@ class Answer:
             events=tuple(state.changes.log.events),
         )
 
-    def _with_power_spectrum(self, result: Result | None, labels: Labels) -> Result | None:
+    def _pairs(self, scale_mas: float) -> Result | None:
+        """The power spectrum's result."""
         if not (self._totals.used or self._totals.beside_fit):
-            return result
-        config = self._instrument.with_scale(labels.pixel_scale_mas).config
-        pairs = interferometry_result(self._totals.spectrum, config, self._instrument.resolution_px)
-        return with_pairs(result, pairs) if result and pairs else result or pairs
+            return None
+        config = self._instrument.with_scale(scale_mas).config
+        return interferometry_result(self._totals.spectrum, config, self._instrument.resolution_px)
 
     def _frames_by_method(self, with_fit: bool) -> dict[str, int]:
         totals = self._totals

@@ -66,7 +66,7 @@ def write_maps(path: Path, result: Result, config: Config) -> None:
             meaning = _INTERFEROMETRY_MAPS.get(name, meaning)
         hdu.header.comments["EXTNAME"] = meaning
         hdu.header.extend(shared)
-        hdu.header.extend(_wcs_cards(result.snr.shape, result.pixel_scale_mas, config.sky))
+        hdu.header.extend(_wcs_cards(result, config.sky))
         hdus.append(hdu)
     for each in hdus:
         if any(len(card.image) > card.length for card in each.header.cards):
@@ -129,9 +129,10 @@ def _origin_cards(result: Result, config: Config) -> list[tuple]:
     ]
 
 
-def _wcs_cards(shape: tuple[int, ...], pixel_scale_mas: float, sky: Sky) -> list[tuple]:
+def _wcs_cards(result: Result, sky: Sky) -> list[tuple]:
     """A tangent projection about the star, and as alternative A the offsets from it in mas."""
-    north = math.radians(sky.north_angle_deg)
+    shape, pixel_scale_mas = result.snr.shape, result.pixel_scale_mas
+    north, wider = math.radians(sky.north_angle_deg), math.sqrt(result.pixel_aspect)
     east = north + (-math.pi / 2 if sky.mirror else math.pi / 2)
     known = sky.ra_deg is not None and sky.dec_deg is not None
     place = (sky.ra_deg, sky.dec_deg) if known else (0.0, 0.0)
@@ -147,8 +148,8 @@ def _wcs_cards(shape: tuple[int, ...], pixel_scale_mas: float, sky: Sky) -> list
                 (f"CUNIT{axis}{suffix}", unit),
                 (f"CRPIX{axis}{suffix}", (shape[-axis] + 1) / 2, "The star"),
                 (f"CRVAL{axis}{suffix}", values[axis - 1]),
-                (f"CD{axis}_1{suffix}", scale * round(math.cos(direction), 15)),
-                (f"CD{axis}_2{suffix}", scale * round(math.sin(direction), 15)),
+                (f"CD{axis}_1{suffix}", scale * wider * round(math.cos(direction), 15)),
+                (f"CD{axis}_2{suffix}", scale / wider * round(math.sin(direction), 15)),
             ]
     cards += [("RADESYS", "ICRS"), ("LONPOLE", 180.0)]
     if not known:
