@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -305,6 +305,10 @@ class Result:
     root of their product."""
 
     def __post_init__(self) -> None:
+        if len(listed := self.candidates) > 1 or any(each.others_flux_ratio for each in listed):
+            others = [sum(c.flux_ratio for c in listed if c is not each) for each in listed]
+            shared = (replace(c, others_flux_ratio=o) for c, o in zip(listed, others, strict=True))
+            object.__setattr__(self, "candidates", tuple(shared))
         if not self.frames_by_method:
             object.__setattr__(self, "frames_by_method", {self.method: self.frames_used})
 

@@ -28,13 +28,8 @@ class TimeSpan:
 def labelled(result: Result, config: Config, span: TimeSpan) -> Result:
     """The result with its frames' times and the sky's calibration, and injections marked."""
     result = calibrated(result, config.sky)
-    total = sum(each.flux_ratio for each in result.candidates)
     candidates = tuple(
-        replace(
-            each,
-            injected=_is_injected(each, config, result.resolution_px),
-            others_flux_ratio=total - each.flux_ratio,
-        )
+        replace(each, injected=_is_injected(each, config, result.resolution_px))
         for each in result.candidates
     )
     return replace(result, candidates=candidates, observed_s=span.times_s)

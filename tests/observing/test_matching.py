@@ -71,7 +71,7 @@ def test_companions_are_followed_through_filters_and_nights(seen):
 def test_in_a_triple_each_magnitude_is_against_the_primary_alone(seen):
     # The shares of the light are 0.25 and 0.125, so the primary has 0.625.
     b, c = match([seen((0.7, 90, 2.5 * math.log10(3)), (1.2, 10, 2.5 * math.log10(7)))])
-    ratios = [10 ** (0.4 * each.detections[0].delta_mag) for each in (b, c)]
+    ratios = [10 ** (0.4 * each.detections[0].candidate.delta_mag) for each in (b, c)]
     assert ratios == pytest.approx([2.5, 5])
 
 
