@@ -90,7 +90,7 @@ class Camera(Detector):
 
 
 class Sensor(Detector):
-    """The Shack-Hartmann sensor. Without this section the fit starts from a flat wavefront."""
+    """The Shack-Hartmann sensor. Without this section the speckles give the wavefronts."""
 
     reference: Path | None = None
     """The sensor's image of a flat wavefront, in ADU with the offset. Required, unless the source
