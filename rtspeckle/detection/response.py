@@ -11,6 +11,9 @@ from rtspeckle.frames import Array
 HIDDEN, MOST_HIDDEN = 0.75, 0.6
 """In a steady image the static phase and the illumination take up this share of a companion at
 lambda/D, falling with the square of its separation: 19 % at 2 lambda/D, and 33 % at 1.5."""
+MOVIE_ERROR = 0.03
+"""Of a flux, also of one in the image model. A movie's prior leaves its speckles a little too soft,
+and a bright companion, as their copy, then reads 2 to 3 % high."""
 
 
 class Response:
@@ -64,6 +67,7 @@ class Response:
         measured = self.throughput
         ratio = measured.sharp_error / measured.sharp
         error = unmodelled_share * np.interp(separation_px, measured.separation_px, ratio)
+        error = np.hypot(error, MOVIE_ERROR * (measured.smoothing is not None))
         return float(np.hypot(error, self.hidden(separation_px)))
 
     def hidden(self, separation_px: Array | float) -> Array:

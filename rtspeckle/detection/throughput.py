@@ -166,7 +166,7 @@ class Throughput:
         direction = (cosine + 1j * sine) / np.maximum(np.hypot(cosine, sine) / MOST_DETAIL, 1)
         missed = missed.clip(1 - MOST_DETAIL, 1 + MOST_DETAIL)
         sharp, error = self.sharp * missed, self.sharp_error * missed
-        return replace(self, sharp=sharp, sharp_error=error, smoothing=None, direction=direction)
+        return replace(self, sharp=sharp, sharp_error=error, direction=direction)
 
     def kept_share(self, frame_sigma: Array | float) -> Array:
         """The response to a companion of so many sigma in one frame, over that to a faint one.
