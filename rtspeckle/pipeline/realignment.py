@@ -40,7 +40,8 @@ class Realignment:
             kept[:3], turn_deg = now[:3], -step[0] if config.wfs.mirror else step[0]
             sentences.append(
                 f"The sensor has moved on the pupil by ({100 * step[1]:+.1f}, "
-                f"{100 * step[2]:+.1f}) cm, and turned by {turn_deg:+.1f} degrees."
+                f"{100 * step[2]:+.1f}) cm, and turned by {turn_deg:+.1f} degrees, as far as has "
+                "been learned yet."
             )
         if abs(step[3 + (largest := int(np.argmax(np.abs(step[3:]))))]) > NOTABLE_RAD:
             kept[3:] = now[3:]
