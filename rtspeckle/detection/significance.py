@@ -38,6 +38,9 @@ would otherwise raise the static noise, most of all in a steady image."""
 OWN_LIGHT = 0.15
 """Where the weights come from the frame itself, a companion's speckles lower their own weights and
 raise the blocks' scatter. It loses this share of its S/N for each sigma it has in one frame."""
+SHARED_TAIL = 0.1
+"""Speckle noise is far from normal, and frames that share their speckles average it less. Its highest
+peaks then stand higher by up to this share."""
 MOST_LIGHT = 0.6
 """The greatest flux ratio of a companion in the model."""
 
@@ -264,8 +267,10 @@ class Significance:
         scatter = measure_scatter(
             self._grid, self._blocks, self._variances, self._shares[0], self._response.beam_px
         )
+        shared = min(scatter.persistence - 1, 1) * self.throughput.has_own_template
+        tail = np.maximum(self._tail, 1 + SHARED_TAIL * shared)
         self._noise_model = NoiseModel(
-            self._grid, scatter, self._variance, self._shares, self._axes, self._tail
+            self._grid, scatter, self._variance, self._shares, self._axes, tail
         )
 
     def _run_search(self, floor: Array | float = 0.0) -> None:

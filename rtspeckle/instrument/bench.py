@@ -95,7 +95,8 @@ class Bench:
         """That on which a movie's fit takes its first steps."""
         typical, sampling = self.learned.conditions, self.learned.sampling
         seeing = self.instrument.config.telescope.diameter_m / typical.r0_m
-        return inner_sampling(sampling, self.resolution_px, seeing, typical.flux_e, self.pair_px)
+        reach_px = self.grid.radius_px, self.pair_px
+        return inner_sampling(sampling, self.resolution_px, seeing, typical.flux_e, *reach_px)
 
     @property
     def start(self) -> Start:

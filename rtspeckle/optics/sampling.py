@@ -12,8 +12,9 @@ SCALE_ROOM = 1.035
 """The pupil grid has room for a pixel scale that is stated this much too small."""
 FAINTEST_HALO_PHOTONS = 70.0
 """In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
-INNER_HALO_PHOTONS = 20.0
-"""The same for the first steps of a movie's fit. Twice as many cost a night at 2 m 0.05 mag."""
+INNER_HALO_PHOTONS, SEARCHED_HALO_PHOTONS = 20.0, 2.0
+"""The same for the first steps of a movie's fit: twice as many cost a night at 2 m 0.05 mag. Where
+companions are sought, fainter speckles count too, as unfitted ones would raise false peaks."""
 INNER_ALIAS_ROOM = 1.2
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
@@ -85,12 +86,20 @@ def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: floa
 
 
 def inner_sampling(
-    full: Sampling, resolution_px: float, d_over_r0: float, flux: float, pair_px: float
+    full: Sampling,
+    resolution_px: float,
+    d_over_r0: float,
+    flux: float,
+    search_px: float,
+    pair_px: float,
 ) -> Sampling:
     """The middle of `full`'s window as far as the speckles are bright, and a pupil grid of the same
-    width that is just fine enough for it. `pair_px` is how far a bright companion lies."""
-    halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0)) / INNER_HALO_PHOTONS
-    radius_px = max(halo ** (3 / 11), 1.5 * d_over_r0 + 3) * resolution_px + 0.7 * pair_px
+    width that is just fine enough for it. `search_px` is as in `choose_sampling`, and `pair_px`
+    is how far a bright companion lies."""
+    halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0))
+    bright, faint = ((halo / n) ** (3 / 11) for n in (INNER_HALO_PHOTONS, SEARCHED_HALO_PHOTONS))
+    radius = max(bright, min(faint, search_px / resolution_px), 1.5 * d_over_r0 + 3)
+    radius_px = radius * resolution_px + 0.7 * pair_px
     sample_px = full.period_px / full.pupil_size
     size = 8 * int(np.ceil(2 * INNER_ALIAS_ROOM * radius_px / sample_px / 8))
     if size >= full.pupil_size:

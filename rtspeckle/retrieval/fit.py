@@ -134,7 +134,7 @@ class Fitter:
         stages: list[Stage],
     ) -> Fit:
         if isinstance(start, Fit):
-            wavefront, flux, background = start.wavefront, start.flux, start.background
+            wavefront, flux, background = start.wavefront, max(start.flux, 1.0), start.background
         else:
             wavefront, first = start or prior.wavefront, stages[0]
             image = first.model.evaluate(wavefront, first.scene).image

@@ -43,11 +43,13 @@ def test_a_pause_between_exposures_is_learned(exposure_s, duty):
 
 @pytest.mark.slow
 def test_fluxes_on_a_night_are_true_although_the_response_saturates():
-    """Each is several sigma in one frame, and would read a third low by a straight line."""
+    """Each is several sigma in one frame, and would read a third low by a straight line. They lie
+    all round the star, since the response depends on the wind's direction."""
     shares = []
-    for seed in range(6):
+    for seed in range(8):
         settings = f"simulation.seed={seed}", "detection.anisoplanatism=false"
-        planted = "simulation.companions=[[8, 5, 1.5e-3]]"
+        place = 9.4 * np.exp(2j * np.pi * seed / 8)
+        planted = f"simulation.companions=[[{place.real:.2f}, {place.imag:.2f}, 1.5e-3]]"
         (found,) = analyse(planted, *settings, base="small-night", frames=32)[0].result().candidates
         shares.append(found.flux_ratio / 1.5e-3)
     assert np.mean(shares) == pytest.approx(1, abs=0.15)

@@ -18,7 +18,7 @@ FULL = Sampling(window_px=120, pupil_size=64, period_px=174.0)
 
 
 def inner_of(flux, pair_px=0.0):
-    return inner_sampling(FULL, 2.9, 5.0, flux, pair_px)
+    return inner_sampling(FULL, 2.9, 5.0, flux, 41, pair_px)
 
 
 def test_the_grids_grow_with_the_photons_and_with_a_bright_pair():
