@@ -50,7 +50,7 @@ class Noise:
 
     def scaled(self, share: Array) -> "Noise":
         """With every variance times this map."""
-        names = ("random", "static", "sharp", "sharp_random")
+        names = ("random", "static", "sharp", "sharp_random", "explained")
         return replace(self, **{name: getattr(self, name) * share for name in names})
 
     @property
@@ -75,11 +75,13 @@ class NoiseModel:
         variance: Array,
         shares: Array,
         axes: DetectorAxes,
-        tail: Array | float = 1.0,
+        tail: float = 1.0,
+        known: Array | float = 0.0,
     ) -> None:
         """`shares` are the parts' throughputs. Noise that is not normal reaches `tail` x 5 sigma
-        as often as normal noise reaches 5."""
-        self._shares, self._tail = shares, tail
+        as often as normal noise reaches 5. `known` is the least static noise at each place, in
+        the units of `Noise`."""
+        self._shares, self._tail, self._known = shares, tail, known
         self._grid, self.scatter, self._axes = grid, scatter, axes
         self._variance = np.maximum(variance, 1e-300)
 
@@ -105,7 +107,9 @@ class NoiseModel:
         sharp = variances[0] * level
         degrees = 1 / (1 / self.scatter.degrees + (sharp / (random + static)) ** 2 / level_degrees)
         penalty = np.exp(np.interp(np.log(degrees), np.log(_DEGREES), np.log(_PENALTIES)))
-        return Noise(weights, random, static, penalty * self._tail, sharp, variances[0], axes)
+        known = np.maximum(self._known - static, 0)
+        totals = random, static + known, penalty * self._tail, sharp + known
+        return Noise(weights, *totals, variances[0], axes, known)
 
     def _level(
         self, power: Array, counted: Array, outside: Array

@@ -268,9 +268,8 @@ class Search(PeakFit):
                 error = mirror * height * max(MIRROR_ERROR / self.lobes.total, 1)
                 away = distance[::-1, ::-1]
                 known += error**2 * np.exp(-((away / FOOTPRINT) ** 2)) * (distance > 1.2)
-        return replace(
-            noise, static=noise.static + known, sharp=noise.sharp + known, explained=known
-        )
+        names = ("static", "sharp", "explained")
+        return replace(noise, **{name: getattr(noise, name) + known for name in names})
 
     def _own_share(self, source: Source, noise: Noise) -> float:
         """The share of the scatter about a source that its own speckles make. It would be gone

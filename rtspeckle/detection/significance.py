@@ -73,12 +73,14 @@ class Significance:
         throughput: Throughput,
         pedestal: Pedestal | None,
         threshold_snr: float,
-        tail: Array | float = 1.0,
+        tail: float = 1.0,
+        static_ratio: Array | float = 0.0,
     ) -> None:
-        """For `tail`, see `NoiseModel`."""
+        """For `tail`, see `NoiseModel`. `static_ratio` is a map of the flux ratio that known
+        artefacts can imitate, which counts as static noise."""
         grid = grid.with_fine_rings() if throughput.has_own_template else grid
         self._grid, self._sums, self._threshold_snr = grid, sums, threshold_snr
-        self._tail = tail
+        self._tail, self._static_ratio = tail, static_ratio
         statistics = np.array([block.statistic for block in sums.blocks])
         self._variances = np.array([grid.crop(block.variance) for block in sums.blocks])
         self._variance = self._variances.sum(axis=0)
@@ -268,9 +270,10 @@ class Significance:
             self._grid, self._blocks, self._variances, self._shares[0], self._response.beam_px
         )
         shared = min(scatter.persistence - 1, 1) * self.throughput.has_own_template
-        tail = np.maximum(self._tail, 1 + SHARED_TAIL * shared)
+        tail = max(self._tail, 1 + SHARED_TAIL * shared)
+        static = (self._static_ratio * self._shares[0]) ** 2 * self._variance
         self._noise_model = NoiseModel(
-            self._grid, scatter, self._variance, self._shares, self._axes, tail
+            self._grid, scatter, self._variance, self._shares, self._axes, tail, static
         )
 
     def _run_search(self, floor: Array | float = 0.0) -> None:

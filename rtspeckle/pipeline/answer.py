@@ -27,9 +27,10 @@ from rtspeckle.pipeline.changes import MISFITS
 from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
 from rtspeckle.pipeline.picture import picture_of
+from rtspeckle.pipeline.spikes import spike_ratios
 from rtspeckle.pipeline.stars import doubt_from
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import SURPLUS, has_ghosts, surplus_tail
+from rtspeckle.pipeline.surplus import SURPLUS, SURPLUS_TAIL, has_ghosts
 from rtspeckle.pipeline.winds import with_winds
 
 FROM_SPECKLES = "There is no sensor, and the wavefronts were found from the speckles alone."
@@ -74,9 +75,9 @@ class Answer:
         if (speckles := self._state.weighted_speckles) is None or has_ghosts(self._state):
             return None
         grid = self._instrument.grid(speckles.frame_shape)
-        sums = self._totals.weighted.sums
-        tail = surplus_tail(self._instrument, grid, sums) if self._surplus else 1.0
-        return self._totals.weighted.significance(grid, self._threshold_snr, tail)
+        weighted, tail = self._totals.weighted, SURPLUS_TAIL if self._surplus else 1.0
+        spikes = spike_ratios(self._instrument.config.telescope, grid, weighted.sums)
+        return weighted.significance(grid, self._threshold_snr, tail, spikes)
 
     @cached_property
     def unconfirmed(self) -> Significance | None:

@@ -34,7 +34,11 @@ class ScoreSums:
         self.throughput.merge(later.throughput)
 
     def significance(
-        self, grid: OffsetGrid, threshold_snr: float, tail: Array | float = 1.0
+        self,
+        grid: OffsetGrid,
+        threshold_snr: float,
+        tail: float = 1.0,
+        static_ratio: Array | float = 0.0,
     ) -> Significance | None:
         """None while there are too few frames to measure the noise or the throughput."""
         if self.sums.frames < LEAST_FRAMES:
@@ -42,7 +46,9 @@ class ScoreSums:
         throughput = self.throughput.result(grid, self.sums.frames, sensed=True)
         if throughput is None or throughput.relative_error > MOST_THROUGHPUT_ERROR:
             return None
-        return Significance(grid, self.sums, BiasSums(), throughput, None, threshold_snr, tail)
+        return Significance(
+            grid, self.sums, BiasSums(), throughput, None, threshold_snr, tail, static_ratio
+        )
 
 
 @dataclass

@@ -5,12 +5,7 @@ That statistic needs no model of the bench, so it also gives a first limit while
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.result import Result
-from rtspeckle.detection.sums import Sums
-from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import BenchModel
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.pipeline.state import State
@@ -19,10 +14,6 @@ SURPLUS = "no time for the fit"
 SURPLUS_TAIL = 1.2
 """A fast camera's frames share their speckles, and the weighted statistic's highest peaks on empty
 sky then stand this much higher than those of normal noise."""
-SPIKE_TAIL, SPIKE_FROM, SPIKE_ERROR = 2.0, 4.0, 0.03
-"""A vane's spike is a copy of the speckles too, and passes for a point until it is strong enough to
-show as a streak. So the tail is this much longer on it, from so many lambda/D out, and within so
-many radians."""
 COUNTED_STEP = 1.3
 """The surplus gets a new model when its frames have grown by this factor, and fewer injections."""
 SURE_FACTOR = 2.0
@@ -37,19 +28,6 @@ class FirstLook:
     """It has `speckles` if the weighted statistic can be trusted on such frames."""
     result: Result | None = None
     """Of those frames alone. They are not added to the run's sums, and wait for the fit."""
-
-
-def surplus_tail(instrument: Instrument, grid: OffsetGrid, sums: Sums) -> Array:
-    """The map of `NoiseModel`'s tail, for the weighted statistic of a run with a surplus."""
-    telescope, on_spike = instrument.config.telescope, np.zeros(grid.x.shape)
-    turn, spread = sums.turn() if sums.frames else (0.0, 0.0)
-    width_px = grid.resolution_px + grid.separation * (spread + SPIKE_ERROR)
-    for vane in range(telescope.spiders):
-        angle = np.radians(telescope.spider_angle_deg + 360 * vane / telescope.spiders) - turn
-        across_px = grid.x * np.cos(angle) + grid.y * np.sin(angle)
-        on_spike = np.maximum(on_spike, np.exp(-((across_px / width_px) ** 4)))
-    on_spike *= (grid.separation / (SPIKE_FROM * grid.resolution_px) - 1).clip(0, 1)
-    return SURPLUS_TAIL * (1 + (SPIKE_TAIL - 1) * on_spike)
 
 
 def if_sure(result: Result | None, threshold_snr: float) -> Result | None:

@@ -17,8 +17,9 @@ from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.repeats import REPEATED
 from rtspeckle.pipeline.setup import load_setup
+from rtspeckle.pipeline.spikes import spike_ratios
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import if_sure, surplus_model, surplus_tail
+from rtspeckle.pipeline.surplus import if_sure, surplus_model
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.stream.accumulator.surplus import SurplusOrders, on_more_workers
 from tests.monitor.samples import candidate
@@ -122,17 +123,17 @@ def test_a_surplus_allows_for_its_heavy_tail(run):
     )
 
 
-def test_the_tail_is_longest_where_the_vanes_spikes_lie_on_the_sky(small_config):
+def test_the_vanes_spikes_are_expected_where_they_lie_on_the_sky(small_config):
     vanes = "telescope.spiders=3", "telescope.spider_width_m=0.03", "telescope.spider_angle_deg=12"
     config = small_config(*vanes, "simulation.turbulence=none")
     instrument, image = load_setup(config, np.ones((112, 112))).instrument(), Bench(config).image(0)
     grid, sums = instrument.grid((96, 96)), Sums()
     blank = np.zeros((3, 3))
     sums.add(Maps(blank, blank, [], 20.0, blank))
-    tail, on_sky = surplus_tail(instrument, grid, sums), to_sky(grid, image[1:, 1:], 20.0)
+    ratios, on_sky = spike_ratios(config.telescope, grid, sums), to_sky(grid, image[1:, 1:], 20.0)
     ring, light = np.abs(grid.separation - 33) < 5, grid.crop(on_sky)
-    assert set(tail[ring].round(1)) >= {1.2, 2.4}
-    assert light[ring & (tail > 2.3)].mean() > 3 * light[ring & (tail < 1.3)].mean()
+    assert light[ring & (ratios > 0)].mean() > 3 * light[ring & (ratios == 0)].mean()
+    assert 0.3 < ratios[ring].max() / (light[ring].max() / light.max()) < 3
 
 
 def test_a_first_limit_is_withheld_beside_a_peak_that_may_be_a_speckle(run):
