@@ -39,8 +39,8 @@ OWN_LIGHT = 0.15
 """Where the weights come from the frame itself, a companion's speckles lower their own weights and
 raise the blocks' scatter. It loses this share of its S/N for each sigma it has in one frame."""
 SHARED_TAIL = 0.1
-"""Speckle noise is far from normal, and frames that share their speckles average it less. Its highest
-peaks then stand higher by up to this share."""
+"""Speckle noise is far from normal, and frames that share their speckles average it less. Its
+highest peaks then stand higher by up to this share."""
 MOST_LIGHT = 0.6
 """The greatest flux ratio of a companion in the model."""
 
