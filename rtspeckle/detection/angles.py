@@ -21,7 +21,7 @@ LIMIT_MARGIN = 1.3
 
 
 @dataclass(frozen=True)
-class Misturned:
+class AngleMismatch:
     """A source that stands out better if the true angles are `multiple` times the stated ones."""
 
     multiple: float
@@ -64,9 +64,9 @@ class Misturned:
         return start.format(reading) + f"{remedy} and run again. The limits allow for the smear."
 
 
-def find_misturned(
+def find_angle_mismatch(
     grid: OffsetGrid, blocks: list[Block], sharp: Array, variances: Array, random: Array
-) -> Misturned | None:
+) -> AngleMismatch | None:
     """The best such source, if there is one.
 
     `sharp` and `variances` are the blocks' maps. `random` is the sharp sum's random variance, as a
@@ -84,7 +84,9 @@ def find_misturned(
     return max((each for each in found if each), key=lambda each: each.snr, default=None)
 
 
-def _best_source(grid: OffsetGrid, maps: Array, multiple: float, turns: Array) -> Misturned | None:
+def _best_source(
+    grid: OffsetGrid, maps: Array, multiple: float, turns: Array
+) -> AngleMismatch | None:
     """`maps` holds the blocks' sharp statistic, its variance, and the variance of its noise."""
     if np.ptp(np.unwrap(turns)) * grid.radius_px < grid.resolution_px:
         return None
@@ -111,7 +113,7 @@ def _best_source(grid: OffsetGrid, maps: Array, multiple: float, turns: Array) -
         own, rival = _crest(snr, y, x) / spread, max(_crest(stated, *best), 0) / spread
         if own >= max(MIN_SNR, MIN_GAIN * rival, np.sqrt(rival**2 + MIN_SQUARE_GAIN)):
             height = float(turned[0, y, x] / turned[1, y, x] * own * spread / snr[y, x])
-            return Misturned(multiple, place.real, place.imag, own, rival, height, arc, turns)
+            return AngleMismatch(multiple, place.real, place.imag, own, rival, height, arc, turns)
     return None
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from rtspeckle.detection.candidates import Labels, false_alarm_probability, position_angle_deg
-from rtspeckle.detection.grid import OffsetGrid, crest_of, ring_medians
+from rtspeckle.detection.grid import OffsetGrid, ring_medians, subpixel_peak
 from rtspeckle.detection.peak_fit import CHOSEN_PLACE
 from rtspeckle.detection.result import Candidate, Result
 from rtspeckle.detection.search import MAX_PEAKS, SHARP_SHARE
@@ -68,7 +68,7 @@ def _places(
     crests = (snr == ndimage.maximum_filter(snr, 3)) & (snr >= threshold_snr / 2)
     crests &= grid.separation >= grid.resolution_px
     proposals = [(complex(each.dx_px, each.dy_px), each.ambiguous) for each in listed]
-    peaks = np.array([crest_of(snr, y, x) for y, x in np.argwhere(crests).tolist()], complex)
+    peaks = np.array([subpixel_peak(snr, y, x) for y, x in np.argwhere(crests).tolist()], complex)
     heights = ndimage.map_coordinates(snr, [peaks.imag, peaks.real], order=5, mode="mirror")
     for index in np.argsort(-heights)[: np.sum(heights >= BETWEEN_PIXELS * threshold_snr)]:
         proposals.append((complex(peaks[index]) - grid.radius_px * (1 + 1j), False))

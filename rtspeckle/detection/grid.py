@@ -123,7 +123,7 @@ def value_at(maps: Array, dx_px: float, dy_px: float) -> Array:
     return corner @ [1 - (x - left), x - left] @ [1 - (y - top), y - top]
 
 
-def crest_of(image: Array, y: int, x: int) -> complex:
+def subpixel_peak(image: Array, y: int, x: int) -> complex:
     """The x + iy of a peak to a fraction of a pixel, from parabolas through its neighbours."""
     around = np.pad(image, 1, "reflect")[y : y + 3, x : x + 3]
 

@@ -30,7 +30,7 @@ def sigmas_above_one(level: Array | float, samples: Array | float) -> Array:
     return np.asarray((np.cbrt(level) - 1) / spread + spread)
 
 
-def believed(level: Array | float, samples: Array | float, sigma: float) -> Array:
+def significant_level(level: Array | float, samples: Array | float, sigma: float) -> Array:
     """`level` where it stands above chance by `sigma`, and 1 where it does not."""
     trust = np.clip(sigmas_above_one(level, samples) - sigma + 0.5, 0, 1)
     return np.asarray(1 + np.maximum(level - 1, 0) * trust)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from rtspeckle.detection.grid import OffsetGrid, local_mean
-from rtspeckle.detection.levels import believed, robust_level
+from rtspeckle.detection.levels import robust_level, significant_level
 from rtspeckle.detection.scatter import Scatter
 from rtspeckle.detection.streaks import AxisExcess, DetectorAxes
 from rtspeckle.frames import Array
@@ -140,7 +140,9 @@ class NoiseModel:
         clipped = np.minimum(power / (overall * rings), PATCH_CLIP)
         samples = 4 * np.pi * (2 * grid.resolution_px) ** 2 / self.scatter.patch_px2
         # Half of the window may lie beyond the map's edge.
-        rings *= believed(local_mean(clipped, counted, 2 * grid.resolution_px), samples / 2, 4.0)
+        rings *= significant_level(
+            local_mean(clipped, counted, 2 * grid.resolution_px), samples / 2, 4.0
+        )
         inverse = (1 - 1 / rings) ** 2 / degrees + (1 - 1 / axes.level) ** 2 / axes.samples
         return overall * rings * axes.level, 1 / (inverse + 1e-9), axes
 
@@ -153,7 +155,7 @@ class NoiseModel:
             width_px = 0.3 * grid.resolution_px + fraction * grid.rings_px
             mean, pixels = grid.ring_mean(power / grid.spread(level), counted, width_px)
             samples = np.maximum(pixels / self.scatter.patch_px2, 1)
-            seen = believed(mean, samples, STATIC_SIGMA)
+            seen = significant_level(mean, samples, STATIC_SIGMA)
             degrees = np.where(seen > level, samples, degrees)
             level = np.maximum(seen, level)
         return grid.spread(level), grid.spread(degrees) * STATIC_DEGREES

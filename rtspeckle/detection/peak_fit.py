@@ -28,7 +28,7 @@ class Source:
     sharp_height: float = 0.0
     """`Search.sample` of the sharp part, without the other sources."""
     lifted_share: float = 0.0
-    """The share of its flux ratio that is no light, if the suspects are noise."""
+    """The share of its flux ratio that is no light, if the marginal peaks are noise."""
     unmodelled_share: float = 1.0
     """Of the variance at its place, that of frames whose image model lacked it."""
     pinned: bool = False

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from rtspeckle.detection.grid import OffsetGrid, local_mean
-from rtspeckle.detection.levels import believed
+from rtspeckle.detection.levels import significant_level
 from rtspeckle.frames import Array
 
 LOCAL_DEGREES = 1500
@@ -116,11 +116,11 @@ def _persistence(
         slow = power[:, :terms].mean(axis=1)
         samples = np.maximum(pixels / patch_px2, 1) * terms
         ratio = grid.ring_mean(slow[0], counted, width_px)[0] / (overall + 1e-300)
-        factor = grid.spread(believed(ratio, samples, PERSISTENCE_SIGMA))
+        factor = grid.spread(significant_level(ratio, samples, PERSISTENCE_SIGMA))
         degrees = np.where(factor > factors[0] * 1.01, grid.spread(samples), degrees)
         factors[0] = np.maximum(factors[0], factor)
         for part in range(1, len(scatter)):
             ratio = slow[part].sum() / (power[part].mean(axis=0).sum() + 1e-300)
-            factor = believed(ratio, SMOOTH_SAMPLES * terms, PERSISTENCE_SIGMA)
+            factor = significant_level(ratio, SMOOTH_SAMPLES * terms, PERSISTENCE_SIGMA)
             factors[part] = np.maximum(factors[part], factor)
     return factors, degrees

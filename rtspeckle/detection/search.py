@@ -38,10 +38,10 @@ KEPT_SNR = 2.1
 """A source stays in the image model down to this S/N, without Student's penalty."""
 HIDDEN_LOBES = 0.1
 """The rms of the side lobes of what the bench has taken up of a companion, over that flux."""
-SUSPECT_SHARE, SUSPECT_SHARP_SHARE = 0.71, 0.62
-"""The shares of the threshold from which a peak is a suspect: in all, and in its sharp part."""
+MARGINAL_SHARE, MARGINAL_SHARP_SHARE = 0.71, 0.62
+"""The shares of the threshold from which a peak is marginal: in all, and in its sharp part."""
 MAX_PEAKS = 12
-MAX_SUSPECTS = 5
+MAX_MARGINAL_PEAKS = 5
 MAX_FAILURES = 3
 
 
@@ -50,7 +50,7 @@ class Findings:
     """The peaks of a map, and its noise without them."""
 
     sources: list[Source]
-    suspects: list[Source]
+    marginal: list[Source]
     """Peaks just under the threshold. If they are companions their pedestals reach far, and would
     lift or lower other peaks, so those are subtracted. Most are noise, so a source must also pass
     in that case. Their sharp parts count as noise."""
@@ -102,19 +102,21 @@ class Search(PeakFit):
         # What was found later may explain an earlier peak.
         kept = [s for s in found.sources if s.modelled_ratio or self.passes(s, found.noise)]
         if len(kept) < len(found.sources):
-            doubted = [s for s in found.sources if not any(s is each for each in kept)]
-            found = self._settle(replace(found, sources=kept, suspects=found.suspects + doubted))
+            demoted = [s for s in found.sources if not any(s is each for each in kept)]
+            found = self._settle(replace(found, sources=kept, marginal=found.marginal + demoted))
         return found
 
     def pin(self, found: Findings, places: Sequence[complex]) -> Findings:
         """With a source at each of these places x + iy, however weak it is here."""
         for place in places:
-            suspects = [each for each in found.suspects if not self.is_at(each, place)]
+            marginal = [each for each in found.marginal if not self.is_at(each, place)]
             dx, dy, image = place.real, place.imag, np.zeros_like(self._sums)
             sources = [*found.sources, Source(dx, dy, 0.0, image, pinned=True)]
-            trial = self._settle(replace(found, sources=sources, suspects=suspects))
+            trial = self._settle(replace(found, sources=sources, marginal=marginal))
             peak = trial.sources[-1]
-            if self._suspect(peak, trial.noise) and (streak := self._streak(peak, trial)):
+            if self._is_at_least_marginal(peak, trial.noise) and (
+                streak := self._streak(peak, trial)
+            ):
                 trial = self._settle(replace(trial, artefacts=[*trial.artefacts, streak]))
             found = trial
         return found
@@ -149,8 +151,8 @@ class Search(PeakFit):
             # its own static noise until it is left out, so only the random noise can dismiss it.
             heights = residual[0] / self.root_variance
             random = noise.sharp_random + self._covering(found.artefacts)
-            needed = SUSPECT_SHARP_SHARE * self.threshold_snr * np.sqrt(random)
-            allowed = searched & self.empty(found.sources + found.suspects, 0.75 * FOOTPRINT)
+            needed = MARGINAL_SHARP_SHARE * self.threshold_snr * np.sqrt(random)
+            allowed = searched & self.empty(found.sources + found.marginal, 0.75 * FOOTPRINT)
             allowed &= heights > 0.85 * needed
             if not allowed.any():
                 break
@@ -165,24 +167,24 @@ class Search(PeakFit):
                 continue
             trial = self._settle(replace(found, sources=[*found.sources, peak]))
             peak = trial.sources[-1]
-            if not self._suspect(peak, trial.noise):
+            if not self._is_at_least_marginal(peak, trial.noise):
                 failures += 1
             elif self.passes(peak, trial.noise):
                 streak = self._streak(peak, trial)
                 artefacts = [*found.artefacts, streak] if streak else None
                 found = self._settle(replace(found, artefacts=artefacts)) if artefacts else trial
-            elif self._response.uses_pedestal and len(found.suspects) < MAX_SUSPECTS:
-                found = self._settle(replace(found, suspects=[*found.suspects, peak]))
+            elif self._response.uses_pedestal and len(found.marginal) < MAX_MARGINAL_PEAKS:
+                found = self._settle(replace(found, marginal=[*found.marginal, peak]))
             else:
                 failures += 1
         return self._promoted(found)
 
     def _promoted(self, found: Findings) -> Findings:
-        """Judge each suspect again, now that the pedestals of the others are known."""
-        for index in reversed(range(len(found.suspects) if len(found.suspects) > 1 else 0)):
-            others = found.suspects[:index] + found.suspects[index + 1 :]
-            sources = [*found.sources, found.suspects[index]]
-            trial = self._settle(replace(found, sources=sources, suspects=others))
+        """Judge each marginal peak again, now that the pedestals of the others are known."""
+        for index in reversed(range(len(found.marginal) if len(found.marginal) > 1 else 0)):
+            others = found.marginal[:index] + found.marginal[index + 1 :]
+            sources = [*found.sources, found.marginal[index]]
+            trial = self._settle(replace(found, sources=sources, marginal=others))
             peak = trial.sources[-1]
             if self.passes(peak, trial.noise) and not self._streak(peak, trial):
                 found = trial
@@ -231,10 +233,10 @@ class Search(PeakFit):
         variances = [np.zeros(self.root_variance.shape) + self._floor]
         return np.max([*variances, *(each.variance for each in artefacts)], axis=0)
 
-    def residual(self, sources: Sequence[Source], suspects: Sequence[Source] = ()) -> Array:
-        """The sums without the sources, and without the suspects' pedestals."""
+    def residual(self, sources: Sequence[Source], marginal: Sequence[Source] = ()) -> Array:
+        """The sums without the sources, and without the pedestals of the marginal peaks."""
         residual = self._sums - sum(source.flux_ratio * source.image for source in sources)
-        residual[1:] -= sum(suspect.flux_ratio * suspect.image[1:] for suspect in suspects)
+        residual[1:] -= sum(peak.flux_ratio * peak.image[1:] for peak in marginal)
         return residual
 
     def empty(self, sources: list[Source], footprint: float = FOOTPRINT) -> Array:
@@ -247,11 +249,11 @@ class Search(PeakFit):
         return empty
 
     def _noise(
-        self, sources: list[Source], suspects: list[Source], artefacts: list[Artefact]
+        self, sources: list[Source], marginal: list[Source], artefacts: list[Artefact]
     ) -> Noise:
         grid, known = self._grid, self._covering(artefacts)
         noise = self._noise_model.estimate(
-            self.residual(sources, suspects),
+            self.residual(sources, marginal),
             self.empty(sources) & (known == 0),
             self._response.uses_pedestal,
         )
@@ -286,8 +288,8 @@ class Search(PeakFit):
         unlifted = replace(source, flux_ratio=source.flux_ratio * (1 - source.lifted_share))
         return self._reaches(unlifted, noise, 1.0, SHARP_SHARE)
 
-    def _suspect(self, source: Source, noise: Noise) -> bool:
-        return self._reaches(source, noise, SUSPECT_SHARE, SUSPECT_SHARP_SHARE)
+    def _is_at_least_marginal(self, source: Source, noise: Noise) -> bool:
+        return self._reaches(source, noise, MARGINAL_SHARE, MARGINAL_SHARP_SHARE)
 
     def _reaches(self, source: Source, noise: Noise, share: float, sharp_share: float) -> bool:
         return bool(
@@ -302,18 +304,18 @@ class Search(PeakFit):
 
     def _settle(self, found: Findings) -> Findings:
         """Fit each source beside the others, and measure the noise without them all."""
-        sources, suspects = list(found.sources), list(found.suspects)
-        for _ in range(2 if sources or suspects else 1):
-            noise = self._noise(sources, suspects, found.artefacts)
-            for group in (sources, suspects):
+        sources, marginal = list(found.sources), list(found.marginal)
+        for _ in range(2 if sources or marginal else 1):
+            noise = self._noise(sources, marginal, found.artefacts)
+            for group in (sources, marginal):
                 for index, source in enumerate(group):
-                    residual = self.residual(sources + suspects)
+                    residual = self.residual(sources + marginal)
                     group[index] = self._fit(source, residual, noise.weights)
-        pedestals = self._sums - self.residual([], suspects)
+        pedestals = self._sums - self.residual([], marginal)
         for index, source in enumerate(sources):
             # A part of weight w carries w of a companion to other places, but w^2 of its noise.
             lift = -noise.combine((1 - noise.weights) * self.sample(source, pedestals))
             height = source.flux_ratio * noise.combine(self.sample(source, source.image))
             share = float(np.clip(lift / height, 0, 1)) if height > 0 else 0.0
             sources[index] = replace(source, lifted_share=share)
-        return Findings(sources, suspects, found.artefacts, noise)
+        return Findings(sources, marginal, found.artefacts, noise)

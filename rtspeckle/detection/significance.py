@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtspeckle.detection import remarks
-from rtspeckle.detection.angles import LIMIT_MARGIN, UNTURNED, Misturned, find_misturned
+from rtspeckle.detection.angles import LIMIT_MARGIN, UNTURNED, AngleMismatch, find_angle_mismatch
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
 from rtspeckle.detection.candidates import Describer, Labels
 from rtspeckle.detection.drift import Drift, find_drift
@@ -39,8 +39,8 @@ OWN_LIGHT = 0.15
 """Where the weights come from the frame itself, a companion's speckles lower their own weights and
 raise the blocks' scatter. It loses this share of its S/N for each sigma it has in one frame."""
 SHARED_TAIL = 0.1
-"""Speckle noise is far from normal, and frames that share their speckles average it less. Its highest
-peaks then stand higher by up to this share."""
+"""Speckle noise is far from normal, and frames that share their speckles average it less. Its
+highest peaks then stand higher by up to this share."""
 MOST_LIGHT = 0.6
 """The greatest flux ratio of a companion in the model."""
 
@@ -96,7 +96,7 @@ class Significance:
         self._subtracted = np.zeros_like(self._blocks[:, 0])
         self._measure_noise()
         self._run_search()
-        misturned = self._misturned = self._find_misturned()
+        mismatch = self._mismatch = self._find_angle_mismatch()
 
         rest = self._search.residual(self._found.sources)
         scatter, modelled = (
@@ -117,9 +117,9 @@ class Significance:
             ]
             self._measure_noise()
         floor: Array | float = 0.0
-        if misturned and misturned.multiple != UNTURNED:
+        if mismatch and mismatch.multiple != UNTURNED:
             heights = self._search.residual([])[0] / self._search.root_variance
-            floor = covering_variance(grid, heights, misturned.arc)
+            floor = covering_variance(grid, heights, mismatch.arc)
         if patterns or self._subtracted.any() or np.any(floor):
             self._run_search(floor)
 
@@ -197,9 +197,9 @@ class Significance:
         remarked = replace(found, sources=unsettled)
         warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
         warnings += remarks.on_persistence(self._noise_model.scatter)
-        if self._misturned is not None:
-            limit = self._misturned.limit(grid, limit, self._shares[0], self._response.beam_px)
-            warnings.insert(0, self._misturned.sentence())
+        if self._mismatch is not None:
+            limit = self._mismatch.limit(grid, limit, self._shares[0], self._response.beam_px)
+            warnings.insert(0, self._mismatch.sentence())
         describer = self._describer()
         listed = [source for source in sources if search.passes(source, noise)]
         outside = grid.separation >= 2 * grid.resolution_px
@@ -231,7 +231,7 @@ class Significance:
 
     def drift(self) -> Drift | None:
         """A source that moves along an arc, unless a fault of the stated angles explains that."""
-        if self._misturned is not None:
+        if self._mismatch is not None:
             return None
         frames = np.array([block.frames for block in self._sums.blocks])
         noise = self._variances * self._found.noise.sharp_random
@@ -290,21 +290,21 @@ class Significance:
         )
         self._found = self._search.run(self._known)
 
-    def _find_misturned(self) -> Misturned | None:
+    def _find_angle_mismatch(self) -> AngleMismatch | None:
         if self._sums.turn_difference is None:
             return None
         sharp, random = self._sharp_blocks(), self._found.noise.sharp_random
-        return find_misturned(self._grid, self._sums.blocks, sharp, self._variances, random)
+        return find_angle_mismatch(self._grid, self._sums.blocks, sharp, self._variances, random)
 
     def _sources(self) -> list[Source]:
         noise = self._found.noise
         return sorted(self._found.sources, key=lambda s: -self._search.significance(s, noise))
 
     def _rest(self) -> Array:
-        """The sums without the sources. Each suspect keeps its pedestal under its own peak only."""
+        """The sums without the sources. A marginal peak keeps its pedestal only under itself."""
         grid, found = self._grid, self._found
-        rest = self._search.residual(found.sources, found.suspects)
-        for each in found.suspects:
+        rest = self._search.residual(found.sources, found.marginal)
+        for each in found.marginal:
             distance = np.hypot(grid.x - each.dx_px, grid.y - each.dy_px) / grid.resolution_px
             rest[1:] += each.flux_ratio * each.image[1:] * np.exp(-((distance / FOOTPRINT) ** 4))
         return rest

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from rtspeckle.detection.grid import OffsetGrid
-from rtspeckle.detection.levels import believed, robust_level, sigmas_above_one
+from rtspeckle.detection.levels import robust_level, sigmas_above_one, significant_level
 from rtspeckle.frames import Array
 
 AXIS_SIGMA, AXIS_REPORTED_SIGMA = 3.5, 5.0
@@ -83,7 +83,9 @@ class DetectorAxes:
             sigmas = float(sigmas_above_one(strips[middle], samples[middle]).max())
             if sigmas > AXIS_SIGMA:
                 # Once the axis itself shows an excess, less evidence is needed along and beside it.
-                level[inside] = np.maximum(level[inside], believed(strips, samples, 1.5)[cells])
+                level[inside] = np.maximum(
+                    level[inside], significant_level(strips, samples, 1.5)[cells]
+                )
             if sigmas > AXIS_REPORTED_SIGMA:
                 reported.append(axis)
         return AxisExcess(level, 2 * np.sqrt(np.pi) * self._sigma_px / self._patch_px, (*reported,))

@@ -9,7 +9,7 @@ from rtspeckle.frame.lock import Lock, Locker, Target
 from rtspeckle.frames import Array
 from rtspeckle.retrieval.fit import Schedule
 from rtspeckle.retrieval.movie_descent import Problem
-from rtspeckle.retrieval.movie_start import Belief, Forecast, from_rough_phases
+from rtspeckle.retrieval.movie_start import Forecast, MovieGaussian, from_rough_phases
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
 EVALUATIONS = 4
@@ -21,7 +21,7 @@ REMEMBERED = 2
 
 
 @dataclass(frozen=True)
-class Trail:
+class TrackedFrames:
     """The frames that have been followed so far."""
 
     lock: Lock
@@ -48,7 +48,7 @@ class Follower:
             for frames in range(REMEMBERED)
         ]
 
-    def start(self, target: Target, phase: Array, ahead: Sequence[Target]) -> list[Trail]:
+    def start(self, target: Target, phase: Array, ahead: Sequence[Target]) -> list[TrackedFrames]:
         """From a searched phase through the frames `ahead`: the trail after each frame.
 
         The twin's winds blow the other way, so it fits those frames worse, and is dropped.
@@ -61,24 +61,24 @@ class Follower:
             options.append(trails)
         return min(options, key=lambda trails: sum(each.lock.misfit**2 for each in trails))
 
-    def step(self, trail: Trail, target: Target) -> Trail:
+    def step(self, trail: TrackedFrames, target: Target) -> TrackedFrames:
         """The trail with the next frame. That frame's own speckles give its tilt."""
         bench, count = self._bench, self._fitter.model.waves.frequency.size
         # A fit leaves the waves beyond the pupil as they were, and those blow into it next.
-        base, belief = self._from_phases(trail.phases, sensed=True)
-        earlier = np.hstack([belief.start[:, :count], trail.waves[:, count:]])
-        belief = self._forecasts[len(trail.phases) - 1].after(earlier)
+        base, gaussian = self._from_phases(trail.phases, sensed=True)
+        earlier = np.hstack([gaussian.start[:, :count], trail.waves[:, count:]])
+        gaussian = self._forecasts[len(trail.phases) - 1].after(earlier)
         base += bench.tilt(trail.centre_px - target.centre_px)
-        predicted = self._fitter.image(self._problem(target, base, belief))
+        predicted = self._fitter.image(self._problem(target, base, gaussian))
         matches = correlate_speckles(target.exposure.electrons, predicted, bench.resolution_px)
-        later = self._fitted(target, base + bench.tilt(find_peak(matches)[0]), belief, 1)
+        later = self._fitted(target, base + bench.tilt(find_peak(matches)[0]), gaussian, 1)
         return replace(
             later,
             phases=np.vstack([trail.phases, later.phases])[-REMEMBERED:],
             waves=np.vstack([trail.waves, later.waves])[-REMEMBERED * self._prior.moments :],
         )
 
-    def _from_phases(self, phases: Array, sensed: bool) -> tuple[Array, Belief]:
+    def _from_phases(self, phases: Array, sensed: bool) -> tuple[Array, MovieGaussian]:
         """The last phase's lowest orders, and what is left of each untilted phase as waves."""
         (polynomials, amounts), waves = self._bench.low_orders(phases), self._fitter.model.waves
         amounts[:, 3:] = amounts[-1, 3:]
@@ -87,15 +87,17 @@ class Follower:
         rough = phases - bases, self._bench.star.aperture, error
         return bases[-1], from_rough_phases(self._prior, waves, self._whole, *rough, sensed)
 
-    def _problem(self, target: Target, base: Array, belief: Belief) -> Problem:
+    def _problem(self, target: Target, base: Array, gaussian: MovieGaussian) -> Problem:
         bases = np.broadcast_to(base, (1, self._prior.moments, *base.shape))
         exposure, dispersion = self._locker.dimmed(target.exposure), self._locker.prior.dispersion
-        return Problem([exposure], [target.scene], bases, belief, self._prior.r0, dispersion)
+        return Problem([exposure], [target.scene], bases, gaussian, self._prior.r0, dispersion)
 
-    def _fitted(self, target: Target, base: Array, belief: Belief, effort: int) -> Trail:
+    def _fitted(
+        self, target: Target, base: Array, gaussian: MovieGaussian, effort: int
+    ) -> TrackedFrames:
         schedule = Schedule(effort * EVALUATIONS * max(self._prior.moments, 2))
-        problem = self._problem(target, base, belief)
+        problem = self._problem(target, base, gaussian)
         (fit,) = self._fitter.fit(problem, schedule, soft=True)
         assert fit.knots is not None
-        lock = self._locker.judged(target, problem.exposures[0], fit)
-        return Trail(lock, target.centre_px, fit.phase[None], fit.knots.waves)
+        lock = self._locker.lock_of(target, problem.exposures[0], fit)
+        return TrackedFrames(lock, target.centre_px, fit.phase[None], fit.knots.waves)

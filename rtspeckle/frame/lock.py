@@ -57,7 +57,7 @@ class Lock:
     chance: float = 0.0
     """The misfit that noise alone reaches in one frame of a hundred."""
 
-    def may_be(self, good_misfit: float) -> bool:
+    def is_within_noise_of(self, good_misfit: float) -> bool:
         """Whether noise can explain all of its misfit beyond a good one."""
         return self.misfit**2 < good_misfit**2 + self.chance**2
 
@@ -123,7 +123,7 @@ class Locker:
                 break
         return best
 
-    def imitation(self, exposure: Exposure, rng: np.random.Generator) -> Array:
+    def approximate_phase(self, exposure: Exposure, rng: np.random.Generator) -> Array:
         """A phase whose speckles are like a lone star's in this window, after a short search. It is
         seldom the frame's own."""
         scene = self.bench.star
@@ -195,9 +195,9 @@ class Locker:
         fit = self.work.fitter.fit(
             dimmed, target.scene, self.prior, start, limit=FIT_EVALUATIONS, soft=True
         )
-        return self.judged(target, dimmed, fit)
+        return self.lock_of(target, dimmed, fit)
 
-    def judged(self, target: Target, dimmed: Exposure, fit: Fit) -> Lock:
+    def lock_of(self, target: Target, dimmed: Exposure, fit: Fit) -> Lock:
         """From a fit of the `dimmed` frame."""
         exposure, core = target.exposure, self.bench.core
         gain = max(float(exposure.electrons.sum()), 1.0) / max(float(dimmed.electrons.sum()), 1.0)

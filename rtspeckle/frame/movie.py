@@ -79,9 +79,9 @@ def problem_of(
     error = (kolmogorov_spectrum(known_below, prior.r0) * steepening).astype(np.float32)
     sensed = all(each.prepared.sensed for each in sequence)
     waves = work.waves, work.inner(bench.inner_sampling)
-    belief = from_rough_phases(prior, *waves, rough, bench.star.aperture, error, sensed)
+    gaussian = from_rough_phases(prior, *waves, rough, bench.star.aperture, error, sensed)
     exposures, scenes = [each.exposure for each in sequence], [each.scene for each in sequence]
-    return Problem(exposures, scenes, base, belief, prior.r0, first.prior.dispersion)
+    return Problem(exposures, scenes, base, gaussian, prior.r0, first.prior.dispersion)
 
 
 def _at_moments(values: Array, moments: int, duty: float) -> Array:

@@ -19,7 +19,7 @@ from rtspeckle.frame.refits import draw_bias, recover
 from rtspeckle.frame.score import score
 from rtspeckle.frame.sensitivity import OpticsProbe
 from rtspeckle.frame.shares import jobs_for
-from rtspeckle.frame.sighting import GRID_SAMPLES, sight
+from rtspeckle.frame.sighting import GRID_SAMPLES, measure_alignment
 from rtspeckle.frame.sky_evidence import lagged_evidence
 from rtspeckle.frame.solve import solve_run
 from rtspeckle.frame.track import Tracker
@@ -124,7 +124,7 @@ def _with_view(
     answers = [*scored[:-1], replace(scored[-1], example=example_of(tools.bench, sequence[-1]))]
     for index in range(len(sequence) - 1, -1, -SIGHTED_STEP):
         if answers[index].maps is not None:
-            sighting = sight(tools.bench, tools.pupil, sequence[index])
+            sighting = measure_alignment(tools.bench, tools.pupil, sequence[index])
             answers[index] = replace(answers[index], sighting=sighting)
     return answers
 

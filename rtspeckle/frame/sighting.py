@@ -38,7 +38,7 @@ class Sighting:
     """By this frame alone."""
 
 
-def sight(bench: Bench, grid: PupilGrid, solution: Solution) -> Sighting:
+def measure_alignment(bench: Bench, grid: PupilGrid, solution: Solution) -> Sighting:
     """The learned alignment and static phase follow a knob only over many frames, so they are
     measured afresh."""
 

@@ -98,7 +98,7 @@ class Tracker:
             if trail and each.frame.id == run[index - 1].frame.id + 1 and index - 1 in tracked:
                 with contextlib.suppress(UnusableFrameError):
                     target = _target(self.bench, locker, each, tracked[index - 1].star_px)
-                    if (trail := self._follower.step(trail, target)).lock.may_be(good):
+                    if (trail := self._follower.step(trail, target)).lock.is_within_noise_of(good):
                         tracked[index] = locker.tracked(target, trail.lock)
                         continue
             targets = self._targets(run, range(index, min(index + 3, len(run))), problems)
@@ -112,7 +112,7 @@ class Tracker:
             lock = locker.search(first, rng, good, STRETCHES)
             trails = self._follower.start(first, lock.phase, ahead)
             for at, later in enumerate(trails, index):
-                if not later.lock.may_be(good):
+                if not later.lock.is_within_noise_of(good):
                     break
                 tracked[at], trail = locker.tracked(targets[at], later.lock), later
 

@@ -54,7 +54,9 @@ class UnconfirmedFit:
 
     def start(self, light: Array, cover: Array, seed: int) -> Array:
         """The phase from which a cutout is fitted, by a search from a random one."""
-        return self._locker.imitation(self._exposure(light, cover), np.random.default_rng(seed))
+        return self._locker.approximate_phase(
+            self._exposure(light, cover), np.random.default_rng(seed)
+        )
 
     def _exposure(self, light: Array, cover: Array) -> Exposure:
         valid, law = _resized((cover > 0).astype(np.float32), self._size), self._speckles.filter

@@ -72,7 +72,7 @@ class FringeFit:
 
 
 @dataclass(frozen=True)
-class Leftovers:
+class Residuals:
     """What a fit leaves, as the amplitude of one more fringe at each offset."""
 
     blocks: Array
@@ -157,7 +157,7 @@ class MeanSpectrum:
         likeness = templates @ residual / (norms + 1e-300)
         return complex(places[likeness.argmax()]) if likeness.max() > WORTH_A_FIT**0.5 else None
 
-    def leftovers(self, fit: FringeFit) -> Leftovers:
+    def leftovers(self, fit: FringeFit) -> Residuals:
         """Each block's residual, without its own smooth part, through a fringe's matched filter."""
         smooth = np.linalg.qr(fit.smooth_changes * fit.weight[:, None])[0].T
         template = 2 * fit.speckles * fit.weight
@@ -175,7 +175,7 @@ class MeanSpectrum:
         blocks = self._maps(template * residuals) / np.sqrt(information)
         roughness = np.sum(residuals.sum(axis=0) ** 2) / np.sum((fit.model * fit.weight) ** 2)
         kept = information / (whole + 1e-300)
-        return Leftovers(blocks, shares, information, kept, float(roughness))
+        return Residuals(blocks, shares, information, kept, float(roughness))
 
     def gain(self, fit: FringeFit, other: FringeFit) -> float:
         """By how much a fit's squared residual is lower than another's.

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtspeckle.detection.grid import value_at
 from rtspeckle.frames import Array
-from rtspeckle.interferometry.fringes import Fringe, FringeFit, Leftovers, MeanSpectrum, Smear
+from rtspeckle.interferometry.fringes import Fringe, FringeFit, MeanSpectrum, Residuals, Smear
 from rtspeckle.interferometry.lags import LagGrid
 from rtspeckle.interferometry.scatter import Noise, measure_noise
 
@@ -44,7 +44,7 @@ class Peaks:
 
     grid: LagGrid
     fit: FringeFit
-    leftovers: Leftovers
+    leftovers: Residuals
     searched: Array
     noise: Noise
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from rtspeckle.config.instrument import Telescope
 from rtspeckle.detection.grid import local_mean
 from rtspeckle.frames import Array
-from rtspeckle.interferometry.fringes import Leftovers
+from rtspeckle.interferometry.fringes import Residuals
 from rtspeckle.interferometry.lags import LagGrid
 
 # Gaussian sigmas in lambda/D: narrow enough to follow the noise, wide enough to measure it.
@@ -23,7 +23,7 @@ SPOKE_SIGMA = 1.5
 """So much of the mean along a spoke is put down to chance."""
 ROUGH_TAILS = 5.0
 """A few patterns of a few speckles have noise with long tails: their two brightest speckles look
-like a pair of stars. The noise is raised by this times `Leftovers.roughness`."""
+like a pair of stars. The noise is raised by this times `Residuals.roughness`."""
 LEAST_VANE = 0.015
 """As a share of the diameter. It stops the limit between 6 and 7 magnitudes."""
 
@@ -52,7 +52,7 @@ def spike_sigma(telescope: Telescope) -> float:
 
 def measure_noise(
     grid: LagGrid,
-    leftovers: Leftovers,
+    leftovers: Residuals,
     searched: Array,
     empty: Array,
     width_px: float,

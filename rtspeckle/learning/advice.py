@@ -75,7 +75,7 @@ def advise_on_poor_fit(goodness: float, findings: Sequence[str]) -> str:
     return f"The frames fit the model poorly (chi-square {goodness:.1f} a pixel, not 1). {cause}"
 
 
-def is_misled(learned: Learned) -> bool:
+def has_spoiling_fault(learned: Learned) -> bool:
     """Whether a named fault spoils the fit, so that what was learned beside it is its doing."""
     return bool(learned.findings) and learned.conditions.goodness > SPOILED_GOODNESS
 
@@ -95,7 +95,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel), for a "
             "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
-    if not is_misled(learned):
+    if not has_spoiling_fault(learned):
         remarks += remark_on_departures(instrument, learned.departures)
         remarks += _remark_on_camera(instrument, learned)
     if start_of(instrument, learned) is Start.STEADY_CORE:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from rtspeckle.detection.grid import crest_of
+from rtspeckle.detection.grid import subpixel_peak
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.cutout import Cutout, find_halo, pixels_of
 from rtspeckle.interferometry.weighted import WeightedStatistic, correlate_images, smoothed
@@ -147,5 +147,5 @@ def _by_speckles(look: Look, cutouts: list[Cutout], radius_px: int) -> OuterStar
     if not (is_clear and is_first and near.max() < ISOLATION[2] * score[at]):
         return None
     ratio = float(np.clip(sums[2][at] / sums[2][reach_px, reach_px], 1e-4, 1))
-    place = crest_of(score, int(at[0]), int(at[1])) - reach_px * (1 + 1j)
+    place = subpixel_peak(score, int(at[0]), int(at[1])) - reach_px * (1 + 1j)
     return OuterStar(place.real, place.imag, ratio / (1 + ratio), ratio / (1 + ratio))

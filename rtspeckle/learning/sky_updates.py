@@ -20,7 +20,7 @@ LARGEST_STEP = np.array([1.0, 0.25])
 """Fisher scoring overshoots when it starts far too low."""
 MOVIE_FRAMES = 32
 """In a run. Its ends have one neighbour each, and without a sensor each run needs a search."""
-OUTGROWN = 1.3
+DEGRADED_CHI2_RATIO = 1.3
 """Chi-square has risen by this factor since the effects were chosen: another one may have begun."""
 
 
@@ -67,7 +67,7 @@ def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned
     return replace(learned, sky=sky, sampling=sampling, run_frames=run_frames)
 
 
-def outgrown(learned: Learned) -> bool:
+def has_fit_degraded(learned: Learned) -> bool:
     """Whether the frames have come to fit so much worse that the effects should be chosen again."""
     first = learned.sky.first_goodness
-    return bool(first) and learned.conditions.goodness > OUTGROWN * max(first, 0.9)
+    return bool(first) and learned.conditions.goodness > DEGRADED_CHI2_RATIO * max(first, 0.9)

@@ -18,7 +18,7 @@ from rtspeckle.learning.initial import FITTED_FRAMES, Attempt, goodness_of, lear
 from rtspeckle.learning.outer_stars import find_outer_stars
 from rtspeckle.learning.raw_noise import measure_camera
 from rtspeckle.learning.sky_report import air_dispersion_mas
-from rtspeckle.learning.term_fits import can_teach, explains, find_term, fit_term
+from rtspeckle.learning.term_fits import can_learn_terms, explains, find_term, fit_term
 
 ASKED_FOR = "speckle interferometry was asked for"
 MOST_TERMS = 3
@@ -87,7 +87,11 @@ def _attempt(
         departures = replace(instrument.departures.of_lone_frames(), pupil=())
         model = replace(model, speckles=replace(model.speckles, departures=departures))
     last = start.last_attempt
-    if last.refinement and last.model.learned is model.learned and can_teach(last.refinement.bench):
+    if (
+        last.refinement
+        and last.model.learned is model.learned
+        and can_learn_terms(last.refinement.bench)
+    ):
         return Attempt(model, last.refinement)
     return Attempt(model)
 

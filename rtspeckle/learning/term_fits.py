@@ -40,7 +40,7 @@ SETTLED_SHARE = 0.02
 """A term has settled when a round changes its size by less than this share."""
 
 
-def can_teach(bench: Bench) -> bool:
+def can_learn_terms(bench: Bench) -> bool:
     """In a steady image any term could stand in for a companion, and a faint lock is too smooth."""
     return bench.start is not Start.STEADY_CORE and not bench.learned.is_faint_lock
 

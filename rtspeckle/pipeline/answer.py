@@ -14,7 +14,7 @@ from rtspeckle.instrument.bench import Start, pedestal_of, start_of
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.answer import interferometry_result
 from rtspeckle.interferometry.pairs import is_taken_out, with_pairs
-from rtspeckle.learning.advice import advise_on_reason, is_misled, remark_on
+from rtspeckle.learning.advice import advise_on_reason, has_spoiling_fault, remark_on
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.sky_report import DOUBLE, RESOLVED, notices_on_sky, remark_on_sky, sky_state
@@ -28,7 +28,7 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.labels import labelled
 from rtspeckle.pipeline.picture import picture_of
 from rtspeckle.pipeline.spikes import spike_ratios
-from rtspeckle.pipeline.stars import doubt_from
+from rtspeckle.pipeline.stars import transient_warning
 from rtspeckle.pipeline.state import State
 from rtspeckle.pipeline.surplus import SURPLUS, SURPLUS_TAIL, has_ghosts
 from rtspeckle.pipeline.winds import with_winds
@@ -119,7 +119,7 @@ class Answer:
                 self._instrument.grid(state.frame_shape), statistics, self._threshold_snr
             )
             result = labelled(result, config, state.span)
-        if result and learned and not is_misled(learned):
+        if result and learned and not has_spoiling_fault(learned):
             if config.detection.anisoplanatism:
                 result = corrected(result, state.anisoplanatism)
             sky = with_winds(sky_state(self._instrument, learned), learned, state.changes.used)
@@ -129,7 +129,7 @@ class Answer:
         if learned:
             result = with_oblong_pixels(result, learned.departures.stretch, state.sums)
         on_sky = notices_on_sky(self._instrument, learned) if learned else []
-        is_sound = learned and not is_misled(learned)
+        is_sound = learned and not has_spoiling_fault(learned)
         notices = _one_on_shape([*result.notices, *state.notices, *(on_sky if is_sound else ())])
         warnings = (*notices, *self.warnings(bool(fit)), *result.warnings, *self._on_injections())
         return replace(
@@ -212,7 +212,7 @@ class Answer:
             )
         if state.learned is not None:
             sentences += remark_on(self._instrument, state.learned)
-        if state.learned is not None and not is_misled(state.learned):
+        if state.learned is not None and not has_spoiling_fault(state.learned):
             sentences += remark_on_sky(self._instrument, state.learned)
         return sentences
 
@@ -243,7 +243,9 @@ class Answer:
         if doubt or leader is None:
             return doubt
         # A source that moves also comes and goes, wherever one looks.
-        return drift.sentence() if (drift := leader.drift()) else doubt_from(leader.transient())
+        return (
+            drift.sentence() if (drift := leader.drift()) else transient_warning(leader.transient())
+        )
 
     def _mostly_misfits(self) -> bool:
         state = self._state

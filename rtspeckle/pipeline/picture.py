@@ -10,7 +10,7 @@ from rtspeckle.interferometry.imaging import BEAM, image_of
 from rtspeckle.interferometry.lags import lag_grid
 from rtspeckle.pipeline.state import State
 
-BELIEVED = 2.0
+MIN_PEAK_TO_TROUGH = 2.0
 """The power spectrum's image holds where it is this many times as high as its deepest hollow."""
 CLEARED = 2.5
 """In lambda/D: how far a candidate's own peak reaches on the map, if the speckles are soft."""
@@ -30,10 +30,10 @@ def picture_of(instrument: Instrument, state: State, result: Result) -> Array | 
         y, x = np.indices(faint.shape) - len(faint) // 2
         picture = faint + np.exp(-(x**2 + y**2) / (2 * variance_px2))
     elif (bright := _bright_parts(instrument, state, result)) is not None:
-        believed = (bright / max(-bright.min(), 1e-3) - BELIEVED + 1).clip(0, 1)
+        bright_weight = (bright / max(-bright.min(), 1e-3) - MIN_PEAK_TO_TROUGH + 1).clip(0, 1)
         reach_px = 2 * round(result.resolution_px) + 1
-        believed = ndimage.uniform_filter(ndimage.maximum_filter(believed, reach_px), 3)
-        picture = believed * bright + (1 - believed) * faint
+        bright_weight = ndimage.uniform_filter(ndimage.maximum_filter(bright_weight, reach_px), 3)
+        picture = bright_weight * bright + (1 - bright_weight) * faint
     else:
         return None
     return (picture / picture.max()).astype(np.float32)
@@ -62,6 +62,6 @@ def _bright_parts(instrument: Instrument, state: State, result: Result) -> Array
         return None
     grid = lag_grid(radius_px, instrument.resolution_px)
     image = image_of(grid, sums, obscuration, state.speckles.d_over_r0, result.candidates)
-    if image is None or not image[radius_px, radius_px] > BELIEVED * -image.min():
+    if image is None or not image[radius_px, radius_px] > MIN_PEAK_TO_TROUGH * -image.min():
         return None
     return image / image[radius_px, radius_px]

@@ -27,7 +27,7 @@ from rtspeckle.pipeline.resizing import (
 )
 from rtspeckle.pipeline.setup import Setup
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import SURPLUS, FirstLook, if_sure, surplus_model
+from rtspeckle.pipeline.surplus import SURPLUS, FirstLook, surplus_model, unless_marginal
 
 
 class Processor(FrameProcessor):
@@ -64,7 +64,7 @@ class Processor(FrameProcessor):
         if (serving := surplus_model(self.instrument, state)) is not None:
             for contribution in self.process(frames, serving):
                 first.add_surplus(contribution)
-        return FirstLook(model, if_sure(first.result(), config.detection.threshold_snr))
+        return FirstLook(model, unless_marginal(first.result(), config.detection.threshold_snr))
 
     def _learn(
         self, instrument: Instrument, frames: Sequence[Frame], shape: tuple[int, ...]

@@ -77,7 +77,7 @@ class FluxLevels:
         return self.remark() if max(photons) < (1 - _HARMLESS_SHARE) * sum(photons) else ""
 
 
-def doubt_from(transient: Transient | None) -> str:
+def transient_warning(transient: Transient | None) -> str:
     """Two stars of equal flux show only in their companions, which come or go."""
     if transient is None:
         return ""

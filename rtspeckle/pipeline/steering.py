@@ -9,7 +9,7 @@ from rtspeckle.frame.prepare import RESIZED
 from rtspeckle.instrument.learned import BenchModel, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.advice import advise_on_reason
-from rtspeckle.learning.sky_updates import outgrown
+from rtspeckle.learning.sky_updates import has_fit_degraded
 from rtspeckle.learning.start import ASKED_FOR
 from rtspeckle.learning.updates import EvidenceSums
 from rtspeckle.pipeline import repeats
@@ -137,7 +137,7 @@ class Steering:
             self._search = self._searches.submit(search)
         else:
             self._follow_with(model if search is None else search())
-        if model.learned and outgrown(model.learned):
+        if model.learned and has_fit_degraded(model.learned):
             self.relearn("the frames fit worse than they did")
 
     def _note_realignment(self, learned: Learned) -> None:

@@ -30,7 +30,7 @@ class FirstLook:
     """Of those frames alone. They are not added to the run's sums, and wait for the fit."""
 
 
-def if_sure(result: Result | None, threshold_snr: float) -> Result | None:
+def unless_marginal(result: Result | None, threshold_snr: float) -> Result | None:
     """A first look's result, unless it has a peak of which so few frames cannot tell whether it is
     a companion or a speckle that lasts through them all. Nor can they tell the star's shape."""
     if result is None or any(c.snr < SURE_FACTOR * threshold_snr for c in result.candidates):

@@ -47,7 +47,7 @@ class Knots:
     base: Array
     """As in `Problem`: [moment, y, x]."""
     waves: Array
-    """As in `Belief`: [moment, wave]."""
+    """As in `MovieGaussian`: [moment, wave]."""
 
 
 @dataclass(frozen=True)

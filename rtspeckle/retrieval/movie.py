@@ -37,10 +37,10 @@ class MovieFitter:
         self._drafts = drafts
 
     def image(self, problem: Problem) -> Array:
-        """The image of the first frame, as the belief's start has it."""
+        """The image of the first frame, as the Gaussian's start has it."""
         model, moments = self.model, problem.base.shape[1]
         shots = model.shots(problem.base[:1], problem.scenes[:1])
-        waves = problem.belief.start[:moments].reshape(moments, -1, *model.waves.shape)
+        waves = problem.gaussian.start[:moments].reshape(moments, -1, *model.waves.shape)
         dispersion_px = None if problem.dispersion is None else problem.dispersion.centre_px
         expose(shots, 0, waves, model.tilts_of(dispersion_px))
         return shots.image
@@ -53,7 +53,7 @@ class MovieFitter:
         inner: Inner | None = None,
         soft: bool = False,
     ) -> list[Fit]:
-        """Minimise the Poisson costs plus the belief's.
+        """Minimise the Poisson costs plus the Gaussian's.
 
         Args:
             schedule: With its `resolution_px`, all but the last steps are taken on a draft.
@@ -70,7 +70,7 @@ class MovieFitter:
             descent = MovieDescent(*draft, replace(begun, waves=narrowed))
             taken.append(self._descend(descent, limits.pop(0), settled_sigma, soft))
             levels, found, dispersion_px = descent.estimate()
-            waves = problem.belief.start.copy() if begun.waves is None else begun.waves
+            waves = problem.gaussian.start.copy() if begun.waves is None else begun.waves
             inner.insert(found, waves)
             begun = Estimate(levels, waves, dispersion_px)
         descent = MovieDescent(problem, self.model, begun)
@@ -88,9 +88,9 @@ class MovieFitter:
         if len(exposures := [each for each in sampled if each is not None]) < len(sampled):
             return None
         scenes = [drafts.scene(inner.scene(each)) for each in problem.scenes]
-        base, belief = inner.maps(problem.base), problem.belief.narrowed(inner)
+        base, gaussian = inner.maps(problem.base), problem.gaussian.narrowed(inner)
         r0 = problem.r0 * inner.share
-        return Problem(exposures, scenes, base, belief, r0, problem.dispersion), model
+        return Problem(exposures, scenes, base, gaussian, r0, problem.dispersion), model
 
     def _descend(self, descent: MovieDescent, limit: int, settled_sigma: float, soft: bool) -> int:
         """Returns the number of evaluations."""
@@ -105,6 +105,6 @@ def _estimate_of(fits: Sequence[Fit], problem: Problem) -> Estimate:
     if not fits:
         return Estimate()
     levels = np.array([(max(fit.flux, 1.0), fit.background) for fit in fits])
-    knots, movie = np.array([fit.knots.waves for fit in fits if fit.knots]), problem.belief.start
+    knots, movie = np.array([fit.knots.waves for fit in fits if fit.knots]), problem.gaussian.start
     is_alike = knots.shape == (*problem.base.shape[:2], movie.shape[1])
     return Estimate(levels, knots.reshape(movie.shape) if is_alike else None)

@@ -15,7 +15,7 @@ from rtspeckle.retrieval.chain import Chain, less_curvature
 from rtspeckle.retrieval.fit import Fit, Knots, background_spread, fit_of, guess_levels
 from rtspeckle.retrieval.lbfgs import Slopes
 from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
-from rtspeckle.retrieval.movie_start import Belief
+from rtspeckle.retrieval.movie_start import MovieGaussian
 from rtspeckle.retrieval.prior import AMPLITUDE_CURVATURE, Dispersion
 
 MEAN_SHARE = 0.6
@@ -30,7 +30,7 @@ class Problem:
     scenes: Sequence[Scene]
     base: Array
     """[frame, moment, y, x]: the phase to which the waves add."""
-    belief: Belief
+    gaussian: MovieGaussian
     r0: float
     """In pupil samples."""
     dispersion: Dispersion | None = None
@@ -39,12 +39,12 @@ class Problem:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Where a descent starts, or has got to. A part that is None starts at the belief's."""
+    """Where a descent starts, or has got to. A part that is None starts at the Gaussian's."""
 
     levels: Array | None = None
     """[frame]: the flux, and the background in a pixel."""
     waves: Array | None = None
-    """As in the `Belief`."""
+    """As in the `MovieGaussian`."""
     dispersion_px: Array | None = None
 
 
@@ -53,7 +53,7 @@ class MovieDescent:
     and background over their spreads, and then the dispersion's unknowns."""
 
     def __init__(self, problem: Problem, model: MovieModel, start: Estimate) -> None:
-        self._problem, self._model, belief = problem, model, problem.belief
+        self._problem, self._model, gaussian = problem, model, problem.gaussian
         frames, moments = problem.base.shape[:2]
         self._shares = moments_of(moments)[1].astype(np.float32)
         self._shots = model.shots(problem.base, problem.scenes)
@@ -61,8 +61,8 @@ class MovieDescent:
         self._area = np.array([1, model.zoom**-2])
         """The factors of the flux and of the background on the model's samples."""
         self._shape = frames, moments, -1, *model.waves.shape
-        self._departure, self._gradient = np.zeros((2, *belief.start.shape), np.complex64)
-        self._costs, self._white_size = np.zeros(frames), 2 * belief.start.size
+        self._departure, self._gradient = np.zeros((2, *gaussian.start.shape), np.complex64)
+        self._costs, self._white_size = np.zeros(frames), 2 * gaussian.start.size
         self._dispersion_px = None if problem.dispersion is None else problem.dispersion.centre_px
         self._levels = self._guessed_levels() if start.levels is None else start.levels * self._area
         fluxes, backgrounds = self._levels.T
@@ -73,10 +73,10 @@ class MovieDescent:
         information = functools.partial(Information, model.sampling, model.waves, problem.scenes[0])
         usual = information(fluxes.mean(), noise, problem.r0)
         of_phase = usual.per_mode.ravel()
-        of_waves = np.append(of_phase, AMPLITUDE_CURVATURE * of_phase)[: belief.start.shape[1]]
+        of_waves = np.append(of_phase, AMPLITUDE_CURVATURE * of_phase)[: gaussian.start.shape[1]]
         curvature = np.outer(fluxes / fluxes.mean(), of_waves).astype(np.float32)
         of_mean, of_each = MEAN_SHARE * curvature, (1 - MEAN_SHARE) * curvature
-        self._chain = Chain(belief.precision, self._shares, of_mean + belief.sensed, of_each)
+        self._chain = Chain(gaussian.precision, self._shares, of_mean + gaussian.sensed, of_each)
         self._curvatures = np.repeat(np.stack([of_mean, of_each], axis=1), 2, axis=2)
         ratio = of_phase * usual.spectrum.ravel()
         self.measured = frames * usual.area * float(np.mean(ratio / (1 + ratio)))
@@ -91,17 +91,17 @@ class MovieDescent:
         self.point = np.zeros(self._levels_end + extra, np.float32)
         if start.waves is not None:
             white = self.point[: self._white_size].view(np.complex64).reshape(start.waves.shape)
-            self._chain.whiten(start.waves - belief.start, white)
+            self._chain.whiten(start.waves - gaussian.start, white)
         if self._dispersion is not None and start.dispersion_px is not None:
             self._dispersion.locate(start.dispersion_px, self.point[self._levels_end :])
 
     def estimate(self) -> tuple[Array, Array, Array | None]:
         """The parts of an `Estimate`, at the last point whose cost was taken."""
-        waves = self._problem.belief.start + self._departure
+        waves = self._problem.gaussian.start + self._departure
         return self._levels_at(self.point) / self._area, waves, self._dispersion_px
 
     def _guessed_levels(self) -> Array:
-        waves, levels = self._problem.belief.start.reshape(self._shape), []
+        waves, levels = self._problem.gaussian.start.reshape(self._shape), []
         for index, exposure in enumerate(self._problem.exposures):
             expose(self._shots, index, waves[index], self._model.tilts_of(self._dispersion_px))
             levels.append(guess_levels(exposure, self._shots.image))
@@ -113,10 +113,10 @@ class MovieDescent:
 
     def cost(self, soft: bool, point: Array) -> tuple[float, Slopes]:
         """A `Cost`, once `soft` is given."""
-        belief, model = self._problem.belief, self._model
+        gaussian, model = self._problem.gaussian, self._model
         white, extra = point[: self._white_size], point[self._levels_end :]
-        self._chain.colour(white.view(np.complex64).reshape(belief.start.shape), self._departure)
-        arrays = belief.start, self._departure, belief.slope, self._gradient
+        self._chain.colour(white.view(np.complex64).reshape(gaussian.start.shape), self._departure)
+        arrays = gaussian.start, self._departure, gaussian.slope, self._gradient
         movies = tuple(each.view(np.float32).reshape(*self._shape[:3]) for each in arrays)
         if self._dispersion is not None:
             self._dispersion_px = self._dispersion.value(extra)
@@ -150,14 +150,14 @@ class MovieDescent:
 
     def solution(self, steps: tuple[int, ...]) -> list[Fit]:
         """At the last point whose cost was taken. The frames share the prior's cost evenly."""
-        problem, model, belief = self._problem, self._model, self._problem.belief
+        problem, model, gaussian = self._problem, self._model, self._problem.gaussian
         levels, waves, dispersion_px = self.estimate()
         maps = model.waves.to_grids(waves.reshape(self._shape))
         maps[:, :, 0] += problem.base
         means = np.einsum("m,fm...->f...", self._shares, maps)
         motions = np.zeros((*maps.shape[:2], 2, *maps.shape[3:]), np.float32)
         motions[:, :, 2 - maps.shape[2] :] = (maps - means[:, None])[:, :, ::-1]
-        at_start = np.vdot(belief.start, belief.slope).real / 2
+        at_start = np.vdot(gaussian.start, gaussian.slope).real / 2
         costs, fits = self._costs + (self._prior_cost + at_start) / len(maps), []
         for index, (flux, background) in enumerate(levels.tolist()):
             phase, log_amplitude = means[index, 0], means[index, 1] if len(means[0]) > 1 else None

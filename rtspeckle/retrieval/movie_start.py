@@ -26,7 +26,7 @@ SURPRISE = 4.0
 
 
 @dataclass(frozen=True)
-class Belief:
+class MovieGaussian:
     """A Gaussian over a movie's waves, which are complex64 [moment, wave] for all maps in a row.
 
     Its cost at `start` + x is Re(slope^H x) + x^H precision x / 2.
@@ -39,11 +39,11 @@ class Belief:
     sensed: Array | float = 0.0
     """[wave]: the further precision with which a sensor has measured each frame's mean."""
 
-    def narrowed(self, inner: Inner) -> "Belief":
+    def narrowed(self, inner: Inner) -> "MovieGaussian":
         """Over the inner waves alone. No wave's prior depends on another's."""
         sensed = self.sensed if isinstance(self.sensed, float) else inner.narrowed(self.sensed, -2)
         start, slope = inner.narrowed(self.start), inner.narrowed(self.slope, -1)
-        return Belief(start, slope, inner.narrowed(self.precision, -2), sensed)
+        return MovieGaussian(start, slope, inner.narrowed(self.precision, -2), sensed)
 
 
 def from_rough_phases(
@@ -54,12 +54,12 @@ def from_rough_phases(
     aperture: Array,
     error: Array,
     sensed: bool,
-) -> Belief:
+) -> MovieGaussian:
     """Starts at the likeliest movie of `inner` waves whose mean in each frame is near `rough`
     [frame, y, x].
 
     `error` is the variance of each wave of those phases. If they are `sensed` they are evidence,
-    and the belief is centred on that movie. Otherwise they came from the very frames that are to
+    and the Gaussian is centred on that movie. Otherwise they came from the very frames that are to
     be fitted, and are only a start.
     """
     precision, count = prior.precision(waves, len(rough)), waves.frequency.size
@@ -70,9 +70,11 @@ def from_rough_phases(
     movie = _smoothed(of_phase, inner.waves, inner.maps(rough), weights)
     inner.insert(movie, start[:, :count])
     if sensed:
-        return Belief(start, slope, precision, np.pad(1 / error.ravel(), (0, len(slope.T) - count)))
+        return MovieGaussian(
+            start, slope, precision, np.pad(1 / error.ravel(), (0, len(slope.T) - count))
+        )
     inner.insert(multiply(of_phase, movie) * np.float32(inner.share**2), slope[:, :count])
-    return Belief(start, slope, precision)
+    return MovieGaussian(start, slope, precision)
 
 
 def _smoothed(precision: Array, waves: PlaneWaves, rough: Array, weights: Array) -> Array:
@@ -127,7 +129,7 @@ class Forecast:
         for row, column in zip(*np.tril_indices(moments), strict=True):
             self._precision[row, row - column] = inverse[:, row, column]
 
-    def after(self, movie: Array) -> Belief:
+    def after(self, movie: Array) -> MovieGaussian:
         """`movie` is [moment, wave], and ends with the frame before."""
         start = np.sum(self._gains * movie[-self._gains.shape[1] :], axis=1)
-        return Belief(start, np.zeros_like(start), self._precision)
+        return MovieGaussian(start, np.zeros_like(start), self._precision)

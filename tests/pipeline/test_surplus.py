@@ -19,7 +19,7 @@ from rtspeckle.pipeline.repeats import REPEATED
 from rtspeckle.pipeline.setup import load_setup
 from rtspeckle.pipeline.spikes import spike_ratios
 from rtspeckle.pipeline.state import State
-from rtspeckle.pipeline.surplus import if_sure, surplus_model
+from rtspeckle.pipeline.surplus import surplus_model, unless_marginal
 from rtspeckle.results.ledger import Ledger
 from rtspeckle.stream.accumulator.surplus import SurplusOrders, on_more_workers
 from tests.monitor.samples import candidate
@@ -138,7 +138,7 @@ def test_the_vanes_spikes_are_expected_where_they_lie_on_the_sky(small_config):
 
 def test_a_first_limit_is_withheld_beside_a_peak_that_may_be_a_speckle(run):
     results = [replace(run.look.result, candidates=(candidate(snr=snr),)) for snr in (6, 11)]
-    assert [if_sure(each, 5.0) is None for each in results] == [True, False]
+    assert [unless_marginal(each, 5.0) is None for each in results] == [True, False]
 
 
 def test_a_steady_image_has_no_first_look(small_config):
