@@ -17,6 +17,7 @@ from rtspeckle.frame.sky_evidence import SkyEvidence, sky_evidence
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
+from rtspeckle.instrument.flat import DetectorMap
 from rtspeckle.instrument.learned import Conditions
 
 
@@ -32,7 +33,8 @@ class Evidence:
     sky: SkyEvidence | None = None
     readout: ReadoutEvidence | None = None
     lagged: LaggedSpectra | None = None
-    """Of the sequence that it leads."""
+    flat: DetectorMap | None = None
+    """These two are of the sequence that it leads."""
 
 
 def gather_evidence(

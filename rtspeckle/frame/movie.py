@@ -12,7 +12,7 @@ from rtspeckle.frame.records import Observation
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
-from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
 from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.movie_descent import Problem
@@ -38,7 +38,7 @@ def sequences_of(
     seen *= waves.frequency[:, :size, :size] < observations[0].prior.known_below
     fx, fy = waves.fx[:, :size] / bench.spacing_m, waves.fy[:size] / bench.spacing_m
     carried = seen[:-1] * flow.correlation(fx, fy, np.ones(1))[0, 0]
-    frame_size = flow.moments(bench.learned.conditions.r0_m) * waves.size**2
+    frame_size = bench.movie_prior(observations[0].prior.r0).moments * waves.size**2
     parts = math.ceil(len(observations) / max(MOST_SAMPLES // frame_size, FEWEST_FRAMES))
     sequences, longest = [[observations[0]]], math.ceil(len(observations) / parts)
     for index, (earlier, later) in enumerate(itertools.pairwise(observations)):

@@ -11,6 +11,7 @@ import numpy as np
 from rtspeckle.errors import UnusableFrameError
 from rtspeckle.frame.contribution import Contribution, example_of, record_of
 from rtspeckle.frame.evidence import gather_evidence
+from rtspeckle.frame.flat_evidence import flat_evidence
 from rtspeckle.frame.gate import gate
 from rtspeckle.frame.predict import predict
 from rtspeckle.frame.prepare import prepare
@@ -102,6 +103,8 @@ def _with_extras(
             evidence = gather_evidence(bench, work, solution, probe)
         if evidence and shows_flow:
             evidence = replace(evidence, lagged=lagged_evidence(bench, work, sequence))
+        if evidence and index == used[0][0]:
+            evidence = replace(evidence, flat=flat_evidence(bench, [sequence[i] for i, _ in used]))
         example = example_of(bench, solution) if jobs.example else None
         answers[index] = replace(scored[index], evidence=evidence, example=example)
     if len(used) < len(sequence):

@@ -12,7 +12,7 @@ from rtspeckle.frame.sensitivity import Equations
 from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
-from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.turbulence import scintillation_share
 
 AMPLITUDE_INFORMATION = 0.5

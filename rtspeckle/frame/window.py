@@ -62,11 +62,15 @@ def cut_with_banding(
         plane[in_window] = part
     electrons, variance, valid = planes
     readout.remove(electrons, variance, valid, patch_of(bench, origin_px))
+    response = None
+    if (given := detector.response(in_frame)) is not None:
+        response = np.ones_like(electrons)
+        response[in_window] = given
+    if bench.learned.flat is not None:
+        learned = 1 + bench.learned.flat.excess.within(origin_px, window)
+        planes[:2] /= learned
+        response = learned if response is None else response * learned
     np.maximum(variance, MIN_VARIANCE_E2, out=variance)
-    if (flat := detector.response(in_frame)) is None:
-        return Exposure(electrons, variance, valid)
-    response = np.ones_like(electrons)
-    response[in_window] = flat
     return Exposure(electrons, variance, valid, response)
 
 

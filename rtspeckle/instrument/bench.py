@@ -15,6 +15,7 @@ from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.pupil import sample_aperture
 from rtspeckle.optics.sampling import Sampling, inner_sampling
 from rtspeckle.optics.scene import Scene
+from rtspeckle.optics.shutter import ROLLING_MOMENTS, Shutter
 from rtspeckle.optics.warp import rotation, warp
 from rtspeckle.retrieval.goodness import core_of
 from rtspeckle.retrieval.movie_prior import MoviePrior
@@ -25,6 +26,8 @@ CORE_SEEING, CORE_MARGIN = 0.6, 3.0
 """The core reaches this share of the seeing disc's width from the star, plus so many lambda/D."""
 BRIGHT_COMPANION = 0.03
 """From this flux ratio, the part of a companion's halo that a window lacks would show."""
+BRIGHT_SHARE = 0.125
+"""Of the window's width: the radius of the bright speckles."""
 DISPERSION_SPREAD = 0.1
 """How far a frame's dispersion may be from the learned one: this share of it, and of lambda/D."""
 
@@ -114,7 +117,10 @@ class Bench:
         """For a sky with a flow, and an r0 in pupil samples."""
         flow = self.learned.sky.flow
         assert flow is not None
+        flow = replace(flow, duty=flow.duty * self.star.shutter.span)
         moments = flow.moments(self.learned.conditions.r0_m)
+        if flow.duty and self.star.shutter.rolls:
+            moments = max(moments, ROLLING_MOMENTS)
         return MoviePrior(flow, moments, self.spacing_m, r0, self._scintillation())
 
     def _scintillation(self) -> Scintillation | None:
@@ -145,7 +151,7 @@ class Bench:
         """The scene of a lone star, for optics near the learned ones."""
         instrument, sampling = self.instrument, self.learned.sampling
         diameter = sampling.period_px * optics.pixel_scale_mas / instrument.resolution_mas
-        return Scene.of_star(
+        scene = Scene.of_star(
             sampling,
             instrument.band,
             sample_aperture(instrument.pupil(optics), diameter, sampling.pupil_size),
@@ -153,6 +159,8 @@ class Bench:
             optics.blur_variance_px2,
             instrument.config.camera.integrate_pixels,
         )
+        delays = self.learned.departures.column_delay, self.learned.departures.row_delay
+        return replace(scene, shutter=Shutter.covering(*delays, BRIGHT_SHARE * sampling.window_px))
 
     def tilt(self, shift_px: Array) -> Array:
         """The phase that moves the image by (x, y)."""

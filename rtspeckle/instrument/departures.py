@@ -27,6 +27,9 @@ class Departures:
     """Of the factor that gives the straightened values the stated gain."""
     lag: float = 0.0
     """The share of a frame that stays behind in the next."""
+    row_delay: float = 0.0
+    column_delay: float = 0.0
+    """Of a rolling shutter: how much later each is exposed than the one before, in exposures."""
     stretch: float = 0.0
     """The logarithm of a pixel's width over its height."""
     widening: float = 0.0

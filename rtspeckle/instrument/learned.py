@@ -7,6 +7,7 @@ import numpy as np
 from rtspeckle.air.flow import Flow
 from rtspeckle.frames import Array
 from rtspeckle.instrument.departures import Departures
+from rtspeckle.instrument.flat import LearnedFlat
 from rtspeckle.instrument.readout import Readout
 from rtspeckle.interferometry.weighted import SpeckleFilter
 from rtspeckle.optics.pupil import ILLUMINATION_MODES
@@ -134,6 +135,7 @@ class Learned:
     """Whether the frames lock only together. Their wavefronts lean on the prior and are too smooth,
     so they teach neither the optics nor r0."""
     departures: Departures = field(default_factory=Departures)
+    flat: LearnedFlat | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from rtspeckle.frame.workspace import Workspace
 from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.departures import PUPIL_SAMPLES, Departures
-from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.warp import warp
 from rtspeckle.retrieval.likelihood import weights_of
 

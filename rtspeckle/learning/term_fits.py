@@ -231,4 +231,6 @@ class _Probe:
             self._models[departures] = bench, ImageModel(sampling, bench.instrument.band)
         bench, model = self._models[departures]
         scene = bench.star.with_companions(solution.observation.scene.companions)
-        return model.image(solution.fit.wavefront, scene)
+        # The fitted moments keep their times.
+        shutter = replace(scene.shutter, span=solution.observation.scene.shutter.span)
+        return model.image(solution.fit.wavefront, replace(scene, shutter=shutter))

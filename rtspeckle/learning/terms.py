@@ -85,6 +85,21 @@ def _on_lag(_: Instrument, found: Departures) -> str:
     return f"The camera has image lag: {found.lag:.1%} of each frame stays behind in the next."
 
 
+def _delay_across_speckle(instrument: Instrument, found: Departures) -> float:
+    """In exposures, over lambda/D."""
+    return math.hypot(found.row_delay, found.column_delay) * instrument.resolution_px
+
+
+def _on_shutter(_: Instrument, found: Departures) -> str:
+    line, delay = max(
+        ("row", abs(found.row_delay)), ("column", abs(found.column_delay)), key=lambda pair: pair[1]
+    )
+    return (
+        f"The camera has a rolling shutter: each {line} starts about {delay:.1%} of an exposure "
+        "apart from the next."
+    )
+
+
 def _shaded_share(instrument: Instrument, found: Departures) -> float:
     """The squared change of the pupil's amplitude: for an opaque place, its share of the area."""
     pupil = replace(instrument.pupil(instrument.stated_optics), stretch=0.0, shade=None)
@@ -127,6 +142,14 @@ TERMS = (
         tuple({"leak_wavelength": each} for each in (1.2, 1.35, 1.5, 1.7)),
     ),
     Term((Value("lag", 0.03, 0.0, 0.3),), lambda _, found: found.lag / 0.002, _on_lag),
+    *(
+        Term(
+            (Value(name, 0.015, -0.1, 0.1),),
+            lambda instrument, found: _delay_across_speckle(instrument, found) / 0.015,
+            _on_shutter,
+        )
+        for name in ("row_delay", "column_delay")
+    ),
 )
 
 

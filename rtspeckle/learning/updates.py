@@ -13,6 +13,7 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Conditions, Learned
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.instrument.tolerances import alignment_spread, bounded, optics_spread
+from rtspeckle.learning.flat import FlatSums
 from rtspeckle.learning.readout import ReadoutSums
 from rtspeckle.learning.sky_updates import flow_from, follow_sky
 from rtspeckle.learning.static_phase import smooth_static
@@ -39,6 +40,7 @@ class EvidenceSums:
     lagged_pairs: float = 0.0
     """Of consecutive frames, since the winds were last estimated."""
     readout: ReadoutSums = field(default_factory=ReadoutSums)
+    flat: FlatSums = field(default_factory=FlatSums)
 
     def add(self, evidence: Evidence) -> None:
         if self.static_sum is None or self.static_sum.shape != evidence.static_phase_rad.shape:
@@ -47,6 +49,8 @@ class EvidenceSums:
         self.static_sum += evidence.static_phase_rad
         self.recent.append([*evidence.star_px, *vars(evidence.conditions).values()])
         self.readout.add(evidence.readout)
+        if evidence.flat is not None:
+            self.flat.add(evidence.flat)
         if evidence.sky is not None:
             self.sky.append(evidence.sky)
         if (lagged := evidence.lagged) is not None:
@@ -73,6 +77,8 @@ class EvidenceSums:
         if len(self.sky) >= 3:
             learned, self.sky = follow_sky(instrument, learned, self.sky), []
         learned = self.readout.update(instrument, learned)
+        learned = replace(learned, flat=self.flat.flat(instrument.resolution_px))
+        self.flat.fade(MEMORY)
         fitting = (
             self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape
         )

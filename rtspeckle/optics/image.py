@@ -9,7 +9,8 @@ from rtspeckle.optics.kernels import kernel
 from rtspeckle.optics.pixels import apply_packed
 from rtspeckle.optics.planes import as_grid
 from rtspeckle.optics.sampling import Sampling
-from rtspeckle.optics.scene import Companion, Scene, Wavefront, moments_of
+from rtspeckle.optics.scene import Companion, Scene, Wavefront
+from rtspeckle.optics.shutter import moments_of
 
 MOST_LOG_AMPLITUDE = 10.0
 """Keeps the cost of a wild trial step finite."""
@@ -43,12 +44,17 @@ class ImageModel:
         if not scene.aperture.shape == wavefront.phase.shape == self._gradients.shape[1:]:
             raise ValueError("the wavefront or the aperture is not on the model's pupil grid")
         tilts = self.tilts_of(wavefront.dispersion_px)
-        for index, (share, log_amplitude, phase) in enumerate(_moments(wavefront)):
+        moments = _moments(wavefront)
+        timing = scene.timing(len(moments), len(self._intensity))
+        for index, (share, log_amplitude, phase) in enumerate(moments):
             amplitude = scene.aperture
             if log_amplitude is not None:
                 amplitude = np.exp(np.minimum(log_amplitude, MOST_LOG_AMPLITUDE)) * amplitude
-            maps = as_grid(amplitude), as_grid(phase), share, index == 0
-            propagate(self._fields, *maps, self._wavenumbers, tilts, self._intensity)
+            maps = as_grid(amplitude), as_grid(phase), share, index == 0 or len(timing) > 0
+            light = self._fine if len(timing) else self._intensity
+            propagate(self._fields, *maps, self._wavenumbers, tilts, light)
+            if len(timing):
+                add_product(light, timing[index], index == 0, self._intensity)
         detect(scene.stencils, self._intensity, self._fine, self._image)
         self._evaluations += 1
         return Evaluation(self, scene, is_still=wavefront.motion is None)
@@ -64,6 +70,15 @@ class ImageModel:
     def image(self, wavefront: Wavefront, scene: Scene) -> Array:
         """A new array with the image alone."""
         return self.evaluate(wavefront, scene).image.copy()
+
+
+@kernel
+def add_product(image: Array, factors: Array, first: bool, target: Array) -> None:
+    """Add image x factors to `target`, or overwrite it if `first`."""
+    for y in range(image.shape[0]):
+        for x in range(image.shape[1]):
+            product = image[y, x] * factors[y, x]
+            target[y, x] = product if first else target[y, x] + product
 
 
 @kernel

@@ -15,12 +15,13 @@ from rtspeckle.optics.fields import (
     return_moment,
     take_weights,
 )
-from rtspeckle.optics.image import ImageModel, detect, detect_back
+from rtspeckle.optics.image import ImageModel, add_product, detect, detect_back
 from rtspeckle.optics.kernels import kernel
 from rtspeckle.optics.lanes import LANES, load, store
 from rtspeckle.optics.planes import as_grid, join, planes, split
 from rtspeckle.optics.sampling import Sampling
-from rtspeckle.optics.scene import Scene, moments_of
+from rtspeckle.optics.scene import Scene
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.waves import PlaneWaves, Transform, analyse, synthesise
 
 
@@ -37,6 +38,8 @@ class Shots(NamedTuple):
     stencils: Array
     adjoints: Array
     """[exposure], as in its `Scene`."""
+    timing: Array
+    """The first scene's."""
     intensity: Array
     fine: Array
     image: Array
@@ -65,6 +68,7 @@ class MovieModel(ImageModel):
             self._wavenumbers,
             np.array([each.stencils for each in scenes]),
             np.array([each.adjoint_stencils for each in scenes]),
+            scenes[0].timing(len(self._shares), len(self._intensity)),
             self._intensity,
             self._fine,
             np.empty_like(self._image),
@@ -90,6 +94,7 @@ def expose(shots: Shots, index: int, waves: Array, tilts: Array) -> None:
     """Overwrite `shots.image` with that of one exposure. `tilts` are a model's `tilts_of`."""
     fields, transform, base = shots.fields, shots.transform, shots.base[index]
     amplitude, phase = fields.wavefront[AMPLITUDE], fields.wavefront[PHASE]
+    rolls = len(shots.timing) > 0
     for moment in range(len(waves)):
         synthesise(transform, waves[moment, 0], phase)
         for i in range(0, phase.size, LANES):
@@ -100,8 +105,13 @@ def expose(shots: Shots, index: int, waves: Array, tilts: Array) -> None:
         else:
             for i in range(0, phase.size, LANES):
                 store(amplitude, i, load(shots.aperture, i))
-        add_moment(fields, moment, shots.shares[moment], moment == 0, shots.wavenumbers, tilts)
-    join(fields.intensity, shots.intensity)
+        first = moment == 0
+        add_moment(fields, moment, shots.shares[moment], first or rolls, shots.wavenumbers, tilts)
+        if rolls:
+            join(fields.intensity, shots.fine)
+            add_product(shots.fine, shots.timing[moment], first, shots.intensity)
+    if not rolls:
+        join(fields.intensity, shots.intensity)
     detect(shots.stencils[index], shots.intensity, shots.fine, shots.image)
 
 
@@ -125,6 +135,9 @@ def expose_back(shots: Shots, index: int, weights: Array, by_waves: Array, by_ti
     detect_back(shots.adjoints[index], weights, shots.fine, shots.intensity)
     take_weights(fields, shots.intensity)
     for moment in range(len(by_waves)):
+        if len(shots.timing):
+            add_product(shots.intensity, shots.timing[moment], True, shots.fine)
+            take_weights(fields, shots.fine)
         return_moment(fields, moment, shots.wavenumbers, by_tilts)
         analyse(shots.transform, fields.wavefront[PHASE], by_waves[moment, 0])
         if by_waves.shape[1] > 1:

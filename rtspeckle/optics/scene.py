@@ -9,6 +9,7 @@ from rtspeckle.frames import Array
 from rtspeckle.optics.band import Band
 from rtspeckle.optics.pixels import GRADIENT_TOLERANCE, TOLERANCE, Stencil, design_stencil
 from rtspeckle.optics.sampling import Sampling
+from rtspeckle.optics.shutter import GLOBAL_SHUTTER, Shutter, timing
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,6 @@ class Wavefront:
     the exposure's `moments_of`."""
     dispersion_px: Array | None = None
     """(2, 2): the (x, y) of each of the two terms of `Band.dispersion`."""
-
-
-@functools.cache
-def moments_of(count: int) -> tuple[Array, Array]:
-    """Gauss's rule for an exposure: times from its middle, in exposures; and shares."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return nodes / 2, weights / 2
 
 
 @dataclass(frozen=True)
@@ -85,6 +79,7 @@ class Scene:
     response: PixelResponse
     companions: tuple[Companion, ...] = ()
     """At offsets on the detector. The star keeps the rest of the light."""
+    shutter: Shutter = GLOBAL_SHUTTER
 
     @classmethod
     def of_star(
@@ -104,6 +99,10 @@ class Scene:
 
     def with_companions(self, companions: tuple[Companion, ...]) -> "Scene":
         return self if companions == self.companions else replace(self, companions=companions)
+
+    def timing(self, moments: int, size: int) -> Array:
+        """The shutter's factors for so many moments, on an intensity of this size."""
+        return timing(self.shutter, self.response.oversampling, moments, size)
 
     @functools.cached_property
     def stencils(self) -> Array:

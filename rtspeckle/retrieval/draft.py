@@ -100,7 +100,7 @@ class Drafts:
             Companion(each.dx_px * self.zoom, each.dy_px * self.zoom, each.flux_ratio)
             for each in scene.companions
         ]
-        return Scene(scene.aperture, response, tuple(companions))
+        return Scene(scene.aperture, response, tuple(companions), scene.shutter.zoomed(self.zoom))
 
 
 @kernel

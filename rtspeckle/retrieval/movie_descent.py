@@ -9,7 +9,8 @@ import numpy as np
 from rtspeckle.frames import Array
 from rtspeckle.optics.kernels import kernel
 from rtspeckle.optics.movie import MovieModel, Shots, expose, expose_back
-from rtspeckle.optics.scene import Scene, Wavefront, moments_of
+from rtspeckle.optics.scene import Scene, Wavefront
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.retrieval.blocks import Information
 from rtspeckle.retrieval.chain import Chain, less_curvature
 from rtspeckle.retrieval.fit import Fit, Knots, background_spread, fit_of, guess_levels

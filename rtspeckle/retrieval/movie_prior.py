@@ -7,7 +7,7 @@ import numpy as np
 
 from rtspeckle.air.flow import Flow
 from rtspeckle.frames import Array
-from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.turbulence import scintillation_share
 from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.prior import Scintillation

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtspeckle.frames import Array
-from rtspeckle.optics.scene import moments_of
+from rtspeckle.optics.shutter import moments_of
 from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.chain import Chain, multiply
 from rtspeckle.retrieval.inner import Inner

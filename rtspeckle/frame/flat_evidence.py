@@ -1,0 +1,38 @@
+"""What fitted frames show of the pixels' response."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtspeckle.frame.records import Solution
+from rtspeckle.instrument.bench import Bench, Start
+from rtspeckle.instrument.flat import DetectorMap
+from rtspeckle.retrieval.likelihood import weights_of
+
+CORE_WIDTHS = 1.6
+"""Beyond so many widths of the fit's core, the speckles are too faint to show a flat."""
+IN_VIEW = 0.8
+"""About this share of an error of the flat stays in the residuals. The wavefronts take the rest."""
+
+
+def flat_evidence(bench: Bench, solutions: Sequence[Solution]) -> DetectorMap | None:
+    """Each pixel's sums [w, w m, w m^2, w r, w m r], for a regression of r on m.
+
+    m is the model's light, w the pixel's weight, and r what the pixel has beyond m before any
+    learned flat. None where the speckles stand still, or the fits are too smooth to tell.
+    """
+    if bench.start is Start.STEADY_CORE or bench.learned.is_faint_lock:
+        return None
+    window, core = bench.learned.sampling.window_px, bench.core[0]
+    size = min(round(CORE_WIDTHS * (core.stop - core.start)), window)
+    origin_px = solutions[0].observation.origin_px + (window - size) // 2
+    sums = np.zeros((5, size, size), np.float32)
+    flat = 0 if bench.learned.flat is None else bench.learned.flat.excess.within(origin_px, size)
+    for solution in solutions:
+        exposure, expected = solution.observation.exposure, solution.fit.expected
+        planes = np.array([weights_of(exposure, expected), expected, exposure.electrons])
+        seen = DetectorMap(tuple(solution.observation.origin_px.tolist()), planes)
+        weights, light, electrons = seen.within(origin_px, size)
+        excess, lit = (electrons - light) / IN_VIEW + flat * light, weights * light
+        sums += weights, lit, lit * light, weights * excess, lit * excess
+    return DetectorMap(tuple(origin_px.tolist()), sums)
