@@ -300,6 +300,11 @@ class Result:
     static_zernike_rad: tuple[float, ...] = ()
     """What the camera sees and the sensor does not, in radians rms, in Noll's order from 4 (focus).
     Empty without a sensor."""
+    instrument_maps: dict[str, Array] = field(default_factory=dict, repr=False)
+    """What the fit learned. "pupil" is the amplitude, with a peak of 1, on a square whose side is
+    the diameter. With a sensor, "static_phase_rad" is on that square too. Where the frames showed
+    them, "flat" is the response of the pixels about the star, and "response_adu" has two rows:
+    values above the offset, and what a linear camera would have given."""
     pixel_aspect: float = 1.0
     """The sky that a pixel of the maps spans along x, over that along y. `pixel_scale_mas` is the
     root of their product."""

@@ -35,6 +35,7 @@ def sky_evidence(bench: Bench, work: Workspace, solution: Solution) -> SkyEviden
     if wavefront.motion is not None:
         changes = np.array([bench.split_tilt(each)[1] for each in wavefront.motion[:, 1]])
         motion_rad2 = float(moments_of(len(changes))[1] @ np.tensordot(changes**2, bench.weights))
+        motion_rad2 /= bench.star.shutter.span**2
     return SkyEvidence(
         _scintillation_equations(bench, work, solution),
         () if wavefront.dispersion_px is None else tuple(wavefront.dispersion_px.ravel().tolist()),

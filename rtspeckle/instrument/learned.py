@@ -135,6 +135,8 @@ class Learned:
     """Whether the frames lock only together. Their wavefronts lean on the prior and are too smooth,
     so they teach neither the optics nor r0."""
     departures: Departures = field(default_factory=Departures)
+    misfits: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    """For each departure that this run found, the reduced chi-square without it and with it."""
     flat: LearnedFlat | None = None
 
 

@@ -96,13 +96,8 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
             "cause that is not known. `rtspeckle calibrate` measures the gain and the read noise."
         )
     if not has_spoiling_fault(learned):
-        remarks += remark_on_departures(instrument, learned.departures)
+        remarks += remark_on_departures(instrument, learned)
         remarks += _remark_on_camera(instrument, learned)
-    if learned.flat is not None:
-        remarks.append(
-            f"The pixels' response varies by {learned.flat.rms:.1%} rms under the speckles. This "
-            "run has learned that as it went; a good camera.flat serves from the first frame."
-        )
     if start_of(instrument, learned) is Start.STEADY_CORE:
         remarks.append(
             "Without a wavefront sensor the fitted phase can hide part of a close companion: "

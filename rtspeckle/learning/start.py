@@ -48,6 +48,7 @@ def learn(
     """The model that these frames show, starting from a stored calibration if there is one."""
     known = stored.departures if stored else Departures()
     best = _attempt(instrument.with_departures(known), frames, stored, fitted_frames)
+    misfits: dict[str, tuple[float, ...]] = {}
     for _ in range(MOST_TERMS):
         if not (best.refinement and (shown := find_term(best.refinement, frames))):
             break
@@ -59,7 +60,10 @@ def learn(
             break
         refinement = fit_term(refinement, term, found, frames)
         settled = refinement.bench.learned
-        learned = replace(learned, optics=settled.optics, departures=settled.departures)
+        misfits[term.names[0]] = best.refinement.goodness, refinement.goodness
+        learned = replace(
+            learned, optics=settled.optics, departures=settled.departures, misfits=dict(misfits)
+        )
         best = Attempt(replace(other.model, learned=learned), refinement)
     return best.model
 

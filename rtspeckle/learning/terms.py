@@ -1,12 +1,13 @@
 """The calibration terms that stay out of the model until the frames show them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtspeckle.instrument.departures import PUPIL_SAMPLES, Departures
+from rtspeckle.instrument.learned import Learned
 from rtspeckle.instrument.restoring import offset_of
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.optics.pupil import sample_aperture
@@ -35,8 +36,13 @@ class Term:
     starts: tuple[dict[str, float], ...] = ({},)
     """Values to try, where the image is far from linear in one."""
 
+    @property
+    def names(self) -> list[str]:
+        """Its fields of `Departures`."""
+        return [each.name for each in self.values] or ["pupil"]
+
     def is_in(self, departures: Departures) -> bool:
-        return any(getattr(departures, name) for name in [v.name for v in self.values] or ["pupil"])
+        return any(getattr(departures, name) for name in self.names)
 
 
 def _bend(instrument: Instrument, found: Departures) -> float:
@@ -153,7 +159,17 @@ TERMS = (
 )
 
 
-def remark_on_departures(instrument: Instrument, found: Departures) -> list[str]:
-    """A sentence for each term that is in the model."""
-    shown = [term for term in TERMS if term.is_in(found)]
-    return [f"{term.sentence(instrument, found)} This run allows for it." for term in shown]
+def remark_on_departures(instrument: Instrument, learned: Learned) -> Iterator[str]:
+    """Sentences on each term that is in the model, and on what it was worth."""
+    for term in TERMS:
+        if term.is_in(learned.departures):
+            worth = ""
+            if misfits := learned.misfits.get(term.names[0]):
+                worth = ", which brings chi-square from {:.2f} to {:.2f}".format(*misfits)
+            yield f"{term.sentence(instrument, learned.departures)} This run allows for it{worth}."
+    if (flat := learned.flat) is not None:
+        yield (
+            f"The pixels' response varies by {flat.rms:.1%} rms, which adds "
+            f"{flat.variance_share:.0%} to the bright speckles' variance. This run has learned it "
+            "from the frames; a good camera.flat would serve from the first one."
+        )

@@ -20,7 +20,7 @@ from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.sky_report import DOUBLE, RESOLVED, notices_on_sky, remark_on_sky, sky_state
 from rtspeckle.learning.start import ASKED_FOR
 from rtspeckle.pipeline import repeats
-from rtspeckle.pipeline.aberration import static_zernikes
+from rtspeckle.pipeline.aberration import instrument_maps, static_zernikes
 from rtspeckle.pipeline.anisoplanatism import corrected
 from rtspeckle.pipeline.astrometry import with_oblong_pixels
 from rtspeckle.pipeline.changes import MISFITS
@@ -136,6 +136,7 @@ class Answer:
             labelled(result, config, state.span),
             picture=picture_of(self._instrument, state, result),
             static_zernike_rad=static_zernikes(self._instrument, learned),
+            instrument_maps=instrument_maps(self._instrument, learned),
             frames_used=state.frames_used,
             photons=labels.photons,
             frames_by_method=self._frames_by_method(bool(fit)),

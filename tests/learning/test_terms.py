@@ -35,8 +35,8 @@ def learned_from(*hidden, spoil=lambda cube: cube):
     cube = spoil(np.array([each.science for each in frames], float))
     frames = [replace(each, science=image) for each, image in zip(frames, cube, strict=True)]
     processor = Processor(load_setup(config_of(), simulator.wfs_reference))
-    found = processor.learn(frames).learned.departures
-    return found, " ".join(remark_on_departures(processor.instrument, found))
+    learned = processor.learn(frames).learned
+    return learned.departures, " ".join(remark_on_departures(processor.instrument, learned))
 
 
 def with_gamma(cube):

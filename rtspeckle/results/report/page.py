@@ -19,13 +19,16 @@ from rtspeckle.detection.result import INTERFEROMETRY, WAVEFRONT_FIT, delta_mag
 from rtspeckle.errors import InputError
 from rtspeckle.results.files import replacing, writing
 from rtspeckle.results.folder import RunFolder, read_run
-from rtspeckle.results.report import curves, images, paper, wording
+from rtspeckle.results.report import curves, images, instrument, paper, wording
 from rtspeckle.results.report.canvas import house_style, to_png, typeset
 from rtspeckle.results.tables import epoch_year, filter_name
 from rtspeckle.text import printable
 
 _PLOTS = ("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions")
-_PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "picture.png", "limit.png", "limit.pdf")
+_PLOT_FILES = (
+    *(f"{name}.png" for name in (*_PLOTS, "picture", "instrument", "limit")),
+    "limit.pdf",
+)
 _MOST_EVENTS = 200
 _MOST_FILES = 3
 _ZERNIKES = (
@@ -83,6 +86,7 @@ def _figures(run: RunFolder, table: Table, trusted: bool) -> dict[str, Figure | 
         figures["contrast"] = curves.contrast_curve(result)
         figures["growth"] = curves.growth(result.depth, result.candidates)
         figures["picture"] = images.object_picture(result, run.config.sky)
+        figures["instrument"] = instrument.learned_instrument(result.instrument_maps)
     if example := result.example:
         figures["frame"] = images.frame_and_fit(example)
         if example.spots is not None:
