@@ -193,4 +193,5 @@ def test_a_broad_quadrupole_costs_a_companion_little():
         for bias in (0, lobes)
     )
     assert found.snr > 0.85 * plain.snr
-    assert found.flux_ratio == pytest.approx(1.5e-3, abs=3 * found.flux_ratio_error)
+    # A matched filter's variance is the inverse of its response, here over 40 frames.
+    assert found.flux_ratio == pytest.approx(1.5e-3, abs=3 / np.sqrt(40 * SHARP * VARIANCE))

@@ -38,7 +38,8 @@ def test_faint_frames_in_seeing_teach_no_pixel_scale():
     accumulation, _ = analyse(*faint, base="camera-alone", frames=48)
     assert accumulation.state.learned is None
     (found,) = accumulation.result().candidates
-    assert found.separation_mas == pytest.approx(1749.3, abs=3 * found.separation_error_mas)
+    # A peak of S/N 5 is placed to a quarter of a pixel, and a pixel is 75 mas.
+    assert abs(found.separation_mas - 1749.3) < min(3 * found.separation_error_mas, 0.75 * 75)
 
 
 def test_a_gap_in_the_sensor_s_frames_is_bridged_and_said():
@@ -84,4 +85,5 @@ def test_faint_frames_lock_together_and_teach_no_optics():
     assert result.pixel_scale_mas == 75
     assert result.locked_share > 0.9
     assert result.method == "wavefront fit"
-    assert_finds(accumulation, (8, 5, 0.025))
+    # So few photons give S/N 15, and 3.5 sigma of that is 23 %.
+    assert_finds(accumulation, (8, 5, 0.025), tolerance=0.23)

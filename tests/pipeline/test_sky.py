@@ -113,4 +113,5 @@ def test_long_exposures_get_the_fast_layers_that_their_mean_phases_hide():
     assert learned.sky.flow.linked
     assert learned.sky.flow.winds[-1].phase_share > 0.2
     assert learned.conditions.goodness < 1.2
-    assert_finds(accumulation, (8.3, 4.6, 6e-3))
+    # The blurred speckles leave S/N 8, and 3.5 sigma of that is 44 %.
+    assert_finds(accumulation, (8.3, 4.6, 6e-3), tolerance=0.44)

@@ -40,16 +40,22 @@ def test_empty_sky_is_standard_normal_and_the_bootstrap_finds_the_bias():
     "bench",
     [
         ("simulation.shape_px=[87, 104]",),
-        ("camera.bandwidth_nm=120",),
         ("camera.pixel_scale_mas=40", "simulation.shape_px=[64, 64]"),
         ("camera.excess_noise_factor=1.41", "simulation.photons=2e6"),
         ("simulation.cosmic_rays=3", "simulation.unknown_hot_pixels=5", "simulation.nan_pixels=9"),
     ],
-    ids=["odd frames", "band", "coarse pixels", "EMCCD", "bad pixels"],
+    ids=["odd frames", "coarse pixels", "EMCCD", "bad pixels"],
 )
 def test_a_companion_comes_out_right(bench):
     accumulation, records = analyse(COMPANION, *bench)
     assert sum(record.outcome == "used" for record in records) >= 39
+    assert_finds(accumulation, (9.4, -6.3, 2e-3))
+
+
+def test_a_companion_comes_out_right_in_a_wide_band():
+    """A band of 20 % blurs the speckles, so the flux needs more frames to settle."""
+    accumulation, records = analyse(COMPANION, "camera.bandwidth_nm=120", frames=128)
+    assert sum(record.outcome == "used" for record in records) >= 125
     assert_finds(accumulation, (9.4, -6.3, 2e-3))
 
 

@@ -39,7 +39,10 @@ def accumulated(images, angles_deg=0.0, stop=None, **detection):
 
 
 def assert_one(result, place, ratio):
+    """Each is planted at S/N 20 or more: noise moves its flux by 5 % and its place by 0.07 px."""
     (found,) = result.candidates
+    assert abs(complex(found.dx_px, found.dy_px) - place) < 0.25
+    assert found.flux_ratio == pytest.approx(ratio, rel=0.175)
     assert abs(complex(found.dx_px, found.dy_px) - place) < 4 * found.position_error_px < 1.5
     assert found.flux_ratio == pytest.approx(ratio, abs=3.5 * found.flux_ratio_error)
     assert found.flux_ratio_error < 0.2 * ratio

@@ -70,3 +70,4 @@ def test_a_spool_outlasts_kills_and_ctrl_c_and_gives_a_replays_result(small_reco
     assert np.std(live.snr - replayed.snr) < 0.5
     (found,), (wanted,) = live.candidates, replayed.candidates
     assert found.flux_ratio == pytest.approx(wanted.flux_ratio, abs=wanted.flux_ratio_error)
+    assert found.flux_ratio == pytest.approx(3e-3, rel=0.12)
