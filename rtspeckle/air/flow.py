@@ -9,12 +9,16 @@ import numpy as np
 from rtspeckle.frames import Array
 
 MOMENTS_PER_R0, MOST_MOMENTS = 1.6, 6
-"""For each r0 that the wind goes in an exposure."""
+"""An exposure gets this many more moments for each r0 that the wind travels during it, up to the
+second number."""
 
 
 @dataclass(frozen=True)
 class Wind:
-    """Layers whose velocities scatter about one, in metres a frame along the detector's axes."""
+    """A group of layers with a Gaussian distribution of velocities.
+
+    Velocities are in metres a frame, along the detector's axes.
+    """
 
     x_m: float
     y_m: float
@@ -22,7 +26,7 @@ class Wind:
     """The standard deviation along each axis."""
     phase_share: float
     amplitude_share: float
-    """Of the variance of the phase, and of the log amplitude."""
+    """These layers' shares of the variance of the phase, and of that of the log amplitude."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,17 @@ class Flow:
 
     winds: tuple[Wind, ...]
     boiling: float
-    """The rate, for each frame, at which a layer forgets itself."""
+    """Apart from its drift, a layer decorrelates as exp(-boiling x lag in frames)."""
     duty: float
     """The share of a frame's interval that is exposed."""
     linked: bool = True
-    """Whether a frame resembles the next. If not, the exposure is the unit of time."""
+    """Whether consecutive frames are correlated. If not, the exposure is the unit of time."""
 
     def with_unknown(self, unknown: Wind) -> "Flow":
-        """With this in place of the last wind, which stands for the layers that were not seen."""
+        """The flow with `unknown` as its last wind, which represents the unmeasured layers.
+
+        The shares of the other winds are rescaled, so that all still sum to 1.
+        """
         *known, last = self.winds
         of_phase = (1 - unknown.phase_share) / (1 - last.phase_share)
         of_amplitude = (1 - unknown.amplitude_share) / (1 - last.amplitude_share)
@@ -55,7 +62,7 @@ class Flow:
         return replace(self, winds=(*known, unknown))
 
     def moments(self, r0_m: float) -> int:
-        """How many of them the image of an exposure needs."""
+        """The number of instants at which the wavefront must be sampled in one exposure."""
         sweep = self.duty * self.speed_m / r0_m
         return min(math.ceil(1.2 + MOMENTS_PER_R0 * sweep), MOST_MOMENTS) if sweep else 1
 
@@ -66,8 +73,11 @@ class Flow:
         return float(np.sqrt(np.dot(squares, [each.phase_share for each in self.winds])))
 
     def frames_alike(self, frequencies: tuple[float, ...]) -> Array:
-        """How many frames show the same wave of the log amplitude, at these cycles a metre: the
-        sum of its squared correlation over all lags, as a mean over its direction."""
+        """The effective number of frames that measure the same wave of the log amplitude.
+
+        It is the sum over all lags of the squared correlation, averaged over the wave's direction,
+        at each of the `frequencies` in cycles a metre.
+        """
         return _frames_alike(self, frequencies)
 
     def correlation(self, fx: Array, fy: Array, lags: Array) -> Array:

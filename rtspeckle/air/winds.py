@@ -12,33 +12,35 @@ from rtspeckle.optics.waves import PERIOD, PlaneWaves
 LAGS = 3
 """In frames."""
 MOST_WAVES = 20
-"""Along each axis. Finer ones are measured poorly."""
+"""The number of spatial frequencies used along each axis. Higher ones are measured poorly."""
 SPEEDS = 0.02 * 1.35 ** np.arange(17)
-"""Those that are tried, in r0 a frame,"""
+"""The wind speeds that are tried, in r0 a frame."""
 DIRECTIONS = 20
 SCATTER = 0.14
-"""each with velocities that scatter by this share of it, so that they fill the plane."""
+"""Each trial wind's velocities scatter by this share of its speed, so that the trials together
+cover all velocities."""
 BOILINGS = (0.004, 0.012, 0.036, 0.11)
 UNKNOWN_SHARE = 0.05
-"""Of the turbulence, that is given winds of any direction, in case the estimate has missed some."""
+"""This share of the turbulence is given winds of any direction, in case the estimate missed
+some."""
 MEASURED = 30.0
-"""A wave counts from this ratio of its variance to that of its photon noise."""
+"""A wave counts as measured if its variance is this many times that of its photon noise."""
 SIGNIFICANT = 1.0
-"""Each wind's evidence is lowered by so many sigma, or some of the many would fit the noise."""
+"""Each wind's evidence is lowered by this many sigma. Otherwise some trials would fit noise."""
 FEWEST_SAMPLES = 50
-"""A pupil with fewer inside its edges, such as a mask of holes, shows no wind."""
+"""No wind is measured in a pupil with fewer samples inside its edges, such as a mask of holes."""
 LEAST_KEPT = 0.3
 """Frames are linked if the winds explain this share of their variance."""
 
 
 @dataclass(frozen=True)
 class LaggedSpectra:
-    """Sums over frames of a(t + lag) conj(a(t)), for the waves a of what the pupil shows."""
+    """Sums over frames of a(t + lag) conj(a(t)), for the plane waves a of the maps in the pupil."""
 
     products: Array
     """[lag, phase or log amplitude, sign of fx, fy, fx, real or imaginary], from lag 0."""
     pairs: Array
-    """How many each lag has."""
+    """The number of pairs of frames at each lag."""
 
     def __add__(self, other: "LaggedSpectra") -> "LaggedSpectra":
         return LaggedSpectra(self.products + other.products, self.pairs + other.pairs)
@@ -54,8 +56,11 @@ def inner_pupil(aperture: Array) -> Array:
 
 
 def curvature_waves(waves: PlaneWaves, phases: Array, inner: Array) -> Array:
-    """Of phases [frame, y, x]. The curvature's spectrum is nearly flat, so the pupil's edge spreads
-    no strong wave over the weak ones."""
+    """The plane-wave amplitudes of the Laplacian of `phases` [frame, n, n], within `inner_pupil`.
+
+    The Laplacian's spectrum is nearly flat, so the pupil's edge leaks no strong wave into weak
+    ones.
+    """
     curvatures = ndimage.correlate(phases, _LAPLACIAN[None])
     curvatures -= np.tensordot(curvatures, inner / (inner.sum() + 1e-9), 2)[:, None, None]
     return waves.from_grids(curvatures * inner)[..., :MOST_WAVES, :MOST_WAVES]
@@ -64,7 +69,10 @@ def curvature_waves(waves: PlaneWaves, phases: Array, inner: Array) -> Array:
 def lagged_spectra(
     waves: PlaneWaves, phases: Array, log_amplitudes: Array | None, aperture: Array
 ) -> LaggedSpectra:
-    """Of consecutive frames' maps [frame, y, x]."""
+    """The lagged spectra of consecutive frames.
+
+    `phases`, in radians, and `log_amplitudes` are [frame, n, n]. `aperture` is (n, n).
+    """
     inner = inner_pupil(aperture)
     of_phase = curvature_waves(waves, phases, inner)
     movie = np.stack([of_phase, 0 * of_phase], axis=1)
@@ -83,8 +91,19 @@ def estimate_flow(
     r0: float,
     flux: float,
 ) -> Flow | None:
-    """The mixture of winds, none negative, whose correlation is nearest to that seen; None if the
-    frames do not resemble each other. `r0` is in samples. The duty is left at 1."""
+    """The non-negative mixture of winds that best explains the measured correlations.
+
+    Args:
+        seen: The lagged spectra of the fitted wavefronts.
+        waves: The basis in which they were taken.
+        aperture: (n, n), the pupil's amplitude, whose squares sum to 1.
+        spacing_m: The distance between pupil samples.
+        r0: The Fried parameter in pupil samples.
+        flux: The star's detected photons in a typical frame.
+
+    Returns:
+        The flow with a duty of 1, or None if consecutive frames are not correlated.
+    """
     inner = inner_pupil(aperture)
     if seen.pairs[1] < 3 or inner.sum() < FEWEST_SAMPLES:
         return None

@@ -1,4 +1,4 @@
-"""The sky's angles, checked against the frames: the blocks are added up again under other ones."""
+"""A check of the stated sky angles: the blocks of frames are summed again under other angles."""
 
 from dataclasses import dataclass
 
@@ -30,11 +30,11 @@ class AngleMismatch:
     snr: float
     stated_snr: float
     height: float
-    """Its sharp peak, over the summed variance."""
+    """The height of its sharp peak, divided by the summed variance."""
     arc: Array
     """The pixels over which the stated angles spread it."""
     turns_rad: Array
-    """Of each block, against the stated angles."""
+    """Each block's rotation, relative to the stated angles."""
 
     def limit(self, grid: OffsetGrid, stated: Array, share: Array, beam_px: float) -> Array:
         """The limit that holds under either angles. `share` is the sharp part's throughput."""
@@ -67,10 +67,10 @@ class AngleMismatch:
 def find_angle_mismatch(
     grid: OffsetGrid, blocks: list[Block], sharp: Array, variances: Array, random: Array
 ) -> AngleMismatch | None:
-    """The best such source, if there is one.
+    """The best source that is more significant under other angles than the stated ones, if any.
 
-    `sharp` and `variances` are the blocks' maps. `random` is the sharp sum's random variance, as a
-    multiple of the summed one.
+    `sharp` and `variances` are [block, y, x]: the sharp part of the statistic, and V. `random` is
+    the sharp sum's random variance, as a multiple of the summed V.
     """
     dated = np.array([block.turn != 0 for block in blocks])
     angles = np.angle([block.turn for block in blocks])[dated]

@@ -20,7 +20,8 @@ MIN_AGREEMENT = 0.5
 CONFIRMED_SIGMA = 3.5
 """How clearly the frames must show what the draws predict for it to be subtracted."""
 MAX_SHARE = 1.5
-"""Of the predicted bias. More would be something else of the same shape, such as a pedestal."""
+"""At most this multiple of the predicted bias is subtracted. More would be something else of the
+same shape, such as a pedestal."""
 Draw = Callable[[Array], tuple[Array, Array]]
 """phase -> (S of the fit minus S of that phase, fitted phase), for a frame drawn at that phase."""
 

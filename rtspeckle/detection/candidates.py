@@ -14,7 +14,7 @@ from rtspeckle.detection.sums import Sums
 from rtspeckle.frames import Array
 
 SATURATION_ERROR = 0.25
-"""Of what a flux gains when the response's saturation is allowed for."""
+"""The relative error of the correction for the response's saturation."""
 MODEL_ERROR = 3e-3
 """The floor of a bright companion's errors: as a share of its flux and of its width."""
 
@@ -43,7 +43,7 @@ def false_alarm_probability(height: float, area: float) -> float:
 
 
 class Describer:
-    """Holds what the descriptions of one search's sources share."""
+    """Turns the sources of one search into candidates."""
 
     def __init__(
         self, search: Search, found: Findings, response: Response, sums: Sums, blocks: Array
@@ -55,7 +55,10 @@ class Describer:
         self._variances = np.array([self._grid.crop(block.variance) for block in sums.blocks])
 
     def flux_ratio(self, source: Source, factor: float = 1.0) -> float:
-        """The one that reads as the source's times `factor`, as the response is not linear."""
+        """The true flux ratio of a source, corrected for the response's saturation.
+
+        Its linear estimate is first multiplied by `factor`.
+        """
         variance = value_at(self._variances, source.dx_px, source.dy_px).sum() / self._sums.frames
         linear, throughput = factor * source.flux_ratio, self._response.throughput
         return float(throughput.unsaturated(linear, variance, source.unmodelled_share))

@@ -11,7 +11,7 @@ from rtspeckle.detection.levels import robust_level
 from rtspeckle.frames import Array
 
 GROUPS = 8
-"""Of consecutive blocks, each of which is taken to have one angle."""
+"""The run is split into this many groups of consecutive blocks, each with one sky angle."""
 TURNS_DEG = np.arange(-90, 91, 2)
 """The steady turns that are tried, from the run's start to its end."""
 MIN_SNR = 7.0
@@ -19,7 +19,7 @@ MIN_SNR = 7.0
 MEDIAN_MARGIN = 1.5
 """The groups' mean counts up to this multiple of their median."""
 INNER = 3.0
-"""In lambda/D."""
+"""The least separation that is searched, in lambda/D."""
 
 
 @dataclass(frozen=True)

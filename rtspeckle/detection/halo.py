@@ -12,7 +12,8 @@ from rtspeckle.frames import Array
 MIN_D_OVER_R0 = 6.0
 """In better seeing the pedestal is too narrow to be told from the peak, and is not used."""
 WIDTHS = (1.0, 0.6)
-"""Of the halos, beside the seeing. One frame's halo has clumps, which the mean one lacks."""
+"""The widths of the model halos, relative to the seeing. The narrower one represents the clumps
+that a single frame's halo has and the mean halo lacks."""
 SKIRT = 2.2
 """The Gaussian sigma, in lambda/D, of the peak and its rings once they are smoothed."""
 SHAPES = len(WIDTHS) + 1

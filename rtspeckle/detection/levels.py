@@ -31,6 +31,10 @@ def sigmas_above_one(level: Array | float, samples: Array | float) -> Array:
 
 
 def significant_level(level: Array | float, samples: Array | float, sigma: float) -> Array:
-    """`level` where it stands above chance by `sigma`, and 1 where it does not."""
+    """A variance ratio `level` where it is significantly above 1, and 1 elsewhere.
+
+    `samples` is the number of independent squares in it. The result rises from 1 to `level` as the
+    significance goes from `sigma` - 1/2 to `sigma` + 1/2.
+    """
     trust = np.clip(sigmas_above_one(level, samples) - sigma + 0.5, 0, 1)
     return np.asarray(1 + np.maximum(level - 1, 0) * trust)

@@ -19,11 +19,12 @@ PEDESTAL_LEVEL = 1.25
 SMOOTH_EXCESS = 2.0
 """A matched filter's variance is its throughput. A sound smooth part has up to this multiple."""
 STATIC_SIGMA = 3.0
-"""How far a ring's excess variance must stand above chance before it is believed."""
+"""The significance, in sigma, from which a ring's excess variance counts as static noise."""
 STATIC_DEGREES = 0.7
 """Static errors come in larger patches than noise, so a ring holds fewer samples of them."""
 PATCH_CLIP = 12.0
-"""In a patch of sky no square counts for more, so that one faint companion is no static error."""
+"""A patch's variance is estimated from squares clipped at this multiple of their expectation, so
+that one faint companion does not count as static noise."""
 _DEGREES = np.geomspace(1, 1e5, 40)
 _PENALTIES = special.stdtrit(_DEGREES, special.ndtr(-5.0)) / -5
 
@@ -33,7 +34,7 @@ class Noise:
     """Variances of the weighted sum of the parts, as multiples of the summed variance."""
 
     weights: Array
-    """Of the parts. The sharp one's is 1."""
+    """The weight of each of the map's parts. That of the sharp part is 1."""
     random: Array
     static: Array
     penalty: Array
@@ -114,10 +115,10 @@ class NoiseModel:
     def _level(
         self, power: Array, counted: Array, outside: Array
     ) -> tuple[Array, Array, AxisExcess]:
-        """The sharp part's variance over its random one, and the degrees of freedom of that.
+        """The sharp part's variance over its random variance, and that ratio's degrees of freedom.
 
-        The whole map has so many samples that its excess is always believed. That of a ring, or of
-        a strip along the detector's axes, must stand above it.
+        The whole map has so many samples that its excess always counts. A ring, or a strip along
+        the detector's axes, gets a higher level only if its own excess is significant.
         """
         grid = self._grid
         width_px = 0.3 * grid.resolution_px + 0.15 * grid.rings_px

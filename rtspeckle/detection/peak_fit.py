@@ -28,9 +28,9 @@ class Source:
     sharp_height: float = 0.0
     """`Search.sample` of the sharp part, without the other sources."""
     lifted_share: float = 0.0
-    """The share of its flux ratio that is no light, if the marginal peaks are noise."""
+    """The share of its flux ratio that is spurious if the marginal peaks are only noise."""
     unmodelled_share: float = 1.0
-    """Of the variance at its place, that of frames whose image model lacked it."""
+    """The share of the variance at its place that comes from frames fitted without it."""
     pinned: bool = False
     """Whether its place is given, because another method shows it better."""
 

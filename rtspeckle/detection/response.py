@@ -12,8 +12,8 @@ HIDDEN, MOST_HIDDEN = 0.75, 0.6
 """In a steady image the static phase and the illumination take up this share of a companion at
 lambda/D, falling with the square of its separation: 19 % at 2 lambda/D, and 33 % at 1.5."""
 MOVIE_ERROR = 0.03
-"""Of a flux, also of one in the image model. A movie's prior leaves its speckles a little too soft,
-and a bright companion, as their copy, then reads 2 to 3 % high."""
+"""The relative error of a flux from a movie, even if the companion is in the image model. The prior
+leaves the speckles slightly too smooth, so a bright companion reads 2 to 3 % high."""
 
 
 class Response:
@@ -63,7 +63,7 @@ class Response:
         return float(self.throughput.at(self.throughput.mirror, np.hypot(dx_px, dy_px)))
 
     def relative_error(self, separation_px: float, unmodelled_share: float) -> float:
-        """Of a companion's flux, from the throughput on which its unmodelled share leans."""
+        """The relative error of a companion's flux that the throughput's uncertainty causes."""
         measured = self.throughput
         ratio = measured.sharp_error / measured.sharp
         error = unmodelled_share * np.interp(separation_px, measured.separation_px, ratio)

@@ -12,19 +12,19 @@ from rtspeckle.frames import Array
 LOCAL_DEGREES = 1500
 """The degrees of freedom behind each place's variance. They cost 0.4 % of S/N."""
 PERSISTENCE_SIGMA = 2.5
-"""How far the slow changes between blocks must stand above chance before they are believed."""
+"""The significance, in sigma, from which correlations between blocks raise the variance."""
 SMOOTH_SAMPLES = 4.0
 """About how many independent values the whole map of a smooth part holds."""
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """What the blocks say of their sum."""
+    """The noise of the summed maps, as estimated from the scatter between blocks."""
 
     covariance: Array
     """(part, part, y, x), as multiples of the summed variance."""
     degrees: Array
-    """Of freedom, of the sharp part's variance."""
+    """The degrees of freedom of the sharp part's variance."""
     local: Array
     """That variance over its ring's."""
     measurable: Array

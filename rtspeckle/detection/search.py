@@ -21,11 +21,11 @@ from rtspeckle.detection.streaks import (
 from rtspeckle.frames import Array
 
 INNER_LIMIT = 1.0
-"""No companion is sought nearer than this to the star, in lambda/D,"""
+"""The least separation at which companions are sought, in lambda/D."""
 OWN_TEMPLATE_LIMIT = 1.8
-"""or than this where the frame is its own template, and so matches itself at small offsets."""
+"""The least separation if the frame is its own template, and so matches itself at small offsets."""
 MIRROR_ERROR = 0.15
-"""Of the height of a companion's second peak, on the star's opposite side."""
+"""The relative error in the height of a companion's second peak, on the star's opposite side."""
 SIDE_ODDS = 6.0
 """The logarithm of the odds from which a companion's side is settled."""
 BRIGHTEST_SPIKE = 0.015
@@ -37,9 +37,11 @@ SHARP_SHARE = 0.7
 KEPT_SNR = 2.1
 """A source stays in the image model down to this S/N, without Student's penalty."""
 HIDDEN_LOBES = 0.1
-"""The rms of the side lobes of what the bench has taken up of a companion, over that flux."""
+"""The calibration can absorb some of a companion's flux. This is the rms of the side lobes which
+that leaves, as a share of the absorbed flux."""
 MARGINAL_SHARE, MARGINAL_SHARP_SHARE = 0.71, 0.62
-"""The shares of the threshold from which a peak is marginal: in all, and in its sharp part."""
+"""A peak is marginal if its S/N, and that of its sharp part, reach these shares of the
+threshold."""
 MAX_PEAKS = 12
 MAX_MARGINAL_PEAKS = 5
 MAX_FAILURES = 3
@@ -51,9 +53,9 @@ class Findings:
 
     sources: list[Source]
     marginal: list[Source]
-    """Peaks just under the threshold. If they are companions their pedestals reach far, and would
-    lift or lower other peaks, so those are subtracted. Most are noise, so a source must also pass
-    in that case. Their sharp parts count as noise."""
+    """Peaks just under the threshold. If they are companions, their wide pedestals shift other
+    peaks, so the pedestals are subtracted. But most are noise, so a source must pass the threshold
+    in that case too. Their sharp parts count as noise."""
     artefacts: list[Artefact]
     noise: Noise
 

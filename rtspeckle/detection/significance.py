@@ -47,7 +47,7 @@ MOST_LIGHT = 0.6
 
 @dataclass(frozen=True)
 class Measure:
-    """One method's view of a place."""
+    """What one method measures at one place."""
 
     candidate: Candidate
     height: float
@@ -243,7 +243,8 @@ class Significance:
         return self._blocks[0] + shares * sum(s.flux_ratio * s.image[0] for s in self._known)
 
     def _allowing_for_doubts(self, limit: Array, sources: list[Source]) -> Array:
-        """Raised above what the bench may hide, and above sources that only the fit shows."""
+        """The limit, raised above any companion that the calibration may have absorbed, and above
+        sources that only the fit shows."""
         grid = self._grid
         for source in sources:
             if not self._search.passes(source, self._found.noise):

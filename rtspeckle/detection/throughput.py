@@ -11,19 +11,21 @@ from rtspeckle.frames import Array
 
 PLANTED = 5
 PLANTED_SIGMA = 2.0
-"""In one frame: far above the fit's own jitter, and nearly in the linear regime."""
+"""The S/N of a planted companion in one frame. It is far above the fit's own jitter, and nearly in
+the linear regime."""
 MAX_PLANTED_RATIO = 0.02
 UNSENSED_ERROR = 0.15
 """In a steady image the share that a fit absorbs depends on the companion's place and flux."""
 LOOSE_ERROR = 0.12
-"""Where a fit leans on its start, as for the motion in a lone frame or for a faint lock, that start
-has taken up a part of a real companion, and none of the planted ones."""
+"""The throughput's relative error if fits depend on their start, as with motion in isolated frames
+or a faint lock. The start has absorbed part of a real companion, but none of a planted one."""
 MOST_DETAIL, OWN_SCATTER = 0.2, 1.6
 """The noise may change the measured throughput by this share, as errors of the model are noise too.
 No place counts for more than this multiple of its ring's, as a bright companion's would."""
 BINS = 32
 MOST_SATURATION, LEAST_KEPT = 0.4, 0.55
-"""Planted companions show the response's bend, but not how far much brighter ones follow it."""
+"""Bounds on the correction for saturation. Planted companions measure the onset of the
+non-linearity, but not how it continues for much brighter ones."""
 
 
 def choose_sites(

@@ -15,7 +15,7 @@ from rtspeckle.interferometry.weighted import Terms, correlate_images
 from rtspeckle.optics.scene import Companion
 
 Estimator = Callable[[Array], Terms]
-"""From the light of a cutout."""
+"""Computes a statistic's terms from the light of a cutout."""
 Sites = list[tuple[int, int, float]]
 
 
@@ -36,10 +36,16 @@ class Trial:
     def recovery(
         self, information: Array, rng: np.random.Generator, weight: float
     ) -> Recovery | None:
-        """From copies whose flux ratios are twice the sigma that `information` gives.
+        """Plant copies of the frame in itself, and measure the statistic's response to them.
 
-        A copy brings the frame's noise along, which the template matches too. So further noise is
-        copied with it, and what that gives back is taken off the response.
+        A copy carries the frame's noise, which the template also matches. To remove that false
+        response, extra noise is copied along, and the response to it is subtracted.
+
+        Args:
+            information: A cropped map of 1 / variance of the flux ratio. Each copy is planted at
+                twice the sigma that it implies.
+            rng: It chooses the places and draws the noise.
+            weight: The number of the run's frames that this one represents.
         """
         if not (sites := choose_sites(self.grid, information, rng, signed=True, mirrored=True)):
             return None

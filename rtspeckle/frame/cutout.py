@@ -18,16 +18,16 @@ from rtspeckle.optics.scene import Companion
 STAR_SIGMA = 6.0
 """How far the smoothed halo must stand above the noise."""
 CENTRING_RADII, FLUX_RADII = 3.0, 4.0
-"""In half-light radii: the light that gives the star's place, and that which gives its flux."""
+"""The radii, in half-light radii, within which the star's position and its flux are measured."""
 SKY_SHARE = 0.15
 """The background is measured in this share of the pixels, which lie furthest from the star."""
 EDGE = 2.0
 """In lambda/D: a cutout fades out over this width, so that its edge makes no speckles."""
 NEAR_PX, NEAR_HALOS = 320, 6.0
-"""Of a large frame, only what is near the star is worked on: so many pixels, or so many half-light
-radii beyond twice the maps' reach."""
+"""A large frame is cropped about the star. The crop's half side is the greater of the first number
+and twice the maps' radius plus the second number of half-light radii."""
 LEFT_OVER = 2e-3
-"""A companion is taken out until this share of the star's light is left of it."""
+"""A companion is subtracted iteratively, until what remains of it is this share of its light."""
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,9 @@ class Halo:
     """Where a frame's star is."""
 
     centre_px: Array
-    """(x, y)"""
+    """(x, y) in the frame."""
     background: float
+    """The sky in one pixel, in the unit of `Cutout.light`."""
     sigma: float
     """The height of the smoothed halo over its noise."""
 
@@ -71,8 +72,8 @@ def pixels_of(instrument: Instrument, frame: Frame) -> Pixels:
     if valid.mean() < 0.125:
         raise UnusableFrameError(SATURATED)
     if saturated.any():
-        # A saturated speckle had more than any other pixel, which is nearer than its neighbours'
-        # mean. A saturated pixel that stands alone is a defect.
+        # A saturated speckle was brighter than any valid pixel, so the highest valid value is a
+        # better guess for it than its neighbours' mean. An isolated saturated pixel is a defect.
         level = light.max()
         saturated &= ndimage.maximum_filter(light, 5) > level / 2
         light[saturated] = level
@@ -80,9 +81,15 @@ def pixels_of(instrument: Instrument, frame: Frame) -> Pixels:
 
 
 def find_halo(pixels: Pixels, halo_px: float, companions: Sequence[Companion] = ()) -> Halo:
-    """The brightest halo of about this half-light radius. The companions are on the detector.
+    """Locate the brightest seeing halo in a frame, and measure the background.
 
-    Raises UnusableFrameError if none stands above the noise.
+    Args:
+        pixels: The corrected frame, from `pixels_of`.
+        halo_px: The halo's expected half-light radius.
+        companions: Known companions, on the detector, which must not pull the centre.
+
+    Raises:
+        UnusableFrameError: No halo stands above the noise.
     """
     step = min(max(round(halo_px / 2), 2), min(pixels.light.shape) // 8)
     sums, counts = (_binned(each, step) for each in (pixels.light, pixels.known))
@@ -110,7 +117,10 @@ def find_halo(pixels: Pixels, halo_px: float, companions: Sequence[Companion] = 
 def near_star(
     pixels: Pixels, centre_px: Array, halo_px: float, radius_px: int
 ) -> tuple[Pixels, Array]:
-    """A copy of the part of a frame that maps of this radius need, and its origin (x, y)."""
+    """Crop a frame to what maps of `radius_px` need, about the star at (x, y) = `centre_px`.
+
+    `halo_px` is the half-light radius. Returns a copy, and the (x, y) of its first pixel.
+    """
     side = 2 * math.ceil(max(NEAR_PX, 2 * radius_px + NEAR_HALOS * halo_px))
     last = np.array(pixels.light.shape[::-1]) - side
     left, top = origin = np.minimum(np.rint(centre_px).astype(int) - side // 2, last).clip(0)
@@ -132,7 +142,16 @@ def cut_out(
     halo_px: float,
     companions: Sequence[Companion] = (),
 ) -> Cutout:
-    """The star on the pixel `window_px` // 2, as if it had its companions' light too."""
+    """Cut a square about the star, without the background and the known companions.
+
+    Args:
+        pixels: The corrected frame, from `pixels_of`.
+        halo: The star's position and the background, from `find_halo`.
+        window_px: The square's side. The star falls on the pixel `window_px` // 2.
+        resolution_px: lambda/D.
+        halo_px: The half-light radius.
+        companions: On the detector. They are removed, and their light is given to the star.
+    """
     origin = np.rint(halo.centre_px).astype(int) - window_px // 2
     first, end = np.maximum(origin, 0), np.minimum(origin + window_px, pixels.light.shape[::-1])
     in_frame = np.s_[first[1] : end[1], first[0] : end[0]]
@@ -149,10 +168,11 @@ def cut_out(
 
 
 def without_companions(light: Array, inside: Array, companions: Sequence[Companion]) -> Array:
-    """The image s for which light = (1 - the sum of e) s + the sum of e s(x - q).
+    """Solve light(x) = (1 - sum of e) s(x) + sum of e s(x - q) for the star's image s.
 
-    Each round takes out the copies of the last one's estimate. That needs the companions to have
-    less light together than their star.
+    e and q are each companion's flux ratio and offset, and `inside` masks the measured pixels. Each
+    iteration subtracts shifted copies of the last estimate, which converges if the companions
+    together are fainter than the star.
     """
     if not companions:
         return light

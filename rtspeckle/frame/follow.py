@@ -1,4 +1,4 @@
-"""From one frame's wavefront to the next, by what the winds carry over."""
+"""Tracking a wavefront from frame to frame, by predicting how the winds carry it on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,11 +13,11 @@ from rtspeckle.retrieval.movie_start import Forecast, MovieGaussian, from_rough_
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
 EVALUATIONS = 4
-"""For each moment of the exposure."""
+"""The evaluations of a frame's fit, for each moment of the exposure."""
 PHASE_ERROR = 0.03
 """The variance of each wave of a fitted phase, in rad^2 for each r0^2."""
 REMEMBERED = 2
-"""So many frames foretell the next."""
+"""The number of earlier frames from which the next is predicted."""
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,12 @@ class TrackedFrames:
     """The frames that have been followed so far."""
 
     lock: Lock
-    """The last one's."""
+    """The last frame's wavefront and misfit."""
     centre_px: Array
     """The (x, y) of its window's centre."""
     phases: Array
     waves: Array
-    """Of the last few: [frame, y, x] and [moment, wave]."""
+    """The last frames' phases [frame, n, n] and waves [moment, wave], on the coarse grid."""
 
 
 class Follower:
@@ -49,9 +49,18 @@ class Follower:
         ]
 
     def start(self, target: Target, phase: Array, ahead: Sequence[Target]) -> list[TrackedFrames]:
-        """From a searched phase through the frames `ahead`: the trail after each frame.
+        """Start tracking from a phase that a search found, and continue through the frames `ahead`.
 
-        The twin's winds blow the other way, so it fits those frames worse, and is dropped.
+        One image cannot tell a phase from its twin, -phase(-x), so both are tracked. The twin's
+        winds blow the other way, so it fits the later frames worse and is dropped.
+
+        Args:
+            target: The first frame.
+            phase: (n, n), its phase in radians on the coarse grid.
+            ahead: The frames that follow it without a gap. There may be none.
+
+        Returns:
+            The state after each frame, from `target` on.
         """
         options = []
         for twin in phase, -phase[::-1, ::-1]:
@@ -62,9 +71,13 @@ class Follower:
         return min(options, key=lambda trails: sum(each.lock.misfit**2 for each in trails))
 
     def step(self, trail: TrackedFrames, target: Target) -> TrackedFrames:
-        """The trail with the next frame. That frame's own speckles give its tilt."""
+        """Predict and fit the next frame, and return the new state.
+
+        The tilt is not predicted, but measured from that frame's speckles.
+        """
         bench, count = self._bench, self._fitter.model.waves.frequency.size
-        # A fit leaves the waves beyond the pupil as they were, and those blow into it next.
+        # A fit does not constrain the air beyond the pupil, which blows in next. So the waves are
+        # estimated again from the fitted phases.
         base, gaussian = self._from_phases(trail.phases, sensed=True)
         earlier = np.hstack([gaussian.start[:, :count], trail.waves[:, count:]])
         gaussian = self._forecasts[len(trail.phases) - 1].after(earlier)
@@ -79,7 +92,7 @@ class Follower:
         )
 
     def _from_phases(self, phases: Array, sensed: bool) -> tuple[Array, MovieGaussian]:
-        """The last phase's lowest orders, and what is left of each untilted phase as waves."""
+        """Split the phases into the last one's low orders, and a prior on the rest as waves."""
         (polynomials, amounts), waves = self._bench.low_orders(phases), self._fitter.model.waves
         amounts[:, 3:] = amounts[-1, 3:]
         bases = np.tensordot(amounts, polynomials, 1)

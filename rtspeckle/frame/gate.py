@@ -13,18 +13,19 @@ NO_LOCK = "no lock on the wavefront"
 CLOUDED = "too faint (clouds?)"
 
 CLOUD_SHARE = 0.03
-"""A frame with less of the usual flux adds next to nothing, and its fit means little."""
+"""A frame with less than this share of the usual flux adds little, and its fit is unreliable."""
 MIN_MATCH = 0.25
-"""The correlation with the predicted speckles, which is near 0.9 on a calibrated bench."""
+"""The least correlation of a frame with its predicted speckles. A calibrated bench gives 0.9."""
 IDEAL_GOODNESS = 0.9
 """Chi-square a pixel of a perfect model. It is under 1 since the fit takes up some noise."""
 CHANCE_SIGMA = 4.0
-"""How far photon noise may raise a good fit's chi-square."""
+"""The number of standard deviations by which photon noise may raise a good fit's chi-square."""
 
 
 @dataclass(frozen=True)
 class Bound:
-    """The highest goodness: `base`, plus chance, plus a multiple of the run's usual excess."""
+    """An upper bound on a fit's reduced chi-square. It is `base`, plus an allowance for noise, plus
+    `excesses` times the amount by which the run's typical fit exceeds `IDEAL_GOODNESS`."""
 
     base: float
     excesses: float
@@ -46,7 +47,7 @@ USABLE = Bound(1.3, 3.0)
 
 
 def gate(bench: Bench, solution: Solution) -> str:
-    """Why the frame is rejected; empty if it is not."""
+    """The reason for which a fitted frame is rejected, or an empty string if it is used."""
     if not solution.fit.flux > CLOUD_SHARE * bench.learned.conditions.flux_e:
         return CLOUDED
     if not USABLE.holds(bench, solution):

@@ -22,15 +22,18 @@ speckles passes for an offset."""
 CLIP_SIGMA = 5.0
 """A cosmic ray counts no more than a pixel that is this far off."""
 PASSES = 4
-"""The phase takes up about a quarter of the offsets, which each pass wins back."""
+"""The most refits. The phase absorbs about a quarter of the offsets that remain in each pass."""
 SETTLED_CHI_SQUARE = 0.5
-"""A pass is not worth a fit once it changes each line by less."""
+"""A refit is skipped if the new offsets amount to less chi-square than this for each line."""
 NOTABLE_SHARE = 0.25
 """An error of the offset matters from this share of a faint pixel's variance."""
 
 
 def without_lines(bench: Bench, solution: Solution) -> Solution:
-    """The same wavefront, for a frame that has lost the offsets which its residual shows."""
+    """Subtract the row and column offsets that the residual shows. The wavefront is not refitted.
+
+    Returns `solution` itself if there is nothing worth subtracting.
+    """
     observation, fit, readout = solution.observation, solution.fit, bench.learned.readout
     exposure, patch = observation.exposure, patch_of(bench, observation.origin_px)
     electrons = exposure.electrons
@@ -41,7 +44,8 @@ def without_lines(bench: Bench, solution: Solution) -> Solution:
             offsets += line_fit(residual - offsets, weights, axis, profile)
         if np.vdot(offsets * weights, offsets) > SETTLED_CHI_SQUARE * len(profiles) * patch.size_px:
             electrons = electrons - offsets * exposure.valid
-    # No sky is darker than none: the offset has dropped, and the variance must not drop with it.
+    # A negative background means that the camera's offset has dropped. It is added back, or it
+    # would lower the modelled variance.
     if -fit.background > NOTABLE_SHARE * exposure.variance[::8, ::8].mean() and (
         -fit.background > NOTABLE_SHARE * faint_variance(exposure, fit.star)
     ):
@@ -59,12 +63,15 @@ def without_lines(bench: Bench, solution: Solution) -> Solution:
 
 
 def faint_variance(exposure: Exposure, light: Array) -> float:
-    """The variance of the pixels that have least of this light."""
+    """The variance of a faint pixel, in electrons squared: the 20th percentile over the window.
+
+    `light` is the (window, window) model in electrons.
+    """
     return float(np.percentile((light + exposure.variance)[exposure.valid > 0][::7], 20))
 
 
 def cautious_weights(exposure: Exposure, expected: Array) -> Array:
-    """1 / variance, with `MODEL_ERROR` counted as noise."""
+    """As `weights_of`, but with `MODEL_ERROR` of the starlight counted as further noise."""
     weights = weights_of(exposure, expected)
     light = expected - expected.min()
     return weights / (1 + weights * (np.float32(MODEL_ERROR) * light) ** 2)

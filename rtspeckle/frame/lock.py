@@ -20,25 +20,26 @@ from rtspeckle.retrieval.reflections import Reflections
 from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 
 FOLLOW_ITERATIONS, FOLLOW_RELAXATION = 20, 0.9
-"""From a neighbour's phase."""
+"""The settings of `Reflections.iterate` when it starts from a neighbouring frame's phase."""
 SEARCH_ITERATIONS, SEARCH_RELAXATION = 2.2, 0.98
-"""From any phase, for each (D/r0)^2. About three such stretches lock most frames."""
+"""The settings from a random phase. One stretch of a search has this many iterations times
+(D/r0)^2, and about three stretches lock most frames."""
 FIT_PHOTONS, FIT_EVALUATIONS = 500.0, 18
 """The short fit takes a speckle to hold no more photons than this, since its model is coarse."""
 IMITATING_ITERATIONS, IMITATING_EVALUATIONS = 60, 24
-"""Of a search that need not lock, and of its last fit. More of either gains nothing."""
+"""The iterations of `approximate_phase`, and the evaluations of `expected`. More gain nothing."""
 USUAL_SCINTILLATION = 0.25
 USUAL_FRESNEL_M = 0.075
 KNOWN_R0 = 2.0
-"""The full fit's prior takes the phase as known at wavelengths over so many r0, as from a sensor.
-Finer scales are filtered out, so that it fits those by itself."""
+"""The full fit treats a locked phase like a sensor's, as known at scales above this many r0. Finer
+scales are filtered out of the phase, and fitted anew."""
 FOLLOWED_R0 = 0.9
-"""A movie starts from finer scales too, since its prior tells which of them are the air's."""
+"""The same scale for a movie, whose prior can separate finer turbulence from noise."""
 
 
 @dataclass(frozen=True)
 class Target:
-    """A frame as the search sees it."""
+    """A frame's window on the coarse model's sampling, with its scene."""
 
     exposure: Exposure
     scene: Scene
@@ -51,6 +52,7 @@ class Lock:
     """A phase on the coarse grid, which may or may not be the frame's."""
 
     phase: Array
+    """(n, n), in radians."""
     misfit: float
     """The rms error of its speckles over their brightness, beyond the noise. The frame's own phase
     leaves 0.04 to 0.1, and others leave 0.15 to 0.4."""
@@ -58,7 +60,7 @@ class Lock:
     """The misfit that noise alone reaches in one frame of a hundred."""
 
     def is_within_noise_of(self, good_misfit: float) -> bool:
-        """Whether noise can explain all of its misfit beyond a good one."""
+        """Whether the misfit exceeds `good_misfit` by no more than noise can explain."""
         return self.misfit**2 < good_misfit**2 + self.chance**2
 
 
@@ -96,7 +98,7 @@ class Locker:
         return Target(exposure, scene, origin_px + (window - 1) / 2)
 
     def follow(self, target: Target, phase: Array) -> Lock:
-        """From a phase that is near the frame's but for its tilt."""
+        """Find the frame's phase from a similar (n, n) `phase`, whose tilt is ignored."""
         bench, flat = self.bench, self.bench.split_tilt(phase)[1]
         predicted = self.work.optics.image(Wavefront(flat), target.scene)
         matches = correlate_speckles(target.exposure.electrons, predicted, bench.resolution_px)
@@ -108,7 +110,11 @@ class Locker:
     def search(
         self, target: Target, rng: np.random.Generator, good_misfit: float, stretches: int
     ) -> Lock:
-        """From a random phase, until the misfit is good or the stretches are used up."""
+        """Search for the frame's phase from a random start, and return the best one found.
+
+        The search runs in at most `stretches` parts, each followed by a short fit. It ends early
+        once the misfit is below `good_misfit`.
+        """
         start = self._random_phase(rng)
         field = self._reflections.field_of(start)
         iterations = round(SEARCH_ITERATIONS * max(self._d_over_r0, 5) ** 2)
@@ -124,8 +130,10 @@ class Locker:
         return best
 
     def approximate_phase(self, exposure: Exposure, rng: np.random.Generator) -> Array:
-        """A phase whose speckles are like a lone star's in this window, after a short search. It is
-        seldom the frame's own."""
+        """An (n, n) phase that roughly reproduces the window's speckles as those of a single star.
+
+        The search is short, so this is seldom the true phase.
+        """
         scene = self.bench.star
         target = Target(exposure, scene, np.zeros(2))
         modulus = self._reflections.modulus(exposure, scene)
@@ -134,7 +142,8 @@ class Locker:
         return self._fit(target, self._reflections.phase_of(field, modulus)).phase
 
     def expected(self, exposure: Exposure, start: Array) -> Array:
-        """The electrons of a lone star, after a fixed number of steps from this phase."""
+        """A single star's (window, window) model in electrons, after a fixed number of evaluations
+        from the (n, n) phase `start`."""
         wavefront, fitter = replace(self.prior.wavefront, phase=start), self.work.fitter
         scene, limit = self.bench.star, IMITATING_EVALUATIONS
         return fitter.fit(exposure, scene, self.prior, wavefront, limit=limit).expected
@@ -146,7 +155,7 @@ class Locker:
         return self.bench.split_tilt(phase)[1]
 
     def twin(self, target: Target, lock: Lock) -> Lock:
-        """-phase(-x), which gives the same image if the pupil is symmetric."""
+        """Refit from -phase(-x), which gives the same image if the pupil is symmetric."""
         return self._fit(target, -lock.phase[::-1, ::-1])
 
     def refitted(self, target: Target, lock: Lock) -> Lock:
@@ -163,7 +172,7 @@ class Locker:
         return warp(phase, scale * np.eye(2), np.zeros(2), size)
 
     def tracked(self, target: Target, lock: Lock) -> Tracked:
-        """What the full fit takes in place of a sensor's measurement."""
+        """Convert a lock to the full model's grid, where it takes the place of a sensor's phase."""
         bench, modes = self.bench, self.work.modes
         shift_px, flat = bench.split_tilt(lock.phase)
         known_r0 = KNOWN_R0 if bench.learned.sky.flow is None else FOLLOWED_R0
@@ -179,11 +188,12 @@ class Locker:
 
     @property
     def fitted_flux(self) -> float:
-        """The most light that a frame is taken to have."""
+        """The flux of a typical frame in electrons, after `dimmed` has scaled it."""
         return min(FIT_PHOTONS * self._d_over_r0**2, self.bench.learned.conditions.flux_e)
 
     def dimmed(self, exposure: Exposure) -> Exposure:
-        """With no more light than the coarse model can explain."""
+        """The frame scaled to at most `FIT_PHOTONS` a speckle, so that the coarse model's errors
+        stay below the assumed noise."""
         light = max(float(exposure.electrons.sum()), 1.0)
         weight = np.float32(min(FIT_PHOTONS * self._d_over_r0**2 / light, 1))
         variance = exposure.variance * weight + np.float32(0.1)
@@ -198,7 +208,8 @@ class Locker:
         return self.lock_of(target, dimmed, fit)
 
     def lock_of(self, target: Target, dimmed: Exposure, fit: Fit) -> Lock:
-        """From a fit of the `dimmed` frame."""
+        """The phase of a `fit` to the `dimmed` frame, with its misfit against the original
+        frame."""
         exposure, core = target.exposure, self.bench.core
         gain = max(float(exposure.electrons.sum()), 1.0) / max(float(dimmed.electrons.sum()), 1.0)
         measured, valid = exposure.electrons[core], exposure.valid[core]
@@ -209,7 +220,10 @@ class Locker:
         return Lock(fit.phase, *np.sqrt(squares / max(measured.sum(), 1)).tolist())
 
     def _r0_of(self, phase: Array) -> float:
-        """From the second differences over about r0, which tilt and outer scale do not touch."""
+        """Estimate r0 in metres from the phase's second differences at a lag of about r0.
+
+        Neither the tilt nor the outer scale affects those.
+        """
         lag, lit = (
             max(round(self.prior.r0), 1),
             self.bench.weights > 0.5 * self.bench.weights.max(),

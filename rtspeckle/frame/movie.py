@@ -1,4 +1,4 @@
-"""Consecutive frames as one problem, where the air moves."""
+"""Grouping consecutive frames into movies, and setting up a movie's fit."""
 
 import itertools
 import math
@@ -19,16 +19,21 @@ from rtspeckle.retrieval.movie_descent import Problem
 from rtspeckle.retrieval.movie_start import from_rough_phases
 
 MIN_LIKENESS = 0.35
-"""The share of what the flow carries over to the next frame that must be found there. Frames from
-either side of a gap in the camera's stream have none."""
+"""Two frames are linked if the second shows at least this share of the phase that the winds predict
+from the first. Frames on either side of a gap in the camera's stream show none."""
 MOST_SAMPLES, FEWEST_FRAMES = 270_000, 6
-"""Of the pupil, over all of a movie's moments. Its fit takes about 350 bytes for each."""
+"""A movie is cut so that it has at most this many pupil samples over all its moments, though not to
+fewer frames than the second number. Its fit takes about 350 bytes for each sample."""
 
 
 def sequences_of(
     bench: Bench, work: Workspace, observations: Sequence[Observation]
 ) -> list[list[Observation]]:
-    """The frames, in stretches through which the air flows without a break."""
+    """Split a run into sequences, each of which can be fitted as one movie.
+
+    A sequence ends at a missing frame, where the wavefront does not continue, or at the limit on
+    memory. Without known winds, each frame is its own sequence.
+    """
     flow = bench.learned.sky.flow
     if flow is None or not flow.linked or len(observations) < 2:
         return [[each] for each in observations]
@@ -57,10 +62,11 @@ def sequences_of(
 def problem_of(
     bench: Bench, work: Workspace, sequence: Sequence[Observation], start: Sequence[Fit] = ()
 ) -> Problem:
-    """The predicted phases give the start. Their lowest orders, which no wave of the grid's period
-    can hold, go into the base with the static phase.
+    """Set up the fit of a sequence, starting from its predicted phases.
 
-    Fits of still frames in `start` take the predictions' place. Those of a movie keep their base.
+    Tilt, focus and astigmatism are not periodic, so the waves cannot hold them. They go into the
+    problem's fixed base, with the static phase. If `start` holds fits of single frames, their
+    phases replace the predictions. If it holds the fits of a movie, their base is kept.
     """
     first, static = sequence[0], bench.learned.static_phase_rad
     prior = bench.movie_prior(float(np.median([each.prior.r0 for each in sequence])))

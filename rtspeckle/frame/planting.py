@@ -11,9 +11,10 @@ from rtspeckle.optics.scene import Companion
 
 
 def plant(instrument: Instrument, frame: Frame) -> Frame:
-    """The frame with shifted copies of itself, which take their light from the star.
+    """The frame with the companions of `detection.inject` added, as shifted copies of itself.
 
-    No model enters, so this checks the whole analysis, the learning of the bench included.
+    They take their light from the star. No model enters, so this checks the whole analysis, the
+    calibration included. The new image is float32 in ADU, with NaN at invalid pixels.
     """
     raw, camera = frame.science, instrument.config.camera
     everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
@@ -28,12 +29,16 @@ def plant(instrument: Instrument, frame: Frame) -> Frame:
     if (flat := instrument.images.flat) is not None:
         light *= np.nan_to_num(flat / np.nanmedian(flat))
     planted = raw + light * (camera.excess_noise_factor**2 / camera.gain_e_per_adu)
-    # As floats the saturated pixels would no longer be known for what they are.
+    # Saturated pixels become NaN, because their value no longer identifies them in a float image.
     return replace(frame, science=np.where(valid, planted, np.nan).astype(np.float32))
 
 
 def shifted_copies(image: Array, companions: list[Companion]) -> Array:
-    """The sum of flux ratio x the image moved by (dx, dy), with nothing wrapping round."""
+    """The sum over companions of flux ratio x the image shifted by (dx, dy).
+
+    The result has the image's shape and unit. Shifts are by Fourier interpolation with zero
+    padding, so light that leaves the image is lost and does not wrap round.
+    """
     reach = int(np.ceil(max(max(abs(one.dx_px), abs(one.dy_px)) for one in companions)))
     shape = [fft.next_fast_len(side + min(reach, side), real=True) for side in image.shape]
     along_y, along_x = (-2j * np.pi * f for f in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))

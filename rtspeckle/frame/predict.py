@@ -18,11 +18,11 @@ from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 SENSED_SHARE = 0.7
 """A sensor is trusted up to this share of its lenslets' Nyquist frequency."""
 UNSENSED_CYCLES = 1.5
-"""Without a sensor, the prior stops growing below so many cycles across the pupil."""
+"""Without a sensor, the prior's spectrum is flat below this many cycles across the pupil."""
 MISSING_FLUX = 0.3
 """With less than this share of the usual light in the window, the star may have left it."""
 MIN_VALID_CORE = 0.2
-"""The share of the core's pixels that a fit needs. A mosaic's red has a quarter."""
+"""The share of the core's pixels that must be valid. The red of a Bayer mosaic has a quarter."""
 RIVAL_RATIO = 0.3
 """A companion this bright can be taken for the star when the speckles match poorly."""
 FAR_SHIFT = 2.0
@@ -30,9 +30,13 @@ FAR_SHIFT = 2.0
 
 
 def predict(bench: Bench, work: Workspace, prepared: Prepared) -> Observation:
-    """The observation whose predicted speckles lie on the measured ones.
+    """Predict a frame's wavefront, and correct its tilt by correlating the speckles.
 
-    Raises UnusableFrameError for a frame that is not worth fitting.
+    Returns:
+        The frame's window with its prior. Its `match` is the height of the correlation's peak.
+
+    Raises:
+        UnusableFrameError: There is no wavefront to start from, or too little of the star shows.
     """
     if prepared.problem:
         raise UnusableFrameError(prepared.problem)
@@ -62,7 +66,16 @@ def predict(bench: Bench, work: Workspace, prepared: Prepared) -> Observation:
 def observe(
     bench: Bench, prepared: Prepared, star_px: Array | None = None, origin_px: Array | None = None
 ) -> Observation:
-    """Predict the frame's phase, and cut the window about where that puts the star."""
+    """Predict the frame's phase and cut its window, without comparing the speckles.
+
+    Args:
+        bench: The instrument with its calibration.
+        prepared: The frame, with its sensed or tracked wavefront.
+        star_px: The (x, y) in the frame at which a wavefront without tilt puts the star. The
+            default is the tracked or the calibrated position.
+        origin_px: The integer (x, y) of the window's first pixel. By default the window is centred
+            on the predicted star.
+    """
     learned, window, tracked = bench.learned, bench.learned.sampling.window_px, prepared.tracked
     if star_px is None:
         star_px = tracked.star_px if tracked else np.array(learned.star_px)
@@ -84,14 +97,17 @@ def observe(
 
 
 def predicted_phase(bench: Bench, prepared: Prepared) -> Array:
-    """A new array, whose tilt does not yet put the star in any window."""
+    """A new (n, n) phase in radians: the tracked one, or the sensor's plus the static phase.
+
+    It lacks the tilt that places the star in a window.
+    """
     if prepared.tracked:
         return prepared.tracked.phase.copy()
     return bench.align(prepared.sensed, bench.learned.alignment) + bench.learned.static_phase_rad
 
 
 def shifted(bench: Bench, observation: Observation, shift_px: Array) -> Observation:
-    """The same window, with the star predicted further by (x, y)."""
+    """The observation with its predicted star moved by (x, y) = `shift_px`, in the same window."""
     prior = replace(observation.prior, centre=observation.prior.centre + bench.tilt(shift_px))
     return replace(observation, prior=prior, star_px=observation.star_px + shift_px)
 
@@ -105,7 +121,8 @@ def place_in_frame(bench: Bench, observation: Observation, phase: Array) -> Arra
 def correlate(
     bench: Bench, work: Workspace, observation: Observation, region: tuple[slice, slice]
 ) -> Array:
-    """The match of the predicted speckles to the measured ones, at every shift."""
+    """The map of `correlate_speckles` between the frame and its prediction, within a square
+    `region` of the window."""
     predicted = work.optics.evaluate(observation.prior.wavefront, observation.scene).image[region]
     measured, valid = observation.exposure.electrons[region], observation.exposure.valid[region]
     if not valid.all():  # A hole at a saturated peak would look like a dark speckle.

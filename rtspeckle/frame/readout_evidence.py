@@ -32,31 +32,33 @@ from rtspeckle.instrument.readout import (
 from rtspeckle.retrieval.likelihood import Exposure, weights_of
 
 WAYS = tuple(itertools.product((0, 1), (1, -1)))
-"""(axis, direction)"""
+"""The four read-out directions, each as (axis, sign)."""
 TRAIL_LENGTHS = (0.4, 0.9, 2.0, 4.5, 10.0)
 """In lambda/D. Two neighbours imitate any length between them to a few per cent."""
 RIVAL_PLACES = np.arange(1, 9) / 2
-"""In lambda/D along each way: where a companion would resemble a trail."""
+"""The offsets along each direction, in lambda/D, at which a companion would resemble a trail."""
 SMOOTH_WIDTH = 1.5
 """In lambda/D. Only finer structure than this can show a copy, since the model's errors in the
 halo are smooth."""
 UNABSORBED = 0.6
-"""The share of a copy that is left in view once the phase is fitted."""
+"""The share of a copy that remains in the residual after the phase is fitted."""
 LINE_KINDS = (OFFSET, HALVES, GAIN)
 DIAGONALS = 2
-"""In place of an axis. No camera favours diagonals, so they show what the model's errors do."""
+"""The index, after those of the two axes, of the sums along diagonals. No camera fault follows
+diagonals, so they measure what the model's own errors contribute."""
 SPECTRUM_POINTS = 2048
 
 
 @dataclass(frozen=True)
 class ReadoutEvidence:
-    """Sums over frames."""
+    """The statistics from which the read-out's faults are estimated, summed over frames."""
 
     frames: float
     matrix: Array
     vector: Array
-    """matrix x values = vector, for the shares of `possible_copies`, then for the rival companions,
-    then for the smooth and symmetric errors that any fit leaves."""
+    """The normal equations, matrix @ values = vector. The values are the amplitudes of
+    `possible_copies`, then of companions that could imitate them, and then of the smooth and
+    symmetric errors that any fit leaves."""
     lines: Array
     """[kind, axis or DIAGONALS, sum, line]. For a line's value v of weight w in each frame, the
     sums are those of 1, w, w v and w v^2."""
@@ -72,7 +74,10 @@ class ReadoutEvidence:
 
 
 def possible_copies(resolution_px: float) -> list[Copy]:
-    """Smears, ghosts and then trails, for this stated lambda/D."""
+    """The copies of the image that a read-out may add: smears, ghosts and then trails.
+
+    `resolution_px` is the stated lambda/D, which sets the trails' lengths.
+    """
     lengths_px = [round(length * resolution_px, 2) for length in TRAIL_LENGTHS]
     return [
         *(Copy(SMEAR, *way) for way in WAYS),
@@ -82,7 +87,8 @@ def possible_copies(resolution_px: float) -> list[Copy]:
 
 
 def readout_evidence(bench: Bench, solution: Solution) -> ReadoutEvidence:
-    """It costs about half a fit."""
+    """The evidence in one fitted frame's residual. Computing it costs about half as much as a
+    fit."""
     observation, fit, readout = solution.observation, solution.fit, bench.learned.readout
     patch = patch_of(bench, observation.origin_px)
     exposure = with_banding(bench, observation)
@@ -99,7 +105,7 @@ def readout_evidence(bench: Bench, solution: Solution) -> ReadoutEvidence:
 
 
 def rough_evidence(bench: Bench, observation: Observation) -> ReadoutEvidence:
-    """The offsets that show without a fit. It tells nothing of copies or gains."""
+    """The evidence on row and column offsets before any fit. It has none on copies or gains."""
     exposure, patch = with_banding(bench, observation), patch_of(bench, observation.origin_px)
     pixels = exposure.electrons, exposure.variance, exposure.valid
     residual, weights = about_halo(*pixels, bench.resolution_px)
@@ -109,7 +115,7 @@ def rough_evidence(bench: Bench, observation: Observation) -> ReadoutEvidence:
 
 
 def with_banding(bench: Bench, observation: Observation) -> Exposure:
-    """The observation's pixels, with the offsets that were fitted to this frame alone."""
+    """The observation's window, cut again without subtracting this frame's own line offsets."""
     raw, companions = observation.prepared.frame.science, observation.scene.companions
     exposure = cut_with_banding(bench, raw, observation.origin_px, companions)
     return exposure.without(observation.exposure.valid == 0)

@@ -15,7 +15,7 @@ class Tracked:
     """A wavefront found from the science frames alone."""
 
     phase: Array
-    """On the pupil grid, with the static phase and without tilt."""
+    """(n, n), in radians. It includes the static phase, and has no tilt."""
     star_px: Array
     """The star's (x, y) in the frame."""
     r0_m: float
@@ -48,7 +48,8 @@ class Observation:
     origin_px: Array
     """The (x, y) of the window's first pixel in the frame."""
     star_px: Array
-    """What the prediction takes for `Learned.star_px`."""
+    """The (x, y) in the frame at which a wavefront without tilt would put the star. It is this
+    frame's value of `Learned.star_px`."""
     match: float = 1.0
     """The correlation of the predicted speckles with the measured ones, once they are compared."""
 
@@ -58,8 +59,9 @@ class Solution:
     """A frame's fit."""
 
     observation: Observation
-    """Without the pixels that the fit showed to be outliers."""
+    """The observation, with the outliers that the fit revealed masked."""
     fit: Fit
     goodness: float
+    """The reduced chi-square of the core, from `goodness_of_fit`."""
     evaluations: int
-    """Over all tries."""
+    """The evaluations of the cost, summed over all tries."""

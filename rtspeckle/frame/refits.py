@@ -1,6 +1,6 @@
 """Step 7: the refits that measure the statistic's bias and its throughput.
 
-Both change the pixels of a sequence, and have it fitted as the real one was.
+Both change the pixels of a sequence, and then fit it in the same way as the real one.
 """
 
 from collections.abc import Sequence
@@ -21,19 +21,25 @@ from rtspeckle.optics.scene import Companion
 from rtspeckle.retrieval.fit import Fit, fit_of
 
 BRIGHTER = 2.0
-"""A movie's response saturates, which companions and holes so much stronger than usual show."""
+"""In a movie, the planted sources of either sign are this many times brighter than usual, so that
+they show how its response saturates."""
 SAME_MINIMUM = 1.2
-"""A plain fit whose chi-square is higher than the frame's by this factor has ended elsewhere."""
+"""A repeated fit whose chi-square exceeds the first by this factor has found another minimum."""
 REPEATABLE_EVALUATIONS, SETTLING_EVALUATIONS = 45, 24
-"""A longer fit of one frame from a searched start takes another way after the least change of its
-pixels. It has also forgotten that start, so a companion's effect is what so many further steps make
-of it."""
+"""A single tracked frame whose fit took more evaluations than the first number cannot be refitted
+step for step, since the least change of its pixels alters the path. Such a fit no longer depends on
+its start, so it is continued for the second number of evaluations, with and without the
+companions."""
 
 
 def draw_bias(
     bench: Bench, work: Workspace, solutions: Sequence[Solution], rng: np.random.Generator
 ) -> Array:
-    """One bootstrap estimate of the mean bias of these frames."""
+    """One bootstrap estimate of the bias that fitting the phase gives the statistic.
+
+    New frames are drawn from the `solutions` of one sequence, and fitted. Returns the mean bias of
+    one frame, as a wide map on the sky.
+    """
     three_term = bench.instrument.config.detection.bootstrap == "three-term"
 
     def draw(phases: Array) -> tuple[Array, Array]:
@@ -72,13 +78,22 @@ def recover(
     rng: np.random.Generator,
     weight: float,
 ) -> Recovery | None:
-    """Plant the same companions in all these frames, fit them again, and see what comes back.
+    """Plant the same companions in all frames of a sequence, refit, and measure the response.
 
-    `variance` is the sum of the frames' own, as a wide map.
+    Args:
+        bench: The instrument with its calibration.
+        work: The caller's work arrays.
+        solutions: The fits of the unchanged frames.
+        variance: The sum of their variances V, as a wide map. It sets the planted flux ratios.
+        rng: It chooses the companions' places and signs.
+        weight: The number of the run's sequences that this one represents.
+
+    Returns:
+        None if there is no room for a companion, or if the original fit cannot be repeated.
     """
     grid, first = bench.grid, solutions[0]
     variance, count = grid.crop(variance), PLANTED * min(len(solutions), 3)
-    # The frames average out what one companion adds at another's place, so there is room for more.
+    # Several frames average out the crosstalk between planted companions, so `count` is higher.
     signed, is_movie = bench.start is not Start.STEADY_CORE, bench.learned.sky.flow is not None
     of_one = variance / len(solutions) / (BRIGHTER**2 if is_movie else 1)
     sites = choose_sites(grid, of_one, rng, signed, count=count)
@@ -120,7 +135,7 @@ def _goodness(solutions: Sequence[Solution]) -> float:
 
 
 def _planted(solution: Solution, sources: list[Companion]) -> Observation:
-    """With companions, given at sky angle 0, that take their light from the star."""
+    """The observation with these sources added. They are on the sky, and take the star's light."""
     observation, fit = solution.observation, solution.fit
     exposure, angle_deg = observation.exposure, observation.prepared.frame.angle_deg
     # The star as the camera saw it, with whatever the model misses of it.

@@ -24,7 +24,11 @@ CHANCE_CHI_SQUARE = 1.3
 
 
 def score(bench: Bench, work: Workspace, solution: Solution) -> Maps:
-    """The statistic S and its variance V."""
+    """A fitted frame's statistic S and its variance V, as wide maps on the sky.
+
+    `Statistic` gives the formulae. S / V estimates a companion's flux ratio, before the correction
+    for what the fit absorbs, and S / sqrt(V) is the nominal S/N.
+    """
     observation, fit = solution.observation, solution.fit
     angle_deg = observation.prepared.frame.angle_deg
     residual, weights = _weighted_residual(bench, observation, fit)
@@ -33,7 +37,7 @@ def score(bench: Bench, work: Workspace, solution: Solution) -> Maps:
 
 
 def statistic_of(bench: Bench, work: Workspace, observation: Observation, fit: Fit) -> Array:
-    """S alone."""
+    """The statistic S of `score`, without its variance."""
     angle_deg = observation.prepared.frame.angle_deg
     residual = _weighted_residual(bench, observation, fit)[0]
     statistic = correlator(bench, work, angle_deg).score(fit.star, residual)
@@ -41,8 +45,11 @@ def statistic_of(bench: Bench, work: Workspace, observation: Observation, fit: F
 
 
 def _weighted_residual(bench: Bench, observation: Observation, fit: Fit) -> tuple[Array, Array]:
-    """w (I - m), and w. With a camera alone in seeing, w allows for the model's error: where the
-    residuals exceed the noise, they give the variance."""
+    """The weighted residual w (I - m) and the weights w, for the frame I and the model m.
+
+    For a camera alone in seeing, w is lowered where the residuals exceed the noise, to allow for
+    the model's error.
+    """
     exposure = observation.exposure
     residual, weights = exposure.electrons - fit.expected, weights_of(exposure, fit.expected)
     if bench.start is Start.TRACKING:
@@ -58,8 +65,16 @@ def maps_on_sky(
     angle_deg: float,
     companions: Sequence[Companion],
 ) -> Maps:
-    """From maps on the detector that reach as far as `reach_of` says. The statistic lacks the light
-    of the companions, which are at sky angle 0."""
+    """Rotate a frame's maps from the detector to the sky.
+
+    Args:
+        grid: The offsets of the result.
+        statistic: S on the detector, a square of side 2 `reach_of` + 1.
+        variance: V, of the same shape.
+        angle_deg: The sky's rotation in this frame, from +x towards +y.
+        companions: Those in the image model, on the sky. S lacks their light, so it is recorded in
+            `Maps.modelled`.
+    """
     trim = len(statistic) // 2 - grid.reach_px
     on_detector = statistic[trim:-trim, trim:-trim].copy() if trim else None
     variance = np.maximum(to_sky(grid, variance, angle_deg), 0)
@@ -72,17 +87,20 @@ def maps_on_sky(
 
 
 def correlator(bench: Bench, work: Workspace, angle_deg: float) -> Statistic:
-    """The statistic for a frame at this angle."""
+    """The cached `Statistic` whose maps are large enough for a frame at this sky angle."""
     return work.statistic(reach_of(bench.grid, angle_deg))
 
 
 def reach_of(grid: OffsetGrid, angle_deg: float) -> int:
-    """Of a map on the detector. A rotated map's corners come from further out."""
+    """The half side, in pixels, that a map on the detector needs to fill a wide map on the sky.
+
+    If the sky is rotated, the corners come from up to sqrt(2) times further out.
+    """
     return int(np.ceil(np.sqrt(2) * grid.reach_px)) if angle_deg else grid.reach_px
 
 
 def to_sky(grid: OffsetGrid, on_detector: Array, angle_deg: float) -> Array:
-    """A wide map at sky angle 0, from one on the detector."""
+    """Rotate a map on the detector, whose half side is `reach_of`, to a wide map on the sky."""
     if not angle_deg:
         return on_detector
     return warp(on_detector, rotation(angle_deg), np.zeros(2), 2 * grid.reach_px + 1)

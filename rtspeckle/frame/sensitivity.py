@@ -21,7 +21,7 @@ from rtspeckle.retrieval.fit import Fit
 from rtspeckle.retrieval.likelihood import weights_of
 
 UNABSORBED = 0.7
-"""The share of an error of the optics that is left in view once a frame's phase is fitted."""
+"""The share of an error of the optics that remains in the residual after the phase is fitted."""
 BLUR = 1
 """The blur's index in `Optics.vector`."""
 STEP_SHARE = 0.05
@@ -30,14 +30,21 @@ STEP_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Equations:
-    """matrix x values = vector"""
+    """The normal equations of a least-squares problem, matrix @ values = vector."""
 
     matrix: Array
     vector: Array
 
     @classmethod
     def about(cls, values: Array, slopes: Array, weights: Array, residual: Array) -> "Equations":
-        """From the derivatives (values, points) of a model, and its weighted misfit."""
+        """The equations of a model that is linearised about `values`.
+
+        Args:
+            values: (k,), the parameters with which the model was computed.
+            slopes: (k, points), the model's derivatives in them.
+            weights: (points,), the data's inverse variances.
+            residual: (points,), the data minus the model.
+        """
         weighted = slopes * weights
         matrix = (weighted @ slopes.T).astype(float)
         return cls(matrix, matrix @ values + weighted @ residual)
@@ -46,8 +53,11 @@ class Equations:
     def beside_levels(
         cls, values: Array, slopes: Array, image: Array, weights: Array, residual: Array
     ) -> "Equations":
-        """The same for a frame's pixels. Its flux and background are fitted, so what this `image`
-        and a constant can imitate tells nothing."""
+        """As `about`, for the pixels of a frame whose flux and background were also fitted.
+
+        The model's `image` and a constant are projected out of the slopes, since the fit has
+        absorbed whatever those can imitate.
+        """
         levels = np.array([image.ravel() / image.max(), np.ones_like(weights)])
         weighted = levels * weights
         slopes = slopes - np.linalg.solve(weighted @ levels.T, weighted @ slopes.T).T @ levels
@@ -60,7 +70,11 @@ class Equations:
         return Equations(self.matrix * factor, self.vector * factor)
 
     def solve(self, expected: Array, spread: Array) -> Array:
-        """The values, under a Gaussian prior. Those of spread 0 stay as expected."""
+        """The most probable values under independent Gaussian priors.
+
+        `expected` and `spread` are (k,): the priors' means and standard deviations. A value whose
+        spread is 0 stays as expected.
+        """
         matrix = self.matrix * np.outer(spread, spread) + np.eye(len(spread))
         pull = spread * (self.vector - self.matrix @ expected)
         return expected + spread * np.linalg.solve(matrix, pull)
@@ -87,7 +101,11 @@ class OpticsProbe:
     def equations(
         self, work: Workspace, observation: Observation, fit: Fit, with_companions: bool
     ) -> Equations:
-        """For `Optics.vector`, then for each companion's flux ratio, dx and dy on the detector."""
+        """One fitted frame's equations for the values of `Optics.vector`.
+
+        If `with_companions`, each companion's flux ratio, dx and dy follow, with the offsets in
+        pixels on the detector.
+        """
         evaluation = work.optics.evaluate(fit.wavefront, observation.scene)
         base = evaluation.image.ravel().copy()
         companions = observation.scene.companions if with_companions else ()
@@ -123,7 +141,11 @@ def alignment_slopes(bench: Bench, observation: Observation) -> Array:
 
 
 def alignment_equations(bench: Bench, slopes: Array, residual: Array) -> Equations:
-    """From `alignment_slopes` and the fitted minus the predicted phase."""
+    """One frame's equations for the values of `Alignment.vector`.
+
+    `slopes` is from `alignment_slopes`, and `residual` is the (n, n) fitted phase minus the
+    predicted one, in radians.
+    """
     # As if the sensor's error were 0.3 rad in each of some hundreds of patches.
     weights = bench.weights.ravel() * np.float32(3000)
     values = bench.learned.alignment.vector()

@@ -22,6 +22,7 @@ class Jobs:
     probe: bool
     example: bool
     injection_weight: float
+    """The inverse of the share of the frames that get an injection."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class SpeckleJobs:
 
 
 def speckle_jobs_for(frame_id: int, frames_used: int, settings: Detection) -> SpeckleJobs:
-    """An injection needs no fit, so more frames get one than get a refit."""
+    """The extra work of a frame without a confirmed wavefront. Arguments are as in `jobs_for`.
+
+    An injection into the weighted statistic needs no fit, so more frames get one than a refit.
+    """
     falling = 1 / np.sqrt(frames_used + 16)
     injection, refit = (
         settings.injection_share or min(max(factor * falling, 1 / 64), 1) for factor in (4, 2)
@@ -46,10 +50,17 @@ def speckle_jobs_for(frame_id: int, frames_used: int, settings: Detection) -> Sp
 
 
 def jobs_for(frame_id: int, frames_used: int, settings: Detection, together: int = 1) -> Jobs:
-    """Each share falls with the root of the frames used, as the error that it controls allows.
+    """Choose a frame's extra work. The same arguments always give the same choice.
 
-    An injection into frames that are fitted `together` tells less than one into each would, so such
-    sequences get more of them.
+    Unless the settings fix it, each job's share of the frames falls as 1 / sqrt(frames used),
+    because a longer run needs fewer samples for each frame.
+
+    Args:
+        frame_id: The frame's `Frame.id`.
+        frames_used: The number of frames that the run has used so far.
+        settings: The `[detection]` table.
+        together: The number of frames that are fitted jointly. One injection into all of them tells
+            less than one into each, so sequences get injections more often.
     """
     falling = 1 / np.sqrt(frames_used + 16)
     # The first result needs a throughput, whichever frames come back first.

@@ -15,7 +15,8 @@ from rtspeckle.optics.warp import rotation
 
 GRID_SAMPLES = 48
 SHOWN = slice(2, 10)
-"""Of the coefficients from mode 2: focus to spherical aberration."""
+"""Selects Noll's modes 4 to 11, focus to spherical aberration, from a list that starts at mode
+2."""
 SHOWN_NAMES = (
     *("focus", "astigmatism at 45 degrees", "astigmatism at 0 degrees", "coma along y"),
     *("coma along x", "trefoil along y", "trefoil along x", "spherical aberration"),
@@ -29,18 +30,20 @@ hardly any turbulence does not."""
 
 @dataclass(frozen=True)
 class Sighting:
-    """Zernike coefficients are those of `SHOWN`, in radians."""
+    """One frame's aberrations, as the Zernike coefficients of `SHOWN` in radians rms."""
 
     camera_rad: Array
     static_rad: Array | None = None
     """What the camera sees and the sensor does not."""
     alignment: Alignment | None = None
-    """By this frame alone."""
+    """The sensor's registration as this frame alone measures it, if it can."""
 
 
 def measure_alignment(bench: Bench, grid: PupilGrid, solution: Solution) -> Sighting:
-    """The learned alignment and static phase follow a knob only over many frames, so they are
-    measured afresh."""
+    """Measure the aberrations and the sensor's registration in one fitted frame.
+
+    The calibrated values are not used for this, as they take many frames to follow an adjustment.
+    """
 
     def zernikes(phase: Array) -> Array:
         return grid.zernikes(resampled(bench.instrument, bench.learned, phase, len(grid.aperture)))[
@@ -63,7 +66,8 @@ def pupil_shift_m(alignment: Alignment) -> tuple[float, float]:
 
 
 def _registered(bench: Bench, solution: Solution) -> Alignment | None:
-    """The alignment that lays the sensor's phase on the fitted one, but for the lowest orders."""
+    """The alignment that best matches the sensor's phase to the fitted one, ignoring the low
+    orders. It is None if this frame does not constrain it."""
     observation, spread = solution.observation, alignment_spread(bench.instrument)
     phase = solution.fit.phase - bench.learned.static_phase_rad
     for _ in range(MOST_STEPS):

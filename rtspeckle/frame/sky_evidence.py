@@ -16,15 +16,16 @@ from rtspeckle.optics.scene import moments_of
 from rtspeckle.optics.turbulence import scintillation_share
 
 AMPLITUDE_INFORMATION = 0.5
-"""Of the full information on an amplitude's ripple; the unknown phase takes the rest."""
+"""The share of the information on a mode of the amplitude that is left when the phase is
+unknown."""
 
 
 @dataclass(frozen=True)
 class SkyEvidence:
-    """Each part is empty if the fit left its effect out."""
+    """One frame's measurements of the atmosphere. A part is empty if the fit omitted its effect."""
 
     scintillation: Equations | None = None
-    """For the logarithms of `SkyModel.scintillation_share` and `fresnel_m`."""
+    """The equations for the logarithms of `SkyModel.scintillation_share` and `fresnel_m`."""
     dispersion_px: tuple[float, ...] = ()
     motion_rad2: float = 0.0
     """As in `SkyModel`."""
@@ -54,8 +55,12 @@ def lagged_evidence(bench: Bench, work: Workspace, sequence: Sequence[Solution])
 def measured_amplitudes(
     bench: Bench, work: Workspace, solution: Solution
 ) -> tuple[Array, Array, float]:
-    """For each mode of the log amplitude, its prior variance and the share of that which the frame
-    measures; and the share of the modes that the pupil holds."""
+    """How well a frame measures the scintillation. Its prior must include that.
+
+    Returns:
+        The prior variance of each cosine mode of the log amplitude, (n, n); the share of each
+            variance that the frame measures, (n, n); and the pupil's share of the grid's area.
+    """
     observation, fit = solution.observation, solution.fit
     assert observation.prior.scintillation is not None
     information = work.fitter.information(

@@ -1,4 +1,4 @@
-"""Step 4: the frames' wavefronts. A first try, and others if that fails."""
+"""Step 4: fit the frames' wavefronts, and try other starts where a fit fails."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -20,14 +20,15 @@ from rtspeckle.retrieval.goodness import find_outliers, goodness_of_fit
 OUTLIER_PASSES = 2
 """The brightest pixels of a cosmic ray's track hide its fainter ones."""
 ROUNDS = 20
-"""Of projections, and then of the softened cost, in a further try."""
+"""A further try starts with this many Gerchberg-Saxton iterations, and as many evaluations of the
+softened cost."""
 UNSENSED_TRIES = 5
 UNSENSED_PATIENCE = 0.3
-"""A factor of the rule for stopping. A nearly flat phase moves the image little, so a steady core's
-fit gains slowly for long."""
+"""The factor of `settled_sigma` for a steady core. A nearly flat phase changes the image little, so
+that fit improves slowly for a long time."""
 MOVIE_PATIENCE, LONE_PATIENCE, MOVIE_EVALUATIONS = 1.6, 0.7, 40
-"""The same for a movie, whose cost goes on falling long after the statistic has settled; and the
-most evaluations that it gets."""
+"""The factors of `settled_sigma` for a movie and for a single frame with motion, and the most
+evaluations of either. A movie's cost keeps falling long after the statistic has settled."""
 
 
 def fit_sequence(
@@ -41,15 +42,20 @@ def fit_sequence(
     settled_sigma: float | None = None,
     thorough: bool = False,
 ) -> list[Solution]:
-    """One try at consecutive frames: as a movie if the air moves, and else each by itself.
+    """Fit a sequence once, and return a solution for each frame.
+
+    The frames are fitted jointly as a movie if the winds are known, and otherwise one by one.
 
     Args:
-        sequence: One of `sequences_of`.
-        start: Earlier fits of these frames to go on from, in place of the predictions.
-        steps: Another fit's, which are repeated in place of the rule for stopping.
-        limit: The most evaluations, in place of the configured number.
-        settled_sigma: The rule for stopping, in place of the configured one.
-        thorough: Whether to take every step on the full model.
+        bench: The instrument with its calibration.
+        work: The caller's work arrays.
+        sequence: One of the lists that `sequences_of` returns.
+        start: Earlier fits of these frames, from which to continue. By default the fit starts from
+            the predictions.
+        steps: Another fit's `Fit.steps`, which are repeated in place of the stopping rule.
+        limit: The most evaluations; 0 for the configured number.
+        settled_sigma: The stopping rule of `Schedule`; None for the configured one.
+        thorough: Whether to take every step on the full model, with no draft.
     """
     settings, flow = bench.instrument.config.retrieval, bench.learned.sky.flow
     limit = limit or min(settings.max_evaluations, MOVIE_EVALUATIONS if flow else 10**9)
@@ -80,7 +86,11 @@ def fit_sequence(
 def solve_run(
     bench: Bench, work: Workspace, observations: Sequence[Observation]
 ) -> Iterator[list[Solution]]:
-    """The best fit of each frame, in the sequences that were fitted together."""
+    """Fit a run's frames, and yield the solutions of each sequence that was fitted together.
+
+    Line offsets and outliers are removed, and failed fits are tried again. Every frame gets a
+    solution, in order, so `gate` must still judge it.
+    """
     for sequence in sequences_of(bench, work, observations):
         solutions = _mended(bench, work, fit_sequence(bench, work, sequence))
         if len(solutions) == 1:
@@ -98,7 +108,7 @@ def solve_run(
 def _again(
     bench: Bench, work: Workspace, solutions: Sequence[Solution], afresh: bool = False
 ) -> list[Solution]:
-    """Another try, whose evaluations add to theirs."""
+    """Refit these frames from their fits or, if `afresh`, from their predictions."""
     start = [] if afresh else [each.fit for each in solutions]
     refits = fit_sequence(bench, work, [each.observation for each in solutions], start)
     return [
@@ -108,7 +118,7 @@ def _again(
 
 
 def _mended(bench: Bench, work: Workspace, solutions: list[Solution]) -> list[Solution]:
-    """Fit again without what the camera added: offsets of lines, and then outliers."""
+    """Remove the line offsets and then the outliers that the fits reveal, refitting after each."""
     for mend, passes in (without_lines, PASSES), (without_outliers, OUTLIER_PASSES):
         for _ in range(passes):
             mended = [mend(bench, each) for each in solutions]
@@ -119,7 +129,7 @@ def _mended(bench: Bench, work: Workspace, solutions: list[Solution]) -> list[So
 
 
 def without_outliers(bench: Bench, solution: Solution) -> Solution:
-    """The same fit, of a frame that has lost the pixels which stand alone far from it."""
+    """The solution with its outliers masked but not refitted; `solution` itself if it has none."""
     observation = solution.observation
     outliers = find_outliers(observation.exposure, solution.fit.expected, solution.goodness)
     if outliers is None:
@@ -129,7 +139,7 @@ def without_outliers(bench: Bench, solution: Solution) -> Solution:
 
 
 def _best_try(bench: Bench, work: Workspace, solution: Solution) -> Solution:
-    """Of as many as one frame needs by itself."""
+    """Refit a single frame from each of `_other_starts` unless it converged, and keep the best."""
     observation = solution.observation
     if observation.match < MIN_MATCH:
         return solution
@@ -150,10 +160,11 @@ def _best_try(bench: Bench, work: Workspace, solution: Solution) -> Solution:
 
 
 def _other_starts(bench: Bench, work: Workspace, first: Solution) -> Iterator[Fit]:
-    """The first try's own end. Then fits that leave the prediction another way, by projections and
-    a softened cost.
+    """Yield the starts for further tries at a frame.
 
-    For a steady core the sign of the phase's even part is a guess, so other guesses follow.
+    The first is the point at which the first fit stopped. The next comes from the prediction by
+    Gerchberg-Saxton iterations and the softened cost. A steady core does not show the sign of the
+    phase's even part, so it also gets starts with random even parts.
     """
     observation, fit, modes = first.observation, first.fit, work.modes
     exposure, scene, prior = observation.exposure, observation.scene, observation.prior

@@ -1,6 +1,7 @@
-"""A frame's part in the statistics that take the frame as their own template.
+"""The two statistics that need no confirmed wavefront, and use the frame as their own template.
 
-Both have their throughput measured as the fit's is: by planting copies of the frame in it.
+They are the weighted statistic of speckle interferometry, and the unconfirmed fit. The throughput
+of both is measured by planting copies of the frame in it.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +30,8 @@ from rtspeckle.interferometry.weighted import WeightedStatistic, correlate_image
 from rtspeckle.optics.scene import Companion
 
 FAINT_SHARE = 0.1
-"""Of the usual planted flux ratios. Copies so faint leave their own weights as they are."""
+"""The weighted statistic's planted copies have this share of the usual flux ratio, so that they do
+not change their own weights."""
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,17 @@ class SpeckleScorer:
         self._unconfirmed: UnconfirmedFit | None = None
 
     def scores(self, frame: Frame, frames_used: int, weighted_only: bool) -> SpeckleScores:
-        """A frame with a confirmed wavefront needs no more than `weighted_only`, and one of a live
-        run's surplus has no time for more. Only a pair's power spectrum is then added.
+        """Compute a frame's statistics, and do its share of the extra work.
 
-        Raises UnusableFrameError for a frame with no star, or of another size.
+        Args:
+            frame: The raw frame.
+            frames_used: The number of frames that the run has used so far, which sets the shares.
+            weighted_only: Whether to skip the unconfirmed fit, and the power spectrum unless the
+                star is a pair. That suits a frame with a confirmed wavefront, and one that a live
+                run has no time to fit.
+
+        Raises:
+            UnusableFrameError: The frame has no star, or another shape than the run's.
         """
         speckles, settings = self.speckles, self._instrument.config.detection
         if frame.science.shape != speckles.frame_shape:
@@ -88,7 +97,7 @@ class SpeckleScorer:
         return SpeckleScores(cutout.flux * excess, centre_px, weighted, unconfirmed, correlations)
 
     def cutout(self, pixels: Pixels, angle_deg: float) -> Cutout:
-        """The star, without its companions unless they rival it."""
+        """Cut out the star, and subtract its companions unless only the power spectrum is used."""
         speckles = self.speckles
         companions = [each.turned(angle_deg) for each in speckles.companions]
         halo = find_halo(pixels, speckles.halo_px, companions)
@@ -100,7 +109,7 @@ class SpeckleScorer:
         return self._score(partial(self._weighted.terms, cover=cutout.cover), cutout, frame, weight)
 
     def _fitted(self, cutout: Cutout, frame: Frame, weight: float, weighted: Maps) -> Score:
-        """The same for the fit without a confirmed lock."""
+        """The statistic of the unconfirmed fit. `weight` is as in `weighted`."""
         if self._unconfirmed is None:
             self._unconfirmed = UnconfirmedFit(self._instrument, self.speckles)
         start = self._unconfirmed.start(cutout.light, cutout.cover, frame.id)
@@ -115,8 +124,11 @@ class SpeckleScorer:
         weight: float,
         information: Array | None = None,
     ) -> Score:
-        """A fit jitters, so its planted copies must be as bright as the weighted statistic's
-        variance, its `information`, allows."""
+        """Compute one statistic's maps and, if `weight` is above 0, its throughput.
+
+        A fit's result jitters, so its planted copies must be bright. They are scaled by
+        `information`, the weighted statistic's variance map. Without it the copies are faint.
+        """
         grid, companions, angle_deg = self._grid, self.speckles.companions, frame.angle_deg
         terms, reach_px = estimator(cutout.light), reach_of(grid, angle_deg)
         statistic = correlate_images(terms.template, terms.weighted, reach_px)
@@ -136,7 +148,8 @@ class SpeckleScorer:
 
 
 def is_searched(grid: OffsetGrid, companion: Companion) -> bool:
-    """Whether these statistics can measure it. Any other stays in the model as it was found."""
+    """Whether these statistics can measure a companion: it must be on the maps and not too near the
+    star. Any other companion keeps the values with which it entered the model."""
     is_clear = np.hypot(companion.dx_px, companion.dy_px) > OWN_TEMPLATE_LIMIT * grid.resolution_px
     return bool(is_clear) and grid.holds(companion.dx_px, companion.dy_px)
 
@@ -144,7 +157,10 @@ def is_searched(grid: OffsetGrid, companion: Companion) -> bool:
 def correlations_of(
     instrument: Instrument, pixels: Pixels, centre_px: Array, halo_px: float, frame: Frame
 ) -> Correlations:
-    """A frame's part of the power spectrum and of the third moment."""
+    """A frame's contribution to the power spectrum and to the third moment.
+
+    `centre_px` is the star's (x, y) in `pixels`, and `halo_px` is its half-light radius.
+    """
     grid = lag_grid(instrument.grid(frame.science.shape).radius_px, instrument.resolution_px)
     pixels, origin = near_star(pixels, centre_px, halo_px, grid.radius_px)
     light = pixels.light * instrument.config.camera.excess_noise_factor**2

@@ -23,15 +23,25 @@ class Survey:
     """The star in one frame."""
 
     centre_px: Array
-    """(x, y)"""
+    """(x, y) in the frame."""
     flux_e: float
     noise_variance_e2: float
+    """The variance of a pixel far from the star, from the read noise and the sky."""
     strehl: float
     """The brightest pixel, as a share of what perfect optics would give."""
 
 
 def survey(instrument: Instrument, raw: Array, companions: Sequence[Companion] = ()) -> Survey:
-    """The companions are on the detector. Raises UnusableFrameError for a frame with no star."""
+    """Measure the star in one frame.
+
+    Args:
+        instrument: It gives the camera's calibration and lambda/D.
+        raw: The whole frame in ADU, [y, x].
+        companions: Known companions, on the detector, which must not pull the centre.
+
+    Raises:
+        UnusableFrameError: The frame has no star, or most of it is saturated or masked.
+    """
     resolution = instrument.resolution_px
     everything = np.s_[0 : raw.shape[0], 0 : raw.shape[1]]
     electrons, variance, valid = instrument.detector(raw.shape).correct(raw, everything, resolution)
@@ -59,9 +69,10 @@ def survey(instrument: Instrument, raw: Array, companions: Sequence[Companion] =
 
 
 def primary_of(smooth: Array, companions: Sequence[Companion], step_px: float = 1.0) -> Array:
-    """The smoothed light, matched to the scene: it is highest on the star, and even about it.
+    """Correlate a smoothed image with the star and its bright companions, as points.
 
-    The image's pixels are `step_px` of the detector's.
+    The result peaks on the star and is symmetric about it. One pixel of `smooth` spans `step_px` of
+    the camera's.
     """
     bright = [each for each in companions if each.flux_ratio > PULLING_RATIO]
     matched = smooth * (1 - sum(each.flux_ratio for each in bright))

@@ -1,7 +1,7 @@
-"""Step 2: a wavefront for the frames of a run that no sensor gives one.
+"""Step 2: find the wavefronts of those frames of a run that have none from a sensor.
 
-That is all of them on a bench with a camera alone, in seeing. With a sensor, it is those whose
-sensor image is missing, unusable, or shared with another frame because the sensor is slower.
+With a camera alone in seeing, that is every frame. With a sensor, it is the frames whose sensor
+image is missing, unusable, or shared with another frame because the sensor is slower.
 """
 
 import contextlib
@@ -21,13 +21,14 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench, Start
 
 STRETCHES = 4
-"""Of a search, for a frame that could not be followed from its neighbour."""
+"""The most stretches of `Locker.search` for a frame that cannot be tracked from its neighbour."""
 USUAL_MISFIT = 0.11
-"""What counts as a lock, unless the first frames show that a right wavefront leaves more."""
+"""The highest misfit of a lock, unless the first frames show that a true wavefront leaves more."""
 MAX_D_OVER_R0 = 32.0
 """No search has locked beyond this."""
 MIN_SPECKLE_PHOTONS = 400.0
-"""For each (D/r0)^2. With fewer, a wrong wavefront can fit as well as the right one."""
+"""The least flux / (D/r0)^2 for a lock. With less, a wrong wavefront can fit as well as the true
+one."""
 MIN_FOLLOWED_PHOTONS = 80.0
 """The same for frames that follow each other, and are fitted as a movie."""
 SAME_TWIN = 1.15
@@ -35,7 +36,7 @@ SAME_TWIN = 1.15
 
 
 class Tracker:
-    """What finds one bench's wavefronts. It holds work arrays, and belongs to one caller."""
+    """Finds wavefronts from the speckles. It holds work arrays, so threads must not share one."""
 
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
@@ -49,7 +50,10 @@ class Tracker:
         return Follower(self._locker)
 
     def track(self, run: Sequence[Prepared]) -> list[Prepared]:
-        """The run, in which each frame that needs it is `tracked`, or else has a `problem`."""
+        """Return the run's frames in order, with `Prepared.tracked` set where it is needed.
+
+        A frame that does not lock gets a `Prepared.problem`, unless it has a shared sensor image.
+        """
         bench, answers = self.bench, list(run)
         if not (wanted := _needing(bench, run)):
             return answers
@@ -90,7 +94,7 @@ class Tracker:
     def _follow_winds(
         self, run: Sequence[Prepared], tracked: dict[int, Tracked], problems: dict[int, str]
     ) -> None:
-        """Each frame is foretold by those before it. Where that fails, a search starts anew."""
+        """Predict each frame from those before it. Where that fails, start again with a search."""
         locker, good, trail = self._locker, self.bench.learned.lock_misfit, None
         for index, each in enumerate(run):
             if index in tracked:
@@ -122,12 +126,12 @@ def is_lockable(bench: Bench) -> bool:
 
 
 def _speckle_photons(bench: Bench) -> float:
-    """A typical frame's, for each (D/r0)^2."""
+    """A typical frame's flux / (D/r0)^2."""
     return bench.learned.conditions.flux_e / _speckles(bench)
 
 
 def _least_photons(bench: Bench) -> float:
-    """A lock that is held needs fewer than one that is to be confirmed."""
+    """The least photons a speckle. Keeping a lock along the winds needs fewer than finding one."""
     return MIN_FOLLOWED_PHOTONS / 2 if _follows_winds(bench) else MIN_SPECKLE_PHOTONS
 
 
@@ -167,7 +171,8 @@ def _target(
 
 
 def _unlocked(prepared: Prepared, reason: str) -> Prepared:
-    """A shared sensor image is still worth a try, and a sensor's own problem says more."""
+    """Mark a frame that did not lock. One with a shared sensor image is still fitted from that, and
+    one whose sensor failed keeps that more specific reason."""
     return prepared if prepared.sensed or prepared.problem else replace(prepared, problem=reason)
 
 
@@ -213,7 +218,10 @@ def _lock_run(
 
 
 def _right_twin(locker: Locker, target: Target, lock: Lock, neighbours: list[Array]) -> Lock:
-    """The one that fits clearly better, or else the one more like the frame before."""
+    """Choose between a phase and its twin, -phase(-x).
+
+    The one that fits clearly better wins, or else the one that is more like the frame before.
+    """
     first, second = sorted(
         [locker.refitted(target, lock), locker.twin(target, lock)], key=lambda each: each.misfit
     )

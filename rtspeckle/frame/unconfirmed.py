@@ -1,8 +1,8 @@
 """The fit of a frame whose wavefront cannot be confirmed.
 
-A wrong wavefront that imitates the speckles still takes most of them out, and leaves a companion
-standing in what remains. Such a fit has a fixed, small number of steps, and teaches the bench
-nothing. What it leaves is mostly the model's error, so its weights come from the residuals.
+A wrong wavefront that reproduces the speckles still removes most of them, and a companion shows in
+the residual. Such a fit has a fixed, small number of steps, and is not used for calibration. Its
+residual is mostly the model's error, so the weights are estimated from the residual itself.
 """
 
 import numpy as np
@@ -18,8 +18,9 @@ from rtspeckle.optics.sampling import coarse_sampling
 from rtspeckle.retrieval.likelihood import Exposure
 
 RESIDUAL_WIDTH, VARIANCE_WIDTH, HIGH_PASS = 0.22, 1.0, 2.0
-"""Gaussian sigmas in lambda/D: of the filter that takes noise but little light from the residual,
-of the area whose residuals give a pixel's variance, and of what the template loses."""
+"""Three Gaussian sigmas in lambda/D. The first smooths the residual, which removes noise but little
+light. The second sets the area whose residuals give a pixel's variance. The third sets the smooth
+part that is subtracted from the template."""
 
 
 class UnconfirmedFit:
@@ -41,7 +42,8 @@ class UnconfirmedFit:
         )
         self._locker, self._size = Locker(Bench(instrument, learned)), sampling.window_px
         self._photon = np.float32(speckles.filter.noise_slope or 1)
-        """The light of one, whatever the gain that was stated."""
+        """The light of one photon as measured from the noise, so a wrong stated gain does no
+        harm."""
         self._scale_px = max(resolution_px, 1.5)
         size = speckles.window_px
         square = fft.fftfreq(size)[:, None] ** 2 + fft.rfftfreq(size) ** 2
@@ -64,7 +66,10 @@ class UnconfirmedFit:
         return Exposure(_resized(light / self._photon, self._size) * valid, variance, valid)
 
     def terms(self, light: Array, cover: Array, start: Array) -> Terms:
-        """As `WeightedStatistic.terms`."""
+        """The statistic's template, weighted residual and weights, as in `WeightedStatistic.terms`.
+
+        `light` and `cover` are a `Cutout`'s, and `start` is the phase from the method of that name.
+        """
         law, exposure = self._speckles.filter, self._exposure(light, cover)
         expected = self._locker.expected(exposure, start) * self._photon
         fitted = _resized(exposure.valid, len(light)) * cover

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Wants:
-    """None of it changes what a frame adds to the sums."""
+    """Optional outputs. They do not change what a frame adds to the sums."""
 
     wavefronts: bool = False
     view: bool = False

@@ -18,16 +18,17 @@ from rtspeckle.optics.warp import warp
 LAST_MODE = 36
 """In Noll's order. It completes the seventh radial degree."""
 FEWEST_SAMPLES, MOST_SAMPLES = 64, 128
-"""Across the diameter."""
+"""The range of the number of samples across the diameter, in the phases that users get."""
 LEAST_AMPLITUDE = 0.1
-"""Less is the ringing of the aperture's edges."""
+"""A lower amplitude is only the ringing of the aperture's edges, and counts as outside the
+pupil."""
 UNSEEN_MODE = 1e-4
 """A mixture of modes with less than this share of its variance in the pupil is left at 0."""
 
 
 @dataclass(frozen=True)
 class FittedPhase:
-    """A frame's wavefront on its way from a worker."""
+    """A frame's fitted phase, as a worker returns it."""
 
     phase_rad: Array
     """On a `PupilGrid`, with its tilt."""
@@ -69,23 +70,29 @@ class PupilGrid:
         self._solver = (inverse @ weighted)[1:].astype(np.float32)
 
     def levelled(self, phase: Array) -> Array:
-        """Without its mean over the pupil, and 0 outside it."""
+        """The (size, size) phase minus its mean over the pupil, with 0 outside the pupil."""
         return (phase - np.vdot(self.weights, phase)) * (self.aperture > 0)
 
     def zernikes(self, phase: Array) -> Array:
-        """The coefficients from mode 2 on whose sum fits the phase best over the pupil."""
+        """Fit Noll's modes to a (size, size) phase by least squares over the pupil.
+
+        Returns the rms coefficients of modes 2 to `LAST_MODE`, in the phase's unit.
+        """
         return self._solver @ phase.ravel()
 
 
 def samples_across(bench: Bench) -> int:
-    """At least one for each lambda/D of the frame's width, which is all that a frame can show. It
-    depends on nothing that is learned."""
+    """The side of the `PupilGrid` on which a run's phases are saved.
+
+    Within the limits, it has a sample for each lambda/D of the frame's width, which is all that a
+    frame can show. It depends on nothing that is learned, so it is constant through a run.
+    """
     width = max(bench.learned.frame_shape) / bench.grid.resolution_px
     return min(max(16 * math.ceil(width / 16), FEWEST_SAMPLES), MOST_SAMPLES)
 
 
 def resampled(instrument: Instrument, learned: Learned, phase: Array, size: int) -> Array:
-    """A phase of the fit, on a `PupilGrid`."""
+    """Resample a fitted (n, n) phase to a `PupilGrid` of (size, size)."""
     diameter = (
         learned.sampling.period_px * learned.optics.pixel_scale_mas / instrument.resolution_mas
     )
@@ -93,7 +100,10 @@ def resampled(instrument: Instrument, learned: Learned, phase: Array, size: int)
 
 
 def fitted_phase(bench: Bench, solution: Solution, confirmed: bool) -> FittedPhase:
-    """Its tilt counts from the frame's centre pixel. A zero that was learned would drift."""
+    """A solution's phase on the run's `PupilGrid`, with zero tilt at the frame's centre pixel.
+
+    The calibrated position of the star would be a poor zero, because it drifts.
+    """
     learned, phase = bench.learned, solution.fit.phase
     zero_px = np.array(learned.frame_shape[::-1]) // 2
     shift_px = place_in_frame(bench, solution.observation, phase) - zero_px

@@ -19,9 +19,19 @@ MIN_VARIANCE_E2 = 0.25
 def cut_window(
     bench: Bench, raw: Array, origin_px: Array, companions: tuple[Companion, ...]
 ) -> Exposure:
-    """The electrons of the window whose first pixel is the frame's (x, y) = `origin_px`.
+    """Cut the fitted window from a raw frame, and convert it to electrons.
 
-    Banding is taken out as far as it shows without a fit, or the fit would make speckles of it.
+    Row and column offsets are subtracted as far as they show without a fit, since the fit would
+    turn them into speckles. The rim, and any part beyond the frame, is masked.
+
+    Args:
+        bench: The instrument with its calibration.
+        raw: The whole frame in ADU, [y, x].
+        origin_px: The integer (x, y) of the window's first pixel in the frame. It may be negative.
+        companions: On the detector. A bright one widens the masked rim on the side opposite it.
+
+    Raises:
+        UnusableFrameError: The window lies off the frame.
     """
     exposure = cut_with_banding(bench, raw, origin_px, companions)
     profiles = bench.learned.readout.fresh_profiles(patch_of(bench, origin_px))
@@ -38,7 +48,7 @@ def cut_window(
 def cut_with_banding(
     bench: Bench, raw: Array, origin_px: Array, companions: tuple[Companion, ...]
 ) -> Exposure:
-    """The window without the camera's fixed faults, but with all that is new in this frame."""
+    """As `cut_window`, but the line offsets that change from frame to frame are left in."""
     window = bench.learned.sampling.window_px
     # At the rim the pixels' stencil, and a bright companion's halo, would need light that the
     # model has not computed.

@@ -15,8 +15,10 @@ from rtspeckle.retrieval.movie import MovieFitter
 
 
 class Workspace:
-    """Plans and buffers for one sampling. It belongs to one caller, and no result depends on what
-    it was used for before."""
+    """The FFT plans and buffers for one sampling and band.
+
+    Threads must not share one. No result depends on what it was used for before.
+    """
 
     def __init__(self, sampling: Sampling, band: Band) -> None:
         self.sampling = sampling
@@ -25,9 +27,9 @@ class Workspace:
         self.modes = self.fitter.modes
         self.waves = PlaneWaves(sampling.pupil_size)
         self.movie_fitter = functools.lru_cache(2)(functools.partial(MovieFitter, sampling, band))
-        """For so many moments in an exposure."""
+        """Returns the cached fitter for a number of moments in an exposure."""
         self.inner = functools.lru_cache(2)(functools.partial(Inner, sampling))
-        """For an inner sampling."""
+        """Returns the cached `Inner` for a smaller sampling."""
         self._statistics: dict[int, Statistic] = {}
 
     def serves(self, sampling: Sampling, band: Band) -> bool:

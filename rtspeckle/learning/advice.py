@@ -44,9 +44,10 @@ _BY_REASON = {
 _LINES = ("column", "row")
 SPOILED_GOODNESS = 2.0
 NOTABLE_OFFSET = 0.3
-"""Lines' offsets are mentioned from this share of a pixel's noise,"""
+"""Row and column offsets are reported from this share of a pixel's noise."""
 NOTABLE_GAIN = 0.002
-"""and their gains from this rms. A long run learns far smaller ones, which may be the model's."""
+"""Row and column gains are reported from this rms. A long run learns far smaller ones, which may be
+errors of the model."""
 SPILL = 0.15
 """Up to this share of one kind of offset shows as other kinds."""
 
@@ -68,7 +69,7 @@ def advise_on_reason(reason: str, findings: Sequence[str] | None = None) -> str:
 
 
 def advise_on_poor_fit(goodness: float, findings: Sequence[str]) -> str:
-    """A high chi-square, with the causes that the diagnosis found."""
+    """The advice on a high reduced chi-square, `goodness`, with the diagnosis's `findings`."""
     cause = " ".join(findings) or (
         "The cause is not known: of the likely ones that were tried, none helps."
     )
@@ -76,7 +77,7 @@ def advise_on_poor_fit(goodness: float, findings: Sequence[str]) -> str:
 
 
 def has_spoiling_fault(learned: Learned) -> bool:
-    """Whether a named fault spoils the fit, so that what was learned beside it is its doing."""
+    """Whether a diagnosed fault spoils the fits so much that the other learned values mislead."""
     return bool(learned.findings) and learned.conditions.goodness > SPOILED_GOODNESS
 
 
@@ -89,7 +90,7 @@ def remark_on(instrument: Instrument, learned: Learned) -> list[str]:
     )
     if goodness > POOR_GOODNESS:
         remarks = [advise_on_poor_fit(goodness, learned.findings)]
-    # Few pixels fit too well.
+    # With coarse pixels a fit absorbs more of the noise, so a lower chi-square is normal.
     elif goodness < 0.6 * min(instrument.resolution_px / 2.5, 1) ** 2 and not remarks:
         remarks.append(
             f"The frames are less noisy than stated (chi-square {goodness:.2f} a pixel), for a "

@@ -27,7 +27,8 @@ from rtspeckle.optics.scene import Companion
 CORE_BAND = (0.25, 0.8)
 """The frequencies, as shares of the cut-off, at which a core is told from the seeing disc."""
 LOCKABLE_POWER = 0.2
-"""With less of the fine power of frozen speckles, no search has locked."""
+"""No search has locked on speckles with less than this share of the high-frequency power that a
+frozen wavefront gives."""
 FINE = 0.7
 """The share of the cut-off at which that power is taken."""
 SCALE_TOLERANCE, MOST_SCALE_ERROR = 0.02, 0.15
@@ -39,17 +40,19 @@ not explain."""
 MEASURABLE_POWER = 3.0
 """The speckles' shape is measured where their power is this many times the noise's."""
 PLAIN_CUT_OFF = 50.0
-"""From this multiple, the end of their power tells a wrong pixel scale from a resolved star."""
+"""From this ratio of speckle power to noise, the spectrum's cut-off is clear enough to tell a wrong
+pixel scale from a resolved star."""
 USUAL_LINE = 0.9
 """In lambda/D: how far wind draws a single star's speckles out."""
 LINE_SIGMA, PAIR_SIGMA = 4.5, 6.0
-"""How clear a longer line must be, or a pair's lead over any line."""
+"""The significance that a longer elongation needs, and by which a pair must fit better than any
+elongation."""
 DARK_CENTRE = 0.4
 """A halo with less than this share of its peak at its centre has a hole."""
 MOST_UNLIKE = 0.06
 """A search settles on a wrong wavefront if more of the light is no copy of the star's."""
 FEWEST_PHOTONS = 10.0
-"""For each (D/r0)^2. With fewer, a fit only follows the noise."""
+"""The least flux / (D/r0)^2 that is worth fitting. With less, a fit only follows the noise."""
 UNKNOWN = (
     "The speckles are bright and sharp enough, and of the stated size, so the cause is not known. "
     "A pupil that is not as stated would do this."
@@ -58,22 +61,22 @@ UNKNOWN = (
 
 @dataclass(frozen=True)
 class Appearance:
-    """Measured on a run's first frames."""
+    """The speckles' brightness and shape, as measured on a run's first frames."""
 
     d_over_r0: float
     speckle_photons: float
-    """For each (D/r0)^2."""
+    """The flux / (D/r0)^2."""
     stated_px: float
     stated_mas: float
     """lambda/D in pixels and the pixel scale, as the configuration has them."""
     resolution: Resolution
     shape: SpeckleShape
-    """If lambda/D is as stated,"""
+    """The speckles' shape if lambda/D is as stated."""
     best_shape: SpeckleShape
-    """and if it is as the spectrum suggests."""
+    """Their shape with the lambda/D that fits their spectrum best."""
     core_share: float
-    """Of the fine structure's power, that in the brightest diffraction peak. It is over 0.75 behind
-    adaptive optics, and in seeing about 2 r0 / D. Noise does not change it."""
+    """The share of the fine structure's power that lies in the brightest diffraction peak. It is
+    over 0.75 behind adaptive optics, and about 2 r0 / D in seeing. Noise does not change it."""
     strehl: float
     """That peak's share of the light."""
     elongation: Elongation
@@ -103,7 +106,7 @@ class Appearance:
 
     @property
     def fine_power(self) -> float:
-        """Of the speckles, over that of frozen ones; 1 where noise hides it."""
+        """The speckles' high-frequency power over that of frozen ones; 1 if noise hides it."""
         resolution_px, shape = self.stated_px, self.shape
         if self.measured_px:
             resolution_px, shape = self.measured_px, self.best_shape

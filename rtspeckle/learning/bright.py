@@ -11,17 +11,21 @@ from rtspeckle.retrieval.likelihood import weights_of
 
 MAX_COMPANIONS = 4
 BRIGHT_SNR, MOVIE_SNR = 10.0, 7.5
-"""In a few fits of still frames, and in a movie of them all."""
+"""The S/N that a companion needs in a few single-frame fits, and in a movie of all first frames."""
 ABOVE_RING = 5.0
 """How far a peak must stand above the rms about its separation, which holds the model's misfit."""
 THROUGHPUT, MOVIE_THROUGHPUT = 1 / 3, 1 / 7
-"""Roughly what fit and filter leave of a companion and of the variance. It only sets a start."""
+"""The rough share of a companion's signal, and of the variance, that survives the fit and the
+filter, for single frames and for a movie. It only sets the companion's first flux."""
 
 
 def add_bright_companion(
     bench: Bench, work: Workspace, solutions: list[Solution], goodness: float
 ) -> Bench | None:
-    """The bench with the statistic's highest peak as a companion, if that is beyond doubt."""
+    """Add the statistic's highest peak to the bench as a companion, or return None if it is weak.
+
+    `goodness` is the reduced chi-square of the `solutions`. Above 1 it scales their noise.
+    """
     learned = bench.learned
     if len(learned.companions) >= MAX_COMPANIONS:
         return None

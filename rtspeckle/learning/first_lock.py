@@ -19,17 +19,19 @@ from rtspeckle.optics.scene import Companion
 
 NEEDS_SENSOR = "speckles but no wavefront sensor"
 SURE_MISFIT = 0.07
-"""A frame with no more than this is worth confirming at once."""
+"""Once a frame's misfit is below this, no further frames are tried, and that one is confirmed."""
 CONFIRMATIONS = 4
 SAME_WAVEFRONT = 0.75
-"""The coherence of two searches that have found the same one. Of others it is under 0.4."""
+"""Two searches agree if their phases' coherence exceeds this. Unrelated phases give under 0.4."""
 MISFIT_ROOM, MISFIT_MARGIN = 1.5, 0.03
 """A frame counts as locked up to this multiple of a confirmed lock's misfit, plus this."""
 FEWEST_FOLLOWED = 12
 USUAL_WIND, USUAL_BOILING = 0.17, 0.02
-"""What faint frames are first followed with: winds of so many r0 a frame along each axis."""
+"""The flow that is assumed when faint frames are first tracked: the rms wind along each axis, in r0
+a frame, and `Flow.boiling`."""
 TRACKED_RUN_FRAMES = 16
-"""A run's first frame needs a search, which costs as much as following four to ten."""
+"""The frames in a run. Its first one needs a search, which costs as much as tracking four to
+ten."""
 SEARCH_BUDGET = 40 * 20.0**4
 """The most stretches of search for a first lock, times (D/r0)^4, as their cost grows. That is about
 10 s on one core."""
@@ -40,19 +42,27 @@ class FirstLock:
     """What the first wavefront shows."""
 
     good_misfit: float
-    """Up to this a frame counts as locked."""
+    """The highest `Lock.misfit` at which a later frame counts as locked."""
     r0_m: float
     companions: tuple[Companion, ...]
     flow: Flow | None = None
-    """The one that was assumed, if the frames lock only together."""
+    """The flow that was assumed, if the frames are too faint to lock one by one."""
 
 
 def first_lock(
     bench: Bench, samples: list[Prepared], usable: list[Prepared], look: Look
 ) -> FirstLock:
-    """No wavefront fits a bright pair as one star, so the first look has placed the pair.
+    """Find and confirm the first wavefront from the speckles alone.
 
-    Raises UnusableFrameError if no frame locks.
+    Args:
+        bench: The bench with its first guesses of r0 and the flux.
+        samples: The frames that are searched one by one, if they are bright enough.
+        usable: All the first frames in order, which are tracked together if they are faint.
+        look: It gives the bright companions, without which no wavefront would fit a pair. If a
+            companion's side is ambiguous, both sides are tried.
+
+    Raises:
+        UnusableFrameError: No frame locks.
     """
     scenes = [look.speckles.companions]
     if look.pair and look.pair.ambiguous and look.pair.flux_ratio < EQUAL_RATIO:
@@ -70,8 +80,10 @@ def first_lock(
 
 
 def _confirmed_lock(bench: Bench, samples: list[Prepared], searches: int) -> FirstLock | None:
-    """A low misfit alone proves nothing, since soft or faint speckles fit many wavefronts. So a
-    frame must give the same wavefront from two unrelated starts, within so many searches."""
+    """Lock one frame from two independent starts, within this number of `searches`.
+
+    A low misfit alone proves nothing, since many wavefronts fit blurred or faint speckles.
+    """
     locker, rng = Locker(bench), np.random.default_rng(0)
     tried: list[tuple[Target, Lock]] = []
     for sample in samples[: searches // 2]:
@@ -87,7 +99,8 @@ def _confirmed_lock(bench: Bench, samples: list[Prepared], searches: int) -> Fir
             if _alike(locker, earlier, other) > SAME_WAVEFRONT:
                 best = min(earlier, other, key=lambda each: each.misfit)
                 good = _good_misfit(best.misfit)
-                # One frame's seeing is uncertain, and grids for too good a one would lose others.
+                # One frame's r0 is uncertain, and grids chosen for too large an r0 would be too
+                # small for other frames.
                 r0_m, halo_r0_m = locker.tracked(target, best).r0_m, bench.learned.conditions.r0_m
                 r0_m = min(r0_m, math.sqrt(r0_m * halo_r0_m))
                 return FirstLock(good, r0_m, bench.learned.companions)
@@ -96,8 +109,10 @@ def _confirmed_lock(bench: Bench, samples: list[Prepared], searches: int) -> Fir
 
 
 def _followed_lock(bench: Bench, usable: list[Prepared]) -> FirstLock | None:
-    """One faint frame fits many wavefronts, but few of those go on into the next frames. So
-    searches from unrelated starts are followed forwards and back, until two agree."""
+    """Track independent searches forwards and back through the frames, until two of them agree.
+
+    Many wavefronts fit one faint frame, but few of those continue into the next frames.
+    """
     if len(usable) < FEWEST_FOLLOWED or usable[-1].frame.id - usable[0].frame.id >= len(usable):
         return None
     r0_m = bench.learned.conditions.r0_m

@@ -31,22 +31,25 @@ from rtspeckle.optics.scene import Companion
 COARSEST_PX = 0.7
 """With fewer pixels per lambda/D, the pixels average the speckles away."""
 LEAST_WIDTH = 12
-"""In lambda/D: a narrower frame holds too few speckles."""
+"""The least width of a frame in lambda/D. A narrower one holds too few speckles."""
 TRIED_HALOS = (1.5, 3.0, 6.0, 12.0, 24.0)
 """Half-light radii in lambda/D, with which the star is sought."""
 FLUX_RANGE = 2.5
-"""Frames that differ from most by this factor are a flash or a cloud."""
+"""A frame whose flux differs from the majority's by this factor is left out, as a flash or
+cloud."""
 WINDOW_HALOS = 1.5
 """The window reaches so many half-light radii beyond the maps."""
 BEYOND_CUT_OFF, NOISE_BAND = 1.12, 0.6
-"""In units of the cut-off at the band's blue end: where only noise is left, and how far from there
-it is measured."""
+"""The lowest frequency and the width of the band in which noise is measured, in units of the
+telescope's cut-off frequency at the shortest wavelength."""
 HIGHEST_NOISE_FREQUENCY = 0.6
 """In cycles a pixel. Coarser pixels leave too little beyond the cut-off."""
 MODELLED_SNR = 6.0
-"""A companion that the first frames show this clearly would lower its own weights by much."""
+"""From this S/N in the first frames a companion is subtracted, or it would lower its own
+weights."""
 SETTLED_SHARE, MOST_ROUNDS = 0.1, 4
-"""Companions are measured again without themselves, until their fluxes change by less."""
+"""Companions are subtracted and measured again until their fluxes change by less than this share,
+in at most this many rounds."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,13 @@ class Look:
     instrument: Instrument
     frames: list[Frame]
     pixels: list[Pixels]
-    """Of large frames, the same part of each."""
+    """The corrected frames. Large ones are all cropped to the same square about the star."""
     speckles: Speckles
     pair: Candidate | None = None
     """The brightest companion by the power spectrum, if it is a bright one."""
 
     def cutouts(self, window_px: int | None = None) -> list[Cutout]:
-        """Of the frames that show the star, without its companions."""
+        """A cutout of each frame that shows the star, with the known companions subtracted."""
         speckles = replace(self.speckles, window_px=window_px or self.speckles.window_px)
         scorer, cutouts = SpeckleScorer(self.instrument, speckles), []
         for frame, pixels in zip(self.frames, self.pixels, strict=True):
@@ -71,7 +74,7 @@ class Look:
         return cutouts
 
     def with_companions(self, companions: Sequence[Companion]) -> "Look":
-        """Taking a companion out changes the halo and the speckles' spectrum."""
+        """The look with these companions, and with the halo and the speckles measured again."""
         if tuple(companions) == self.speckles.companions:
             return self
         look = replace(self, speckles=replace(self.speckles, companions=tuple(companions)))
@@ -81,7 +84,16 @@ class Look:
 def first_look(
     instrument: Instrument, frames: Sequence[Frame], gain_e_per_adu: float | None
 ) -> Look | None:
-    """None if the frames show no star, or cannot show its speckles. No companion is sought yet."""
+    """Measure the halo, the flux, the noise and the speckles' spectrum. No companion is sought.
+
+    Args:
+        instrument: The instrument as the configuration states it.
+        frames: The first raw frames, of one shape.
+        gain_e_per_adu: A measured gain, or None for the stated one.
+
+    Returns:
+        None if the frames show no star, or are too small or too coarse to show its speckles.
+    """
     instrument, shape = instrument.with_gain(gain_e_per_adu), frames[0].science.shape
     resolution_px = instrument.resolution_px
     if not COARSEST_PX <= resolution_px <= min(shape) / LEAST_WIDTH:
@@ -113,7 +125,8 @@ def first_look(
 
 
 def most_alike(fluxes: Sequence[float]) -> list[int]:
-    """The indices of the frames with the flux that most have, and the brighter of two such sets."""
+    """The indices of the largest group of frames with similar fluxes. Brighter frames count
+    more."""
     logs = np.log(fluxes)
     alike = np.abs(logs - logs[:, None]) < np.log(FLUX_RANGE)
     return np.flatnonzero(alike[np.argmax(alike @ logs)]).tolist()
@@ -157,7 +170,8 @@ def with_one_sided(look: Look) -> Look:
 def with_unsearched(
     grid: OffsetGrid, found: Sequence[Companion], known: Sequence[Companion]
 ) -> tuple[Companion, ...]:
-    """The companions that the weighted statistic found, and the known ones that it cannot see."""
+    """Merge the companions that the weighted statistic `found` with the `known` ones that it cannot
+    measure. The result has at most `MAX_COMPANIONS`."""
     unsearched = [each for each in known if not is_searched(grid, each)]
     return (*unsearched, *(each for each in found if is_searched(grid, each)))[:MAX_COMPANIONS]
 
@@ -200,9 +214,9 @@ def _sigma(pixels: Pixels, halo_px: float) -> float:
 
 
 def _described(look: Look) -> Look | None:
-    """With the speckles measured afresh, in the window that the last measure of the halo gives.
+    """Measure the speckles again, in the window that the last estimate of the halo gives.
 
-    None if no frame shows a star, before that or after it.
+    Returns None if no frame shows a star, either before or after that.
     """
     if not (cutouts := look.cutouts()):
         return None

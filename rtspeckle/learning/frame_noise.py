@@ -17,21 +17,21 @@ from rtspeckle.instrument.bench import Bench
 from rtspeckle.retrieval.goodness import goodness_of_fit
 
 CHECKERBOARD = np.array([1, -2, 1], np.float32) / np.sqrt(np.float32(6))
-"""Along each axis. It keeps the variance of white noise."""
+"""The filter that is applied along each axis. It preserves the variance of white noise."""
 MIN_RESOLUTION_PX = 1.8
 """With fewer pixels per lambda/D, light itself makes checkerboards."""
 MIN_PIXELS = 1000
 OUTLIER_VARIANCES = 25.0
 DITHER, ROUNDED_STEPS = 0.4, 3.0
-"""Where faint pixels have less noise than the first, in steps, rounding hides it. Only pixels with
-more light than the second then count."""
+"""Both are in steps of the converter. If the faint pixels' noise is below the first, rounding hides
+it, and only pixels with more light than the second are used."""
 QUIETER = 0.6
 """Faint pixels with less than this share of their expected variance hold less light than stated."""
 
 
 @dataclass(frozen=True)
 class NoiseLaw:
-    """The variance of a pixel with the starlight L is floor + slope L + (unevenness L)^2."""
+    """A pixel with L electrons of starlight has the variance floor + slope L + (unevenness L)^2."""
 
     floor_e2: float
     slope: float
@@ -44,7 +44,10 @@ class NoiseLaw:
 
 
 def measure_noise(bench: Bench, solutions: list[Solution]) -> NoiseLaw | None:
-    """None where the pixels are too coarse, or too few have all their neighbours."""
+    """Fit the noise law to the residuals of these fits.
+
+    Returns None if the pixels are too coarse, or too few have all their neighbours valid.
+    """
     if bench.resolution_px < MIN_RESOLUTION_PX:
         return None
     step_e = bench.learned.readout.levels.step_adu * bench.instrument.config.camera.gain_e_per_adu
@@ -54,9 +57,17 @@ def measure_noise(bench: Bench, solutions: list[Solution]) -> NoiseLaw | None:
 def checkerboards(
     noise: Array, light: Array, weight: Array, taps: tuple[Array, Array] = (CHECKERBOARD,) * 2
 ) -> Array:
-    """(3, pixels): the squared pattern in `noise`, and the mean light and its square under it.
+    """Sample an image's noise at the highest spatial frequencies, together with the light there.
 
-    `taps` are along y and x, each of unit norm. Pixels of weight 0 are kept out.
+    Args:
+        noise: [y, x], a residual or a frame, in electrons.
+        light: [y, x], the starlight in electrons.
+        weight: [y, x], as `Exposure.weight`. Samples that touch a pixel of weight 0 are dropped.
+        taps: The filters along y and along x, each of unit norm.
+
+    Returns:
+        (3, samples): the squared filtered noise, and the means of the light and of its square under
+            the filter.
     """
 
     def filtered(image: Array, power: int) -> Array:
@@ -69,7 +80,10 @@ def checkerboards(
 
 
 def fit_noise_law(samples: list[Array], step_e: float) -> NoiseLaw | None:
-    """From `checkerboards` of a camera whose values step by so many electrons."""
+    """Fit the noise law to arrays from `checkerboards`. Returns None if they have too few samples.
+
+    `step_e` is the converter's step in electrons, or 0 for continuous values.
+    """
     power, light, squared = np.concatenate(samples, axis=1)
     if (
         len(power) >= MIN_PIXELS
@@ -101,7 +115,7 @@ def _checkerboards(solution: Solution) -> Array:
 
 
 def extra_variance_e2(bench: Bench, solutions: list[Solution]) -> float:
-    """What faint pixels have beyond the stated read noise, or 0 if it makes no difference."""
+    """The variance of faint pixels beyond the stated read noise, or 0 if it is negligible."""
     exposure, fit = solutions[0].observation.exposure, solutions[0].fit
     known = bench.learned.readout.extra_variance_e2
     if not known and goodness_of_fit(exposure, fit.expected, np.s_[:, :]) < 1 + NOTABLE_SHARE:
@@ -116,7 +130,8 @@ def extra_variance_e2(bench: Bench, solutions: list[Solution]) -> float:
 
 
 def background_e(bench: Bench, solutions: list[Solution]) -> float:
-    """What a pixel holds beside the star, above the offset as the bench has it now."""
+    """The median background of these frames in electrons a pixel, above the bench's current
+    offset."""
     levels = []
     for solution in solutions:
         exposure, fit = with_banding(bench, solution.observation), solution.fit

@@ -19,24 +19,31 @@ from rtspeckle.learning.sky_trials import TRIAL_EVALUATIONS, settled, tried_with
 from rtspeckle.learning.sky_updates import flow_from
 
 DUTIES = (1.0, 0.6, 0.3)
-"""Those that are tried, in turn, while chi-square falls by more than `SAME_MISFIT`."""
+"""The exposed shares of a frame's interval that are tried, in turn, for as long as chi-square falls
+by more than the share `SAME_MISFIT`."""
 SAME_MISFIT = 0.01
 MOTION_GAIN = 0.03
-"""The best of them must be so much better than an instant. Noise alone gains up to 2.5 %."""
+"""The best duty must lower chi-square by this share against an instantaneous exposure. Noise alone
+gains up to 2.5 %."""
 SWEEPS, SWEEP_DIRECTIONS = (0.1, 0.2, 0.4, 0.8), 4
-"""How far the wind is tried to go in a lone exposure, in r0; and in how many directions. The image
-does not tell a wind from its opposite."""
+"""The trial distances, in r0, that the wind travels in an isolated exposure, and the number of
+trial directions. They span half a turn, since one image cannot tell a wind from its opposite."""
 FAST_SWEEPS, FAST_SHARES = (0.5, 1.0, 2.0), (0.3, 0.7)
-"""How far unseen layers are tried to go along each axis; and their shares, as in a `Wind`."""
+"""The trial rms distances, in r0 along each axis, that unmeasured fast layers travel in an
+exposure, and their shares of the phase's and of the log amplitude's variance."""
 LONE_SCATTER = 0.8
-"""Of a lone exposure's wind, over its speed. The layers blow in several directions."""
+"""The scatter of an isolated exposure's wind, over its speed. Layers blow in several directions."""
 FREE_FROM, FREE_GAIN = 1.0, 0.15
-"""A motion that no neighbour tells costs signal. It is tried only above this chi-square, and must
-lower it by this share."""
+"""A motion that neighbouring frames do not constrain absorbs a companion's signal. So it is tried
+only above this reduced chi-square, and kept only if it lowers that by this share."""
 
 
 def with_winds(still: Refinement, usable: list[Prepared]) -> Refinement | None:
-    """The refinement of all the frames as a movie, if each resembles the next."""
+    """Refit all the `usable` frames as a movie, with the winds and the duty that suit them best.
+
+    `still` holds fits with frozen wavefronts. Returns None if consecutive frames are not
+    correlated, or if a movie gains nothing.
+    """
     guessed = still.bench.learned.sky.flow
     if not (guessed or _flow_in(still.bench, still.work, usable)):
         return None
@@ -71,8 +78,11 @@ def with_winds(still: Refinement, usable: list[Prepared]) -> Refinement | None:
 
 
 def _with_fast_layers(best: Refinement) -> Refinement:
-    """Layers that go several r0 in an exposure are blurred out of the frames' mean phases, so no
-    wind is seen for them. They show as a misfit that a wind of any direction removes."""
+    """Add fast layers of unknown direction to the flow, if they improve the fits.
+
+    A layer that travels several r0 in an exposure averages out of the frame's mean phase, so its
+    wind cannot be measured. It shows only as a misfit.
+    """
     sky, r0_m = best.bench.learned.sky, best.bench.learned.conditions.r0_m
     if not (sky.flow and sky.flow.duty and len(sky.flow.winds) > 1):
         return best
@@ -114,7 +124,10 @@ def _flow_of_fits(refinement: Refinement) -> Flow | None:
 
 
 def with_lone_motion(plain: Refinement) -> Refinement:
-    """Where frames are too far apart to resemble each other: one wind, which scatters widely."""
+    """Fit the motion within each exposure, for frames that are too far apart to be correlated.
+
+    The model is one wind with a wide scatter. Returns `plain` if that does not fit clearly better.
+    """
     if plain.goodness <= FREE_FROM:
         return plain
     sky, r0_m = plain.bench.learned.sky, plain.bench.learned.conditions.r0_m

@@ -55,11 +55,20 @@ def photon_transfer(
     excess_noise_factor: float = 1.0,
     saturation_adu: float | None = None,
 ) -> PhotonTransfer:
-    """Calibrate from at least two darks and two flats, each a cube or an iterable of frames.
+    """Calibrate a camera from darks and flats, in memory that does not grow with their number.
 
-    All have the science frames' exposure, and the flats one level of light, which may flicker.
-    gain = excess_noise_factor^2 x signal / (variance in flats - variance in darks), with variances
-    over time, so that the pixels' fixed differences drop out. Memory does not grow with the frames.
+    gain = excess_noise_factor^2 x signal / (variance in flats - variance in darks). The variances
+    are over time, so that the pixels' fixed differences drop out.
+
+    Args:
+        darks: At least two frames in ADU, as a cube [frame, y, x] or an iterable of images. They
+            have the science frames' exposure.
+        flats: At least two frames of the same shape and exposure. Their light may flicker by 20 %.
+        excess_noise_factor: 1 for a CCD or CMOS camera, and about 1.41 for an EMCCD.
+        saturation_adu: The level at which pixels saturate; by default the top of the data type.
+
+    Raises:
+        InputError: The stacks cannot give a gain. The message says why.
     """
     dark = _reduce(darks, "dark", None)
     flat = _reduce(flats, "flat", dark.mean)

@@ -10,9 +10,9 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.stated import Instrument
 
 MOSAIC_CONTRAST = 1.3
-"""Between the brightest and the faintest of the four pixels of a 2 x 2 cell."""
+"""In a colour mosaic, the brightest pixel of a 2 x 2 cell exceeds the faintest by this factor."""
 MOSAIC_SCATTERS = 5.0
-"""By which that difference must exceed its scatter between frames."""
+"""That difference must also be this many times its scatter between frames."""
 WRAPPED_ADU = 2**14
 """No noise takes a pixel this far below the others."""
 FLIPS = {"top to bottom": (0,), "left to right": (1,), "both ways": (0, 1)}
@@ -21,7 +21,10 @@ FLIPPED_SIGMA = 8.0
 
 
 def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
-    """The frames are alike in shape."""
+    """Yield a sentence for each fault in these raw frames, which are in ADU and of one shape.
+
+    The faults are integers that wrapped round, a colour mosaic, and a flipped dark or flat.
+    """
     yield from _wrapped(frames)
     images, camera = instrument.images, instrument.config.camera
     # One colour of a mosaic, or a large mask.
@@ -43,7 +46,14 @@ def check_pixels(instrument: Instrument, frames: list[Array]) -> Iterator[str]:
 def check_flips(
     mean: Array, dark: Array | None, flat: Array | None, noise_adu: float
 ) -> Iterator[str]:
-    """`mean` is that of some frames, above the camera's offset and with no pixel masked."""
+    """Yield a sentence for a dark or a flat that matches the frames only when it is flipped.
+
+    Args:
+        mean: [y, x], the mean of some frames in ADU, less the offset and with no pixel masked.
+        dark: The stated dark, of the same shape, if there is one.
+        flat: The stated flat, likewise.
+        noise_adu: The read noise.
+    """
     around = ndimage.uniform_filter(np.abs(mean), 5) + noise_adu
     for key, image, weights in (
         ("dark", dark, (1 / (around + 0.1)) ** 2),
@@ -73,13 +83,15 @@ def _over(image: Array, flat: Array | None) -> Array:
 
 
 def _mosaic(mean: Array, frames: Iterable[Array]) -> Iterator[str]:
-    """Light through the pupil falls equally on the four pixels of a cell, summed over the frame."""
+    """Detect a colour mosaic. Without one, the four pixels of a 2 x 2 cell get equal light on
+    average over the frame."""
     rows, columns = (side // 2 for side in mean.shape)
 
     def cells(image: Array) -> Array:
         return image[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2)
 
-    # Against the sky between, which has its own offsets.
+    # The bright cells are measured against the faint ones, which cancels any offset that differs
+    # between the four pixels.
     light = cells(mean).mean(axis=(1, 3))
     weights = ndimage.uniform_filter((light > np.percentile(light, 90)).astype(np.float32), 3)
     weights -= weights.mean()

@@ -26,11 +26,14 @@ PATTERNS = [
 ]
 """They peak at (1/2, 1/2) and (1/3, 1/2) cycles a pixel."""
 MIN_SHARE = 0.4
-"""Of the bright pixels' variance, which photon noise must make up to be measured."""
+"""The gain is measured only if photon noise makes up this share of the bright pixels' variance."""
 
 
 def measure_camera(instrument: Instrument, frames: list[Array]) -> Levels:
-    """The converter's step and top, and the gain if the stated one is far off."""
+    """Measure the converter's step, its saturation level and the gain in raw frames [y, x], in ADU.
+
+    The result's gain is None unless the photon noise clearly contradicts the stated one.
+    """
     levels, stated = measure_levels(frames), instrument.config.camera.gain_e_per_adu
     parts = [_about_star(instrument, f, levels) for f in frames[:: -(-len(frames) // FRAMES)]]
     slopes: list[float] = []
@@ -50,7 +53,8 @@ def measure_camera(instrument: Instrument, frames: list[Array]) -> Levels:
     if max(slopes) > AGREEMENT * min(slopes):
         return levels
     factor = slopes[0]
-    # Values shifted to the top of their words, under the data sheet's gain.
+    # If the error matches the step, the values were shifted to the top bits of their words, and the
+    # stated gain is that of the unshifted values.
     if levels.step_adu > 1 and abs(math.log(factor / levels.step_adu)) < math.log(AGREEMENT):
         factor = levels.step_adu
     return replace(levels, gain_e_per_adu=stated / factor)

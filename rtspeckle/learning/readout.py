@@ -30,12 +30,13 @@ from rtspeckle.learning.frame_noise import extra_variance_e2, offset_error_e
 from rtspeckle.retrieval.likelihood import weights_of
 
 FIRST_SIGMA = 6.0
-"""A copy is believed from this significance."""
+"""The significance, in sigma, from which a copy of the image is accepted."""
 FURTHER_SIGMA = 3.0
-"""Beside a believed copy, others along the same lines refine its shape from this significance."""
+"""Once a copy is accepted, others along the same lines refine its shape from this significance."""
 SUSPECT_SIGMA = 3.5
 RIVAL_SIGMA = 2.5
-"""A point source takes part in the fit on little evidence, lest a trail take its light."""
+"""A point source enters the regression from this low significance, so that a trail cannot absorb a
+companion."""
 MAX_CHOICES = 16
 LINE_EXCESS = 3.0
 """Lines have offsets if they vary so many times more than diagonals do. Under 2 % of the
@@ -71,7 +72,7 @@ class ReadoutSums:
             self.news += 1
 
     def update(self, instrument: Instrument, learned: Learned) -> Learned:
-        """`learned`, with the read-out that the sums show if they have grown enough."""
+        """`learned` with its read-out estimated again, if enough new frames have been added."""
         if self.total is None or self.news < ENOUGH_FRAMES:
             return learned
         readout = updated_readout(instrument, learned.frame_shape, learned.readout, self.total)
@@ -82,9 +83,10 @@ class ReadoutSums:
 
 
 def guess_readout(bench: Bench, observations: list[Observation]) -> Bench:
-    """With the smear and the offsets that are so large that a fit would make speckles of them.
+    """Estimate the smear and the line offsets before any fit, and return the bench with them.
 
-    The offsets count as new in each frame, until fits show what they are.
+    Only large ones show, but those are the ones that a fit would turn into speckles. The offsets
+    are treated as new in each frame until fits show whether they are fixed.
     """
     for _ in range(2):  # The first estimate has the smear's light in its weights.
         if smears := _guess_smears(bench, observations):
@@ -103,7 +105,7 @@ def guess_readout(bench: Bench, observations: list[Observation]) -> Bench:
 
 
 def _guess_smears(bench: Bench, observations: list[Observation]) -> tuple[Copy, ...]:
-    """Those that stand out from a round halo in every frame alike."""
+    """The smears that all frames show consistently against a round halo."""
     smears, known = [Copy(SMEAR, *way) for way in WAYS], bench.learned.readout.copies
     estimates = []
     for observation in observations:
@@ -130,7 +132,7 @@ def _guess_smears(bench: Bench, observations: list[Observation]) -> tuple[Copy, 
 
 
 def learn_readout(bench: Bench, solutions: list[Solution]) -> tuple[Bench, bool]:
-    """The bench with the read-out that these fits show, and whether it had nearly that already."""
+    """Return the bench with the read-out that these fits show, and whether that has converged."""
     first, *others = (readout_evidence(bench, solution) for solution in solutions)
     old = bench.learned.readout
     new = updated_readout(bench.instrument, bench.learned.frame_shape, old, sum(others, first))
@@ -148,7 +150,8 @@ def learn_readout(bench: Bench, solutions: list[Solution]) -> tuple[Bench, bool]
 def updated_readout(
     instrument: Instrument, frame_shape: tuple[int, ...], old: Readout, evidence: ReadoutEvidence
 ) -> Readout:
-    """What the evidence supports. Of `old`, only the levels and the offset are sure to stay."""
+    """The read-out that the evidence supports. The converter's levels and the offset are kept from
+    `old`, and the rest may change."""
     copies, suspected = _choose_copies(instrument, evidence)
     new = replace(old, copies=copies, watched=suspected or bool(copies))
     if copies and not old.copies:  # The lines were measured with the copies still in them.

@@ -25,15 +25,15 @@ from rtspeckle.retrieval.registration import correlate_speckles, find_peak
 ORIENTATION_STEP_DEG = 3.0
 VANE_RANGE_DEG = 15.0
 OBVIOUS_COMPANION = 0.2
-"""A second peak of the correlation this high, beside the first, is taken for a companion."""
+"""A second peak of the correlation with this share of the first's height is a companion."""
 EQUAL_RATIO = 0.46
 """From this share of the light, a few frames cannot tell which star of a pair is the brighter."""
 ROUGH_PHASE_RAD = 0.05
-"""What one frame's speckles tell of a smooth phase, while the sensor's error is not yet fitted."""
+"""The error with which one frame measures a smooth phase, before its own wavefront is fitted."""
 
 
 def register(bench: Bench, work: Workspace, samples: list[Prepared]) -> list[Observation]:
-    """Each frame's observation, with its own tilt."""
+    """Each frame's observation, with the tilt that puts its predicted speckles on the measured."""
     observations = [observe(bench, sample) for sample in samples]
     return [
         shifted(bench, each, find_peak(correlate(bench, work, each, bench.core))[0])
@@ -42,9 +42,10 @@ def register(bench: Bench, work: Workspace, samples: list[Prepared]) -> list[Obs
 
 
 def find_star(bench: Bench, work: Workspace, samples: list[Prepared]) -> tuple[Bench, float]:
-    """The bench with the star where the frames match their predictions, and the typical match.
+    """Find the star's position by correlating the frames with their predicted speckles.
 
-    Puts an obvious companion in the model too, since no frame would fit without it.
+    An obvious companion is added to the model too, since no frame would fit without it. Returns the
+    new bench, and the median height of the frames' correlation peaks.
     """
     learned = bench.learned
     maps = np.array(
@@ -63,7 +64,7 @@ def find_star(bench: Bench, work: Workspace, samples: list[Prepared]) -> tuple[B
             other = found.turned(angles_deg[0])
             other_px = star_px + np.array([other.dx_px, other.dy_px])
             middle_px = np.array(learned.frame_shape[::-1]) // 2
-            # Of two equals, the star is the one that was aimed at.
+            # Of two equal stars, the one nearer the frame's centre is taken as the primary.
             if np.hypot(*(other_px - middle_px)) < np.hypot(*(star_px - middle_px)):
                 star_px, found = (
                     other_px,

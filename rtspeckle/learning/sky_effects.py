@@ -17,9 +17,10 @@ from rtspeckle.optics.sampling import dispersed
 from rtspeckle.retrieval.prior import Dispersion
 
 USUAL_SHARE, USUAL_DISTANCE_M = 0.25, 9000.0
-"""Of the turbulence aloft at a good site: where the scintillation's trial starts."""
+"""The share of the turbulence that is at altitude at a good site, and its distance. The trial of
+scintillation starts from these."""
 SCANNED_DISPERSIONS = (0.6, 1.2, 2.0)
-"""In lambda/D. From the nearest of these, each frame's own fit finds the rest."""
+"""The trial dispersions in lambda/D. Each frame's own fit refines the nearest one."""
 SCANNED_DIRECTIONS = 8
 CLEAR_DISPERSION = 0.93
 """A scanned dispersion must bring the predictions' cost down to this share."""
@@ -62,7 +63,10 @@ def scan_dispersion(bench: Bench, observations: list[Observation]) -> Bench:
 
 
 def choose_effects(refinement: Refinement, usable: list[Prepared]) -> Refinement:
-    """The refinement with the effects that its frames show. `usable` holds all the first frames."""
+    """Try scintillation, winds and motion within an exposure, and keep those that the frames show.
+
+    `usable` holds all the first frames in order, since the winds need consecutive ones.
+    """
     refinement.mask_outliers(TRIAL_EVALUATIONS)
     refinement = _with_scintillation(refinement)
     if (linked := with_winds(refinement, usable)) is not None:
@@ -76,7 +80,10 @@ def choose_effects(refinement: Refinement, usable: list[Prepared]) -> Refinement
 
 
 def _with_scintillation(plain: Refinement) -> Refinement:
-    """Noise alone lowers the cost by half the number of modes measured; this asks for twice it."""
+    """Keep scintillation if it lowers the cost by at least the number of modes that it measures.
+
+    Fitting noise alone would lower it by half of that.
+    """
     fresnel_m = np.sqrt(
         plain.bench.instrument.config.camera.wavelength_nm * 1e-9 * USUAL_DISTANCE_M
     )

@@ -16,11 +16,12 @@ RESOLVED, DOUBLE = (
 )
 """How the notices on the star's own shape begin."""
 SHOWN_DISPERSION = 0.05
-"""In lambda/D. The frames' own scatter is up to this."""
+"""The least dispersion that is reported, in lambda/D. The frames' own scatter reaches this."""
 COSTLY_DISPERSION = 0.4
-"""In lambda/D. From here the softer speckles cost more than a tenth of the S/N."""
+"""From this dispersion, in lambda/D, the blurred speckles cost more than a tenth of the S/N."""
 COSTLY_MOTION_RAD = 0.7
-"""From here the motion costs about a quarter of the S/N, though neighbours tell most of it."""
+"""From this change of the phase within an exposure, about a quarter of the S/N is lost, even though
+the neighbouring frames constrain most of the motion."""
 COSTLY_INDEX = 0.2
 """From this scintillation index the unknown amplitude costs more than a quarter of the S/N."""
 DISPERSION_MAS_UM2 = 650.0
@@ -32,6 +33,7 @@ RESOLVED_WIDTH, DETECTOR_BLUR_PX = 0.18, 0.5
 
 
 def sky_state(instrument: Instrument, learned: Learned) -> SkyState:
+    """The fitted scintillation, motion and dispersion, in the units of the result."""
     sky, index, dispersion = learned.sky, 0.0, learned.sky.blue_to_red_px
     if sky.scintillation_share:
         fresnel_over_r0 = sky.fresnel_m / learned.conditions.r0_m
@@ -90,7 +92,8 @@ def notices_on_sky(instrument: Instrument, learned: Learned) -> list[str]:
 
 
 def on_resolved_star(diameter_mas: float, rival: str) -> str:
-    """`rival` names what else does that, up to its verb."""
+    """The notice on widened speckles. `rival` is the subject and verb of the sentence that names
+    the other possible causes, such as "A jitter and a blur in the camera widen"."""
     return (
         f"{RESOLVED}, as those of a resolved star of {float(f'{diameter_mas:.2g}'):g} mas or more "
         f"would be. {rival} them too, and these frames do not tell which it is."

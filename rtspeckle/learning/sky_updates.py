@@ -1,4 +1,4 @@
-"""Following the sky's effects, once they are in the model."""
+"""Updating the atmosphere's effects during a run, once they are in the model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,9 +19,10 @@ SCINTILLATION_SPREAD = np.array([0.3, 0.1])
 LARGEST_STEP = np.array([1.0, 0.25])
 """Fisher scoring overshoots when it starts far too low."""
 MOVIE_FRAMES = 32
-"""In a run. Its ends have one neighbour each, and without a sensor each run needs a search."""
+"""The frames in a run when they are fitted as a movie. Longer runs are better, because the first
+and last frames have only one neighbour, and without a sensor each run needs a search."""
 DEGRADED_CHI2_RATIO = 1.3
-"""Chi-square has risen by this factor since the effects were chosen: another one may have begun."""
+"""If chi-square rises by this factor after the effects were chosen, a new effect may have begun."""
 
 
 def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvidence]) -> Learned:
@@ -45,7 +46,10 @@ def follow_sky(instrument: Instrument, learned: Learned, frames: Sequence[SkyEvi
 
 
 def flow_from(bench: Bench, seen: LaggedSpectra) -> Flow | None:
-    """The winds that consecutive frames show, with what is known of the duty and of faster ones."""
+    """Estimate the winds from the lagged spectra, or return None if frames are not correlated.
+
+    The duty and any unmeasured fast layers are kept from the bench's current flow.
+    """
     learned, typical = bench.learned, bench.learned.conditions
     waves, r0 = PlaneWaves(learned.sampling.pupil_size), typical.r0_m / bench.spacing_m
     flow = estimate_flow(seen, waves, bench.star.aperture, bench.spacing_m, r0, typical.flux_e)
@@ -57,7 +61,7 @@ def flow_from(bench: Bench, seen: LaggedSpectra) -> Flow | None:
 
 
 def with_sky(instrument: Instrument, learned: Learned, sky: SkyModel) -> Learned:
-    """With this sky, and the sampling and the runs that it needs."""
+    """`learned` with this sky, and with the wavelengths and the length of run that it needs."""
     sampling = learned.sampling
     if sky.dispersion_px:
         d_over_r0 = instrument.config.telescope.diameter_m / learned.conditions.r0_m

@@ -22,17 +22,19 @@ from rtspeckle.learning.term_fits import can_learn_terms, explains, find_term, f
 
 ASKED_FOR = "speckle interferometry was asked for"
 MOST_TERMS = 3
-"""Each one that is found costs as much as the first learning."""
+"""The most optional calibration terms that are added. Each one repeats the whole calibration."""
 SURE_CORE, LIKELY_CORE = 0.9, 0.75
-"""Of `Appearance.core_share`. From the first, the image has a steady core. From the second it may
-have one, or be a lucky moment of good seeing, and the fits decide."""
+"""Thresholds of `Appearance.core_share`. Above the first, the image has a steady core. Above the
+second it may have one, or may be a moment of good seeing, and the fits decide."""
 PAIR_CORE, PAIR_STREHL = 0.45, 0.3
-"""Each star of an equal pair has half of the power, so a core with this much of it and of the light
-may be steady too."""
+"""Each star of an equal pair has half of the power. So a core may also be steady if its
+`core_share` and its `strehl` reach these values."""
 STEADY_GOODNESS, CLEARLY_BETTER = 1.1, 0.8
-"""A steady core's fits are kept if this good, or unless others have this share of their misfit."""
+"""A steady core's fits are kept if their reduced chi-square is at most the first value. They are
+also kept unless a lock brings it below the second value times theirs."""
 BLUR_SHARE = 0.5
-"""Of the speckles' excess width: what a fit without a lock takes for blur, and not for band."""
+"""The share of the speckles' excess blur variance that an unconfirmed fit models as a blur. The
+rest is attributed to the band."""
 HOLLOW = (
     "The star's image is dark at its centre, as behind a coronagraph. Every method here takes a "
     "companion for a copy of that image, so flux ratios and limits are wrong."
@@ -45,13 +47,25 @@ def learn(
     stored: StoredCalibration | None = None,
     fitted_frames: int = FITTED_FRAMES,
 ) -> BenchModel:
-    """The model that these frames show, starting from a stored calibration if there is one."""
+    """Calibrate the bench from a run's first frames, and choose the methods that they allow.
+
+    Args:
+        instrument: The instrument as the configuration states it.
+        frames: The first raw frames, in order and of one shape.
+        stored: An earlier calibration from which to start, if there is one.
+        fitted_frames: The number of frames that are fitted to refine the calibration.
+
+    Returns:
+        The model with which later frames are processed. It has `learned` if wavefronts can be
+            fitted, and `speckles` if speckle interferometry runs. Without `learned`, its `problem`
+            and `advice` say why.
+    """
     known = stored.departures if stored else Departures()
     best = _attempt(instrument.with_departures(known), frames, stored, fitted_frames)
     for _ in range(MOST_TERMS):
         if not (best.refinement and (shown := find_term(best.refinement, frames))):
             break
-        # The optics and the sky had bent to the missing term, so all is learned again.
+        # The optics and the sky had absorbed part of the missing term, so all is calibrated again.
         term, found = shown
         other = _attempt(instrument.with_departures(found), frames, stored, fitted_frames)
         learned, refinement = other.model.learned, other.refinement
@@ -67,7 +81,10 @@ def learn(
 def _attempt(
     instrument: Instrument, raw: list[Frame], stored: StoredCalibration | None, fitted_frames: int
 ) -> Attempt:
-    """The model under the instrument's departures, with its fits if they can teach another term."""
+    """Calibrate once, with the instrument's optional terms held fixed.
+
+    The result includes its fits only if they can be used to measure a further term.
+    """
     frames = list(filter(None, restored(instrument, instrument.departures, raw)))
     levels = measure_camera(instrument, [each.science for each in frames])
     is_asked = instrument.config.detection.method == "interferometry"
@@ -97,7 +114,7 @@ def _attempt(
 
 
 class _Start:
-    """The tries at a model that one set of frames gets."""
+    """Tries the possible ways to calibrate from one set of frames."""
 
     def __init__(
         self,
@@ -116,7 +133,10 @@ class _Start:
         return self.last_attempt.model
 
     def without_sensor(self, look: Look, is_asked: bool) -> BenchModel:
-        """A steady core is fitted alone. In seeing, speckle interferometry runs beside the fit."""
+        """The model of a bench with a camera alone, or of one where interferometry `is_asked` for.
+
+        An image with a steady core gets only the fit. In seeing, speckle interferometry runs too.
+        """
         appearance, steady = appearance_of(look), BenchModel()
         is_steady = appearance.core_share >= LIKELY_CORE or (
             appearance.core_share >= PAIR_CORE and appearance.strehl >= PAIR_STREHL
@@ -144,7 +164,10 @@ class _Start:
         )
 
     def _on_shape(self, appearance: Appearance, model: BenchModel) -> tuple[str, ...]:
-        """A confirmed fit measures an elongation itself, and may explain a width by the scale."""
+        """The notices on elongated or widened speckles.
+
+        A confirmed fit measures an elongation itself, and may explain a width by the pixel scale.
+        """
         if model.learned is None:
             air_mas = air_dispersion_mas(self._instrument)
             return tuple(appearance.on_elongation(air_mas) or appearance.on_width())
@@ -152,8 +175,12 @@ class _Start:
         return tuple(appearance.on_width()) if abs(change) < SCALE_TOLERANCE else ()
 
     def _steady(self, look: Look, appearance: Appearance) -> BenchModel:
-        """A steady phase can take up a bright companion, and fit about as well. So a poor fit is
-        tried again with the companions that show without one, which stay unless they spoil it."""
+        """Calibrate on a steady core.
+
+        A static phase can absorb a bright companion and still fit about as well. So a poor fit is
+        repeated with the companions that the power spectrum shows, and they are kept unless they
+        make it clearly worse.
+        """
         model = self.fit(None, appearance.measured_mas)
         if goodness_of(model) > SPOILED_GOODNESS:
             look = with_one_sided(look)

@@ -27,14 +27,14 @@ from rtspeckle.sensor.wavefront import Measurement
 TRIED_FRAMES = 4
 LAGS = np.arange(-8, 9)
 ABERRATIONS_RAD = np.arange(-12, 12.1, 0.75)
-"""rms. Half a step still leaves the speckles much as they are."""
+"""The trial aberrations in radians rms. An error of half a step hardly changes the speckles."""
 LOG_SCALES = np.arange(-0.76, 0.77, 0.04)
 """A little beyond a factor of 2 either way, which is what binning does."""
 SLIGHT_TURN_DEG = 2.0
 MATCHED_WIDTH = 32
 """In lambda/D: the square in which speckles are compared."""
 BAND_WIDTHS = (0.0, 0.05, 0.1, 0.16, 0.24, 0.34, 0.46)
-"""As shares of the wavelength."""
+"""The trial bandwidths, as shares of the central wavelength."""
 BAND_FRAMES, BAND_EVALUATIONS = 2, 12
 
 

@@ -1,4 +1,4 @@
-"""A band of wavelengths, and the few that stand for it."""
+"""The spectral band, and the quadrature that represents it by a few wavelengths."""
 
 from dataclasses import dataclass
 
@@ -8,22 +8,25 @@ from scipy import linalg
 from rtspeckle.frames import Array
 
 LEAK_WIDTH, LEAK_LINES = 0.15, 3
-"""Of a leak's band, over its wavelength; and the wavelengths that stand for it."""
+"""A filter's leak is modelled as a flat band of this relative width, with this many wavelengths."""
 
 
 @dataclass(frozen=True)
 class Band:
-    """A photon spectrum as many lines, with wavelengths in units of the central one."""
+    """A photon spectrum, sampled finely."""
 
     wavelengths: Array
+    """(samples,), in units of the central wavelength."""
     photons: Array
+    """(samples,): the relative number of photons at each wavelength, in any normalisation."""
     leak: float = 0.0
-    """The share of all light that comes from outside these lines,"""
+    """The share of all the light that leaks through the filter outside the band."""
     leak_wavelength: float = 1.0
-    """about this wavelength. `shortest` and `width` leave it out."""
+    """The centre of the leak, in the same unit. `shortest` and `width` ignore the leak."""
 
     @classmethod
     def flat(cls, relative_width: float) -> "Band":
+        """A flat spectrum whose full width is `relative_width` times the central wavelength."""
         if relative_width == 0:
             return cls(np.ones(1), np.ones(1))
         nodes, weights = np.polynomial.legendre.leggauss(96)
@@ -31,7 +34,12 @@ class Band:
 
     @classmethod
     def from_spectrum(cls, wavelengths: Array, density: Array) -> "Band":
-        """From photons per unit wavelength, linear between ascending wavelengths."""
+        """The band of a tabulated spectrum, which is interpolated linearly.
+
+        Args:
+            wavelengths: (points,), ascending, in units of the central wavelength.
+            density: (points,), photons per unit wavelength, in any normalisation.
+        """
         even = np.linspace(wavelengths[0], wavelengths[-1], 513)
         edges = np.union1d(even, wavelengths)
         centres = (edges[1:] + edges[:-1]) / 2
@@ -65,9 +73,10 @@ class Band:
         return terms
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
-        """Gauss nodes in relative wavenumber, in which speckles move evenly, and their weights.
+        """The nodes and the weights of Gauss's rule for the spectrum. The weights sum to 1.
 
-        A leak adds nodes of its own to these `count`.
+        The nodes are wavenumbers over the central one, because a speckle's radial streak is sampled
+        evenly in them. There are at most `count` nodes, plus `LEAK_LINES` for a leak.
         """
         nodes, weights = self._gauss(count)
         if not self.leak:

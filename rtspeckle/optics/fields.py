@@ -28,7 +28,7 @@ AMPLITUDE, PHASE = range(2)
 
 
 class Fields(NamedTuple):
-    """The transforms, the last evaluation's fields, and room to work."""
+    """The transform's matrices, the fields of the last evaluation, and work arrays."""
 
     outward: Array
     inward: Array

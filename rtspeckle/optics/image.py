@@ -16,16 +16,21 @@ MOST_LOG_AMPLITUDE = 10.0
 
 
 class ImageModel:
-    """P = response * mean over wavelengths and moments of |F[E]|^2, where
+    """The image P = response * (mean over wavelengths and moments of |F[E]|^2), where
 
         E = aperture exp(log amplitude + i (phase + dispersion's tilt) lambda0 / lambda).
 
-    It holds work arrays and nothing else, and belongs to one caller.
+    It holds work arrays, so threads must not share one.
+
+    Args:
+        sampling: The sizes of the pupil grid and of the window.
+        band: The spectrum, which is integrated with `sampling.wavelengths` nodes.
+        zoom: The model's pixels along one camera pixel. It is below 1 for a coarser draft model,
+            and scales `Wavefront.dispersion_px`.
+        moments: The number of moments whose fields are kept for the adjoint.
     """
 
     def __init__(self, sampling: Sampling, band: Band, zoom: float = 1.0, moments: int = 1) -> None:
-        """`zoom` is the sampling's pixels along one of those in `Wavefront.dispersion_px`. It has
-        room for the fields of so many `moments`."""
         self.sampling, self.band, self.zoom = sampling, band, zoom
         nodes, weights = band.quadrature(sampling.wavelengths)
         self._fields = make_fields(sampling, nodes, weights, moments)
@@ -39,7 +44,11 @@ class ImageModel:
         self._evaluations = 0
 
     def evaluate(self, wavefront: Wavefront, scene: Scene) -> "Evaluation":
-        """The evaluation borrows the work arrays, and refuses to answer after the next call."""
+        """Compute the image of a scene through a wavefront. Their maps must be (n, n).
+
+        The result borrows this model's work arrays, and raises RuntimeError if it is used after the
+        next evaluation.
+        """
         if not scene.aperture.shape == wavefront.phase.shape == self._gradients.shape[1:]:
             raise ValueError("the wavefront or the aperture is not on the model's pupil grid")
         tilts = self.tilts_of(wavefront.dispersion_px)
@@ -54,7 +63,8 @@ class ImageModel:
         return Evaluation(self, scene, is_still=wavefront.motion is None)
 
     def tilts_of(self, dispersion_px: Array | None) -> Array:
-        """[wavelength, (x, y)]: the slopes of the phase, in radians a sample."""
+        """The phase slopes [wavelength, (x, y)], in radians a sample, that a
+        `Wavefront.dispersion_px` adds."""
         return self._untilted if dispersion_px is None else self._tilts @ dispersion_px
 
     def by_dispersion(self, by_tilts: Array) -> Array:
@@ -62,13 +72,16 @@ class ImageModel:
         return self._tilts.T @ by_tilts
 
     def image(self, wavefront: Wavefront, scene: Scene) -> Array:
-        """A new array with the image alone."""
+        """A new (window, window) image, whose flux over the infinite plane is 1."""
         return self.evaluate(wavefront, scene).image.copy()
 
 
 @kernel
 def detect(stencils: Array, intensity: Array, fine: Array, image: Array) -> None:
-    """Overwrite `image` with the pixels of `intensity`. `fine` is room of the intensity's size."""
+    """Overwrite `image` with the pixel values of the oversampled `intensity`.
+
+    `stencils` are a `Scene`'s, and `fine` is a work array of the intensity's shape.
+    """
     step = len(intensity) // len(image)
     apply_packed(stencils, intensity, fine if step > 1 else image)
     for y in range(len(image) if step > 1 else 0):
@@ -89,7 +102,7 @@ def detect_back(adjoints: Array, weights: Array, fine: Array, by_intensity: Arra
 
 
 def _moments(wavefront: Wavefront) -> list[tuple[float, Array | None, Array]]:
-    """Each one's share of the light, log amplitude and phase."""
+    """The share of the light, the log amplitude and the phase at each moment."""
     phase, log_amplitude = wavefront.phase, wavefront.log_amplitude
     if wavefront.motion is None:
         return [(1.0, log_amplitude, phase)]
@@ -109,11 +122,12 @@ class Evaluation:
 
     @property
     def image(self) -> Array:
-        """(window_px, window_px) float32, of unit flux over the infinite plane. It is borrowed."""
+        """(window, window), with a flux of 1 over the infinite plane. It is the model's own array,
+        which the next evaluation overwrites."""
         return self._model._image
 
     def point_image(self, dx_px: float = 0.0, dy_px: float = 0.0) -> Array:
-        """A new array with the image of one source of unit flux."""
+        """A new (window, window) image of one source of unit flux at this offset from the star."""
         model = self._model
         image = np.empty_like(model._intensity)
         self.scene.response.stencil(Companion(dx_px, dy_px, 1.0)).apply(model._intensity, image)
@@ -121,14 +135,20 @@ class Evaluation:
         return np.ascontiguousarray(image[::step, ::step])
 
     def adjoint(self, weights: Array) -> Wavefront:
-        """The gradient of sum(weights x image) in each part of the wavefront. It is borrowed."""
+        """The gradient of sum(weights x image) with respect to each part of the wavefront.
+
+        `weights` is (window, window). The next call overwrites the result's maps.
+        """
         model = self._model
         by_tilts = self._return(weights, model._wavenumbers)
         by_amplitude, by_phase = model._gradients
         return Wavefront(by_phase, by_amplitude, None, model.by_dispersion(by_tilts))
 
     def project(self, weights: Array) -> Array:
-        """conj(pupil field) x F^-1[weights x image field], summed over the band, as complex."""
+        """The projection step of Gerchberg-Saxton, as a complex (n, n) map:
+
+        conj(pupil field) x F^-1[weights x image field], summed over the band.
+        """
         model = self._model
         self._return(weights, np.ones_like(model._wavenumbers))
         return (model._gradients[0] + 1j * model._gradients[1]) / 2

@@ -25,12 +25,12 @@ from rtspeckle.optics.waves import PlaneWaves, Transform, analyse, synthesise
 
 
 class Shots(NamedTuple):
-    """Some exposures, in the kernels' layout: all but their waves, and room to work."""
+    """What the kernels need of a movie's exposures apart from their waves, with work arrays."""
 
     fields: Fields
     transform: Transform
     base: Array
-    """[exposure, moment] `quarters_of` the phase to which the waves add."""
+    """[exposure, moment]: the phase to which the waves are added, as `quarters_of` lays it out."""
     aperture: Array
     shares: Array
     wavenumbers: Array
@@ -54,8 +54,12 @@ class MovieModel(ImageModel):
         self.waves, self._shares = PlaneWaves(sampling.pupil_size), moments_of(moments)[1]
 
     def shots(self, base: Array, scenes: Sequence[Scene]) -> Shots:
-        """For `expose`, with the phases `base` [exposure, moment, y, x] and a scene for each
-        exposure. They share this model's work arrays, and the first scene's aperture."""
+        """Pack a movie's exposures for `expose`. The result shares this model's work arrays.
+
+        Args:
+            base: [exposure, moment, n, n], the phase in radians to which the waves are added.
+            scenes: One for each exposure. All use the aperture of the first.
+        """
         return Shots(
             self._fields,
             self.waves.transform,
@@ -87,7 +91,10 @@ def _split_all(grids: Array, quarters: Array) -> None:
 
 @kernel
 def expose(shots: Shots, index: int, waves: Array, tilts: Array) -> None:
-    """Overwrite `shots.image` with that of one exposure. `tilts` are a model's `tilts_of`."""
+    """Overwrite `shots.image` with the image of the exposure `index`.
+
+    `waves` is complex64 [moment, map, *PlaneWaves.shape], and `tilts` is from `tilts_of`.
+    """
     fields, transform, base = shots.fields, shots.transform, shots.base[index]
     amplitude, phase = fields.wavefront[AMPLITUDE], fields.wavefront[PHASE]
     for moment in range(len(waves)):
@@ -119,8 +126,11 @@ def _exponential(values: Array, factor: Array) -> None:
 
 @kernel
 def expose_back(shots: Shots, index: int, weights: Array, by_waves: Array, by_tilts: Array) -> None:
-    """Overwrite `by_waves` with the gradient of sum(weights x image) for the exposure that was
-    last made, and add that in the tilts to `by_tilts`."""
+    """The adjoint of the last call of `expose`, for the sum of (window, window) `weights` x image.
+
+    It overwrites `by_waves` with the gradient in the waves, and adds that in the tilts to
+    `by_tilts`.
+    """
     fields = shots.fields
     detect_back(shots.adjoints[index], weights, shots.fine, shots.intensity)
     take_weights(fields, shots.intensity)

@@ -53,8 +53,17 @@ def design_stencil(
 ) -> Stencil:
     """The shortest stencil that shifts, scales, integrates over a box and blurs an image.
 
-    Lengths are in samples. The image holds no frequency above `cutoff` cycles a sample, which is
-    what lets a few taps, fitted by least squares, stand in for the exact response.
+    A few taps, fitted by least squares, can replace the exact response because the image is
+    band-limited.
+
+    Args:
+        cutoff: The image's highest frequency, in cycles a sample.
+        shift_x: The shift along x, in samples.
+        shift_y: The shift along y, in samples.
+        gain: The factor by which the flux is multiplied.
+        box: The width of a pixel's sensitive area, in samples; 0 for point sampling.
+        blur_variance: The variance of a Gaussian blur along each axis, in samples squared.
+        tolerance: The largest rms error, as a share of the unscaled image.
     """
     for count in range(4, MAX_TAPS + 1, 4):
         (taps_y, start_y, error_y), (taps_x, start_x, error_x) = (

@@ -19,6 +19,7 @@ class Pupil:
     """An aperture's shape. Lengths are fractions of its diameter."""
 
     obscuration: float = 0.0
+    """The diameter of the central hole."""
     spiders: int = 0
     spider_width: float = 0.0
     spider_angle_deg: float = 0.0
@@ -27,17 +28,23 @@ class Pupil:
     image: Array | None = None
     """An intensity image whose width spans the diameter. It replaces the hole and the vanes."""
     stretch: float = 0.0
-    """The logarithm of its width over its height on the grid. That is how oblong pixels see it."""
+    """ln(width / height) of the pupil on the grid. It is not 0 if the pixels are oblong."""
     shade: Array | None = None
     """A factor of the amplitude, as a map whose side spans the diameter."""
 
 
 def sample_aperture(pupil: Pupil, diameter: float, size: int) -> Array:
-    """The amplitude on (size, size) samples about the grid's centre, `diameter` samples across.
+    """The aperture's amplitude on a square grid, as (size, size) float32 that is 1 where it is
+    open.
 
     It is low-pass filtered rather than averaged over each sample. The transform of such samples
     equals that of the sharp aperture up to near the grid's Nyquist frequency, at the price of a
     little ringing, negative in places, within three samples of an edge.
+
+    Args:
+        pupil: The shape, which is centred on (size - 1) / 2.
+        diameter: The pupil's diameter in samples.
+        size: The grid's side in samples.
     """
     axis = ((np.arange(size * FINE) - (size * FINE - 1) / 2) / FINE).astype(np.float32)
     wider = np.float32(np.exp(pupil.stretch / 2))

@@ -11,10 +11,11 @@ from rtspeckle.optics.turbulence import kolmogorov_spectrum
 SCALE_ROOM = 1.035
 """The pupil grid has room for a pixel scale that is stated this much too small."""
 FAINTEST_HALO_PHOTONS = 70.0
-"""In a square of lambda/D. The halo beyond this level no longer matters to the core's speckles."""
+"""In photons per (lambda/D)^2. A fainter halo no longer affects the speckles of the core."""
 INNER_HALO_PHOTONS, SEARCHED_HALO_PHOTONS = 20.0, 2.0
-"""The same for the first steps of a movie's fit: twice as many cost a night at 2 m 0.05 mag. Where
-companions are sought, fainter speckles count too, as unfitted ones would raise false peaks."""
+"""The faintest halo, in the same unit, that the first steps of a movie's fit include. Twice the
+first level costs 0.05 mag on a 2 m telescope. The second applies where companions are sought,
+because unfitted speckles would raise false peaks there."""
 INNER_ALIAS_ROOM = 1.2
 ALIAS_ROOM = 1.33
 """The model repeats at this multiple of the window, so that no bright halo wraps into it."""
@@ -36,6 +37,7 @@ class Sampling:
     oversampling: int = 1
     """Samples of the intensity along a pixel; more than 1 for cameras near or below Nyquist."""
     wavelengths: int = 1
+    """The number of nodes with which the band is integrated."""
 
 
 def choose_sampling(
@@ -48,8 +50,13 @@ def choose_sampling(
 ) -> Sampling:
     """Grids that are just fine enough for photon-limited fits.
 
-    `resolution_px` is lambda/D, `search_px` how far from the star companions are sought, and
-    `frame_reach_px` the distance from the star to the frame's farthest side.
+    Args:
+        resolution_px: lambda/D at the central wavelength.
+        d_over_r0: The telescope's diameter over the Fried parameter.
+        flux: The star's detected photons in a typical frame.
+        search_px: How far from the star companions are sought.
+        frame_reach_px: The distance from the star to the frame's farthest side.
+        band: The spectrum.
     """
     # Radii are in lambda/D.
     halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0)) / FAINTEST_HALO_PHOTONS
@@ -70,15 +77,15 @@ def choose_sampling(
 
 
 def count_wavelengths(band: Band, radius: float) -> int:
-    """The Gauss nodes that integrate the speckles' radial streaks out to `radius` lambda/D."""
+    """The number of nodes that integrates the speckles' radial streaks out to `radius` lambda/D."""
     streak = radius * band.width
     return 1 if streak < 0.05 else int(np.ceil(1.2 + 1.2 * streak))
 
 
 def dispersed(sampling: Sampling, band: Band, d_over_r0: float, dispersion: float) -> Sampling:
-    """With enough wavelengths for a dispersion of so many lambda/D across the band.
+    """The sampling with enough wavelengths for a `dispersion`, in lambda/D across the band.
 
-    Dispersion draws out the core's speckles too, whose many photons ask for a finer rule.
+    Dispersion also elongates the core's speckles, which are bright enough to need more nodes.
     """
     streak = 0.6 * d_over_r0 * band.width + dispersion
     needed = int(np.ceil(1.7 + 1.5 * streak)) if dispersion > SLIGHT_DISPERSION else 1
@@ -93,9 +100,12 @@ def inner_sampling(
     search_px: float,
     pair_px: float,
 ) -> Sampling:
-    """The middle of `full`'s window as far as the speckles are bright, and a pupil grid of the same
-    width that is just fine enough for it. `search_px` is as in `choose_sampling`, and `pair_px`
-    is how far a bright companion lies."""
+    """A smaller sampling that holds only the bright speckles, for a movie's first steps.
+
+    Its window is the middle of `full`'s. Its pupil grid has the same physical width with fewer
+    samples. `pair_px` is the separation of the farthest bright companion, or 0. The other arguments
+    are as in `choose_sampling`.
+    """
     halo = flux * float(kolmogorov_spectrum(1.0, 1 / d_over_r0))
     bright, faint = ((halo / n) ** (3 / 11) for n in (INNER_HALO_PHOTONS, SEARCHED_HALO_PHOTONS))
     radius = max(bright, min(faint, search_px / resolution_px), 1.5 * d_over_r0 + 3)
@@ -111,10 +121,11 @@ def inner_sampling(
 def coarse_sampling(
     resolution_px: float, d_over_r0: float, band: Band, dispersion: float, pair_px: float
 ) -> Sampling:
-    """Grids that hold the bright speckles alone, for the search for a wavefront without a sensor.
+    """Grids that hold only the bright speckles, for the search for a wavefront without a sensor.
 
-    The model repeats at the window's side. `dispersion` is in lambda/D, and `pair_px` is how far a
-    bright companion lies from the star.
+    The model's period equals the window's side, so that a plain FFT links the two grids.
+    `dispersion` is in lambda/D across the band, and `pair_px` is the separation of the farthest
+    bright companion, or 0. The other arguments are as in `choose_sampling`.
     """
     radius_px = (1.5 * d_over_r0 + 3) * resolution_px + 0.7 * pair_px
     window_px = 2 * fft.next_fast_len(int(np.ceil(radius_px / 4)), real=True) * 4

@@ -16,12 +16,12 @@ class Wavefront:
     """The light at the pupil. Arrays are float32, on the pupil grid."""
 
     phase: Array
-    """Radians at the central wavelength, as the mean over the exposure."""
+    """(n, n), in radians at the central wavelength: the mean over the exposure."""
     log_amplitude: Array | None = None
-    """Of the scintillation; the same at all wavelengths."""
+    """(n, n): the natural logarithm of the scintillation's amplitude, equal at all wavelengths."""
     motion: Array | None = None
-    """(moments, 2, n, n): how far the log amplitude and the phase are from their means, at each of
-    the exposure's `moments_of`."""
+    """(moments, 2, n, n): the departures of the log amplitude and of the phase from their means, at
+    each of the times that `moments_of` gives. None means a frozen wavefront."""
     dispersion_px: Array | None = None
     """(2, 2): the (x, y) of each of the two terms of `Band.dispersion`."""
 
@@ -43,6 +43,7 @@ class Companion:
     """Its share of all the light."""
 
     def turned(self, angle_deg: float) -> "Companion":
+        """The companion after a rotation about the star, from +x towards +y."""
         at = complex(self.dx_px, self.dy_px) * np.exp(1j * np.radians(angle_deg))
         return Companion(float(at.real), float(at.imag), self.flux_ratio)
 
@@ -53,14 +54,15 @@ class PixelResponse:
 
     oversampling: int
     cutoff: float
-    """The image's highest frequency."""
+    """The image's highest frequency, in cycles a sample."""
     box: float
+    """The width over which a pixel integrates; 0 for point sampling."""
     blur_variance: float
     tolerance: float = TOLERANCE
     gradient_tolerance: float = GRADIENT_TOLERANCE
 
     def stencil(self, source: Companion, for_gradient: bool = False) -> Stencil:
-        """What turns the intensity of a source on the axis into this source's pixels."""
+        """The filter that turns the intensity of an on-axis source into this source's pixels."""
         step = self.oversampling
         shift_x, shift_y = (step * shift - (step - 1) / 2 for shift in (source.dx_px, source.dy_px))
         gain = source.flux_ratio * step**2
@@ -81,7 +83,7 @@ class Scene:
     """The aperture, the camera's response and the sources."""
 
     aperture: Array
-    """Its amplitude on the pupil grid, of unit norm."""
+    """(n, n): the pupil's amplitude, whose squares sum to 1."""
     response: PixelResponse
     companions: tuple[Companion, ...] = ()
     """At offsets on the detector. The star keeps the rest of the light."""
@@ -96,7 +98,16 @@ class Scene:
         blur_variance_px2: float = 0.0,
         integrate: bool = True,
     ) -> "Scene":
-        """From an aperture of any norm, lambda/D, and whether pixels integrate over their area."""
+        """The scene of a star with no companion.
+
+        Args:
+            sampling: The model's grids.
+            band: The spectrum, whose shortest wavelength sets the image's highest frequency.
+            aperture: (n, n), the pupil's amplitude in any normalisation.
+            resolution_px: lambda/D at the central wavelength.
+            blur_variance_px2: The variance of the camera's Gaussian blur along each axis.
+            integrate: Whether a pixel integrates over its area, rather than sampling a point.
+        """
         step = sampling.oversampling
         cutoff = 1 / (resolution_px * step * band.shortest)
         response = PixelResponse(step, cutoff, float(step * integrate), blur_variance_px2 * step**2)
@@ -107,7 +118,7 @@ class Scene:
 
     @functools.cached_property
     def stencils(self) -> Array:
-        """[source, `Stencil.packed`]"""
+        """One row of `Stencil.packed` for the star, and then one for each companion."""
         return np.array([self.response.stencil(source).packed() for source in self._sources])
 
     @functools.cached_property

@@ -18,32 +18,40 @@ from rtspeckle.optics.planes import (
 
 
 def kolmogorov_spectrum(frequency: Array | float, r0: float) -> Array:
-    """The phase's power density, 0.023 r0^(-5/3) f^(-11/3), in any one unit of length."""
+    """The phase's power density, 0.023 r0^(-5/3) f^(-11/3), in rad^2 x length^2.
+
+    `r0` may be in any unit of length, and `frequency` is in cycles for each such unit.
+    """
     return 0.0229 * r0 ** (-5 / 3) * np.asarray(frequency) ** (-11 / 3)
 
 
 def scintillation_share(frequency: Array, fresnel: float) -> Array:
-    """The log amplitude's power over the phase's, for turbulence that all lies aloft.
+    """The ratio of the log amplitude's power to the phase's, if all the turbulence is at altitude.
 
     One layer at distance z gives sin^2 u, with u = pi (f x fresnel)^2 and fresnel^2 = lambda z.
     Layers over a range of distances smooth that to a curve which rises as u^2 and levels at 1/2.
+    `fresnel` may be in any unit of length, and `frequency` is in cycles for each such unit.
     """
     square = np.square(np.float32(np.pi * fresnel**2) * np.square(frequency))
     return square / (1 + 2 * square)
 
 
 def scintillation_index(share: float, fresnel_over_r0: float) -> float:
-    """4 var(log amplitude), when this share of the turbulence follows `scintillation_share`."""
+    """The weak-turbulence scintillation index, 4 var(log amplitude).
+
+    `share` is the part of the turbulence that is at altitude, and `fresnel_over_r0` is sqrt(lambda
+    z) / r0 for its distance z.
+    """
     # The integral of x^(-8/3) x^4 / (1 + x^4) over x > 0 is pi / (4 sin(7 pi / 12)).
     integral = np.pi / (4 * np.sin(7 * np.pi / 12)) / 2 * (2 * np.pi**2) ** (5 / 12)
     return float(8 * np.pi * share * integral * kolmogorov_spectrum(1.0, 1 / fresnel_over_r0))
 
 
 class CosineModes:
-    """The orthonormal two-dimensional cosine transform of an even-sized square float32 grid.
+    """The orthonormal two-dimensional cosine transform of a (size, size) float32 grid.
 
-    Modes are kept in four blocks by their parity, which halves the arithmetic; `frequency` tells
-    which is which.
+    The size must be even. The modes are stored in four blocks by their parity, which halves the
+    arithmetic, so use `frequency` to identify them. It holds work arrays.
     """
 
     def __init__(self, size: int) -> None:
@@ -60,11 +68,13 @@ class CosineModes:
         """Each mode's variance in turbulence whose r0 is one sample."""
 
     def to_grid(self, modes: Array, out: Array | None = None) -> Array:
+        """The (size, size) map with these (size, size) coefficients, in `out` if given."""
         out = np.empty_like(self.frequency) if out is None else out
         _to_grid(self._checked(modes), self._analysis, self._synthesis, self._work, out)
         return out
 
     def to_modes(self, grid: Array, out: Array | None = None) -> Array:
+        """The inverse of `to_grid`, which is also its adjoint."""
         out = np.empty_like(self.frequency) if out is None else out
         _to_modes(self._checked(grid), self._analysis, self._synthesis, self._work, out)
         return out

@@ -7,9 +7,15 @@ from rtspeckle.optics.kernels import float32, kernel, uint64
 
 
 def warp(source: Array, matrix: Array, shift: Array, size: int) -> Array:
-    """A (size, size) float32 image whose value at p = (x, y) is the source's at matrix p + shift.
+    """Resample an image, so that the result at p = (x, y) is the source at matrix @ p + shift.
 
-    Both positions count from their image's centre. Beyond the source, its edge continues.
+    Both positions count from the centre of their image. Beyond the source, its edge continues.
+
+    Args:
+        source: (rows, columns).
+        matrix: (2, 2), acting on (x, y).
+        shift: (x, y), in the source's pixels.
+        size: The side of the result, which is square and float32.
     """
     target = np.empty((size, size), np.float32)
     _warp(source, np.asarray(matrix, float), np.asarray(shift, float), target)

@@ -15,11 +15,12 @@ from rtspeckle.optics.planes import as_grid, as_planes, join, mix, planes, produ
 from rtspeckle.optics.turbulence import kolmogorov_spectrum
 
 PERIOD = 1.25
-"""Of the waves, in sides of the grid. So air that leaves the pupil does not enter it again."""
+"""The waves' period over the grid's side. It exceeds 1 so that air which leaves the pupil on one
+side does not enter it on the other."""
 
 
 class Transform(NamedTuple):
-    """The cosines and the sines, and room to work."""
+    """The transform's cosines and sines, with work arrays."""
 
     analysis: Array
     """[cosine or sine, frequency, place]"""
@@ -31,7 +32,7 @@ class Transform(NamedTuple):
 
 
 class PlaneWaves:
-    """For an even-sized square grid. It holds work arrays, and belongs to one caller."""
+    """The plane waves of a (size, size) grid, whose size must be even. It holds work arrays."""
 
     def __init__(self, size: int) -> None:
         half, period = size // 2, PERIOD * size
@@ -48,7 +49,7 @@ class PlaneWaves:
         self.transform = Transform(as_planes(matrices), as_planes(matrices.swapaxes(1, 2)), *work)
 
     def to_grids(self, amplitudes: Array) -> Array:
-        """From (..., *shape) to new maps (..., size, size)."""
+        """The new float32 maps (..., size, size) of complex amplitudes (..., *shape)."""
         grids = np.empty((*amplitudes.shape[:-3], self.size, self.size), np.float32)
         flat = np.ascontiguousarray(amplitudes, np.complex64).reshape(-1, *self.shape)
         _to_grids(self.transform, flat, grids.reshape(-1, self.size, self.size))

@@ -22,10 +22,18 @@ takes half as many evaluations again."""
 
 
 class Information:
-    """What one frame can tell of the pupil's field.
+    """The Fisher information that one frame holds on each mode of the pupil's field.
 
-    A ripple scatters light to one place in the halo. Its Fisher information is 2 flux / pupil
-    samples where that place is in the window and brighter than the noise.
+    A mode scatters light to one place in the halo. Its information is 2 flux / pupil samples if
+    that place is in the window and brighter than the noise.
+
+    Args:
+        sampling: The model's grids.
+        modes: The basis of the unknowns.
+        scene: It gives the aperture.
+        flux: The star's electrons in the frame.
+        noise_variance: The variance of a pixel without starlight, in electrons squared.
+        r0: The Fried parameter in pupil samples.
     """
 
     def __init__(
@@ -39,7 +47,7 @@ class Information:
     ) -> None:
         self.sampling, self.modes, self.scene, self.flux = sampling, modes, scene, flux
         self.area = 1 / float(np.sum(scene.aperture**4))
-        """The pupil's, in samples."""
+        """The pupil's area in samples."""
         self.spectrum = modes.kolmogorov * np.float32(r0 ** (-5 / 3))
         """The variance of each mode of the phase."""
         halo = self.spectrum * np.float32(flux / sampling.period_px**2)
@@ -62,11 +70,11 @@ class Block(Protocol):
     """The unknowns behind one part of the wavefront."""
 
     spread: Array
-    """Of each unknown: the point holds them in these units."""
+    """The scale of each unknown. The point holds the unknown divided by it."""
     stiffness: Array
     """The prior's curvature along each axis of the point."""
     measured: float
-    """How many of them the frame determines, rather than the prior."""
+    """The effective number of unknowns that the frame determines, rather than the prior."""
 
     def value(self, unknowns: Array) -> Array:
         """This part of the wavefront. The next call may overwrite it."""
@@ -88,7 +96,7 @@ class ModeBlock:
         prior_variance: Array,
         sensitivity: float = 1.0,
     ) -> None:
-        """`sensitivity` is the information on this map's modes beside that on the phase's."""
+        """`sensitivity` is the information on this map's modes, relative to the phase's."""
         assert isinstance(information.modes, CosineModes)
         per_mode = information.per_mode * np.float32(sensitivity)
         self._transform, self._centre, self._grid = information.modes, centre, np.empty_like(centre)
@@ -164,7 +172,10 @@ class Unknowns:
         point[: self.size] = self._work / self._spread
 
     def pull(self, point: Array, slopes: Wavefront, gradient: Array) -> None:
-        """Overwrite `gradient` with the prior's plus the likelihood's, whose `slopes` are given."""
+        """Overwrite `gradient` with that of the whole cost at `point`.
+
+        `slopes` is the likelihood's gradient in the wavefront. The prior's is added here.
+        """
         for name, block, part in self._blocks:
             block.adjoint(getattr(slopes, name), part)
         _add_prior(point, self._spread, self._stiffness, self._work, gradient)

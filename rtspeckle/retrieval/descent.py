@@ -14,7 +14,8 @@ from rtspeckle.retrieval.likelihood import Exposure, poisson_cost
 
 @dataclass(frozen=True)
 class Stage:
-    """A model, with the scene and the frame on its samples, and when to leave it."""
+    """One stage of a fit: an image model, the scene and the frame sampled for it, and the stopping
+    rule, as in `Schedule`."""
 
     model: ImageModel
     scene: Scene
@@ -25,7 +26,8 @@ class Stage:
 
 
 class Descent:
-    """The point holds the unknowns, and then the flux and the background, each over its spread."""
+    """The state of a fit. `point` holds the wavefront's unknowns, and then the changes of the flux
+    and of the background, each in units of its expected error."""
 
     def __init__(
         self,

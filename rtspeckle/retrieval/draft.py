@@ -1,4 +1,4 @@
-"""A cheap stand-in for the image model, on which a fit takes most of its steps.
+"""The draft: a cheap approximation of the image model, on which a fit takes most of its steps.
 
 It has short stencils, and no more samples than the speckles need.
 """
@@ -20,11 +20,12 @@ from rtspeckle.retrieval.likelihood import Exposure
 
 SAMPLES_PER_RESOLUTION = 2.05
 WIDEST_BAND = 0.2
-"""A wider one gets no drafts. In a 33 % band they cost 6 % of the S/N or more."""
+"""A band of greater relative width gets no draft. In a 33 % band it costs 6 % of the S/N or
+more."""
 TOLERANCES = 1e-3, 3e-2
-"""Of the stencils, and of their adjoints."""
+"""The errors allowed in the draft's stencils, and in their adjoints."""
 MIN_VALID = 0.8
-"""Of the samples in the middle of the window. With more holes, the pixels cannot be resampled."""
+"""The share of the window's central samples that must be valid for a frame to be resampled."""
 MAX_HOLES = 200
 STIFFNESS = 3e-4
 """Holds the pixels of a hole that is too wide to be interpolated near their first values."""
@@ -33,7 +34,7 @@ LEAKAGE = 0.05
 
 
 class Drafts:
-    """The model, and what turns a frame's pixels into its samples."""
+    """The draft's image model, and the resampling of frames and scenes for it."""
 
     def __init__(self, sampling: Sampling, band: Band, resolution_px: float) -> None:
         size = sampling.window_px
@@ -61,7 +62,7 @@ class Drafts:
         return replace(self._sampling, wavelengths=fewer)
 
     def exposure(self, exposure: Exposure) -> Exposure | None:
-        """The frame on its samples; None if too many of the pixels are masked."""
+        """The frame resampled for the draft, or None if too many of its pixels are masked."""
         if self.zoom == 1:
             return exposure
         some = exposure.electrons[::9, ::9][exposure.valid[::9, ::9] > 0]

@@ -19,10 +19,10 @@ from rtspeckle.retrieval.likelihood import Exposure
 from rtspeckle.retrieval.prior import Prior
 
 FULL_PATIENCE = 4.0
-"""A factor of the rule for stopping. A fit ends with the four evaluations that the rule needs, on
-the full model, and takes more only if the drafts have misled it."""
+"""After a draft, `settled_sigma` is multiplied by this on the full model. The fit then ends after
+the four evaluations that the stopping rule needs, unless the draft has misled it."""
 DRAFT_PATIENCE = 1.3
-"""The same on the draft before it."""
+"""The factor of `settled_sigma` on the draft."""
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,20 @@ class Schedule:
     """How long a fit goes on, and on which models."""
 
     limit: int
-    """The most evaluations on a model."""
+    """The most evaluations of the cost in each stage."""
     settled_sigma: float = 0.0
-    """It stops when the statistic has settled to this: a cost C above the minimum, spread over N
-    unknowns, leaves it sqrt(2 C / N) sigma off."""
+    """The fit stops when the detection statistic is within this many sigma of its final value. A
+    cost C above the minimum, spread over N unknowns, leaves it sqrt(2 C / N) sigma off."""
     resolution_px: float | None = None
-    """With lambda/D, all but the last steps are taken on a cheaper model."""
+    """lambda/D. If it is given, all but the last steps are taken on a cheaper draft model."""
     steps: tuple[int, ...] = ()
-    """Another fit's evaluations on each model, to be repeated in place of those rules."""
+    """The exact number of evaluations in each stage, in place of the two stopping rules. It makes a
+    refit repeat another fit's `Fit.steps`."""
 
 
 @dataclass(frozen=True)
 class Knots:
-    """An exposure's part of a movie, from which its fit can go on."""
+    """One exposure's part of a fitted movie, from which a later fit can continue."""
 
     base: Array
     """As in `Problem`: [moment, y, x]."""
@@ -56,12 +57,16 @@ class Fit:
 
     wavefront: Wavefront
     flux: float
+    """The electrons of the star and its companions, including those beyond the window."""
     background: float
+    """The electrons in each pixel."""
     expected: Array
-    """m = flux x image + background, in electrons."""
+    """(window, window): the model m = flux x image + background, in electrons."""
     star: Array
-    """All the light as one star, without the background: the statistic's template."""
+    """(window, window): the image of a single star with all the flux and no background. It is the
+    statistic's template."""
     cost: float = 0.0
+    """The negative log posterior, up to a constant."""
     steps: tuple[int, ...] = ()
     """The evaluations in each of its stages."""
     knots: Knots | None = None
@@ -76,7 +81,7 @@ class Fit:
 
 
 class Fitter:
-    """L-BFGS on a prior's blocks of unknowns. It holds work arrays, and belongs to one caller."""
+    """Fits single frames by L-BFGS. It holds work arrays, so threads must not share one."""
 
     def __init__(self, model: ImageModel) -> None:
         self.model = model
@@ -96,9 +101,17 @@ class Fitter:
         settled_sigma: float = 0.0,
         soft: bool = False,
     ) -> Fit:
-        """Minimise the Poisson cost plus the prior's, from `start` or else the prior's centre.
+        """Find the wavefront, flux and background that minimise the Poisson cost plus the prior's.
 
-        `limit` and `settled_sigma` are as in a `Schedule`.
+        Args:
+            exposure: The frame's window.
+            scene: The aperture, the camera's response and the known companions.
+            prior: The prior on the wavefront.
+            start: The first guess; by default the prior's mean. A `Fit` also gives the first flux
+                and background.
+            limit: The most evaluations of the cost.
+            settled_sigma: The stopping rule of `Schedule`. With 0 the fit runs to the limit.
+            soft: Whether to use the softened form of `poisson_cost`, which suits a poor start.
         """
         stage = Stage(self.model, scene, exposure, limit, settled_sigma, soft)
         return self._descend(exposure, scene, prior, start, [stage])
@@ -111,7 +124,8 @@ class Fitter:
         start: Wavefront | Fit | None,
         schedule: Schedule,
     ) -> Fit:
-        """As `fit`, by a schedule."""
+        """Like `fit`, but first on a draft model if the schedule, the band and the mask allow
+        it."""
         limit, settled_sigma, resolution_px, steps = astuple(schedule)
         stages = [Stage(self.model, scene, exposure, limit, settled_sigma)]
         drafts = None
@@ -165,7 +179,11 @@ def fit_of(
     cost: float = 0.0,
     steps: tuple[int, ...] = (),
 ) -> Fit:
-    """The fit that these values make, from the wavefront's evaluation."""
+    """The `Fit` with a given wavefront, flux and background, without any minimising.
+
+    `evaluation` must be that of `wavefront`. The flux is in electrons, and the background in
+    electrons a pixel.
+    """
     expected = evaluation.image * np.float32(flux) + np.float32(background)
     if evaluation.scene.companions:
         star = evaluation.point_image() * np.float32(flux)
@@ -175,7 +193,11 @@ def fit_of(
 
 
 def guess_levels(exposure: Exposure, image: Array) -> tuple[float, float]:
-    """Flux and background that match the frame's sums, all over and where the model is faint."""
+    """A first guess of the flux, in electrons, and the background, in electrons a pixel.
+
+    They match two sums of the frame: that over all pixels, and that over the pixels where `image`,
+    the (window, window) model of unit flux, is faint.
+    """
     valid = exposure.valid.ravel()
     electrons, model = exposure.electrons.ravel(), image.ravel()
     faint = valid * (model < 0.1 * model.mean())
@@ -188,7 +210,7 @@ def guess_levels(exposure: Exposure, image: Array) -> tuple[float, float]:
 
 @kernel
 def background_spread(electrons: Array, variance: Array) -> float:
-    """The error that noise gives a level under all the pixels."""
+    """The standard error of a constant background, in electrons a pixel."""
     total = float32(0)
     for y in range(electrons.shape[0]):
         for x in range(electrons.shape[1]):

@@ -22,7 +22,8 @@ def gerchberg_saxton(
 
     The image field is scaled by sqrt(measured / modelled) at the valid pixels and left alone
     elsewhere. For point-sampled monochromatic light this is the classical algorithm. Steps are
-    added to `start`, so the phase stays unwrapped.
+    added to a copy of the phase of `start`, so it stays unwrapped. `flux`, in electrons, and
+    `background`, in electrons a pixel, are held fixed.
     """
     phase = start.phase.copy()
     wavefront = replace(start, phase=phase)

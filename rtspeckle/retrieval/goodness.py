@@ -10,16 +10,18 @@ OUTLIER_SIGMA = 7.0
 
 
 def core_of(window_px: int, radius_px: float) -> tuple[slice, slice]:
-    """The square about the window's centre that holds most of the light."""
+    """The slices of the square that reaches `radius_px` from the window's centre."""
     half = window_px // 2
     span = slice(max(half - round(radius_px), 0), half + round(radius_px))
     return span, span
 
 
 def goodness_of_fit(exposure: Exposure, expected: Array, core: tuple[slice, slice]) -> float:
-    """Chi-square a valid pixel of the core: near 0.9 for a good fit, 2 or more for a failed one.
+    """The mean chi-square of the core's valid pixels: near 0.9 for a good fit, and 2 or more for a
+    failed one.
 
-    Over the whole frame the faint pixels, which any phase fits, would hide the difference.
+    `expected` is the (window, window) model in electrons. Only the core counts, because any phase
+    fits the faint pixels, and they would hide the difference.
     """
     part = exposure.part(core)
     chi_square = (part.electrons - expected[core]) ** 2 * weights_of(part, expected[core])
@@ -27,9 +29,11 @@ def goodness_of_fit(exposure: Exposure, expected: Array, core: tuple[slice, slic
 
 
 def find_outliers(exposure: Exposure, expected: Array, goodness: float) -> Array | None:
-    """A mask of the few pixels that stand alone far from the fit, or None if there are none.
+    """A boolean (window, window) mask of isolated pixels that lie far from the model `expected`.
 
     These are cosmic rays, and hot or dead pixels, too weak to be told from speckles before the fit.
+    The threshold rises with the fit's reduced chi-square, `goodness`. The result is None if there
+    is no outlier, or if there are so many that the fit itself must be wrong.
     """
     excess = (exposure.electrons - expected) ** 2 * weights_of(exposure, expected + 3)
     limit = OUTLIER_SIGMA**2 * max(goodness, 1)

@@ -17,20 +17,21 @@ from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.likelihood import Exposure
 
 RIM_PX = 1
-"""Of the inner window. A pixel there would need light from beyond it."""
+"""The masked rim of the inner window. A pixel there would need light from beyond the window."""
 
 
 class Inner:
-    """What turns the frames, scenes, maps and waves of a `full` sampling into those of `sampling`.
+    """Converts frames, scenes, maps and waves from the `full` sampling to the smaller `sampling`.
 
-    It holds work arrays, and belongs to one caller.
+    It holds work arrays, so threads must not share one.
     """
 
     def __init__(self, full: Sampling, sampling: Sampling) -> None:
         size, fewer = full.pupil_size, sampling.pupil_size
         self.sampling, self.waves, self._half = sampling, PlaneWaves(fewer), size // 2
         self.share = fewer / size
-        """Of the pupil's samples along a side. Lengths and waves' amplitudes shrink by it."""
+        """The ratio of the two pupil grids' sides. Lengths in samples, and the amplitudes of waves,
+        shrink by this factor."""
         margin = (full.window_px - sampling.window_px) // 2
         self._middle = (slice(margin, margin + sampling.window_px),) * 2
         rim = min(RIM_PX, margin)
@@ -50,7 +51,10 @@ class Inner:
         return maps if self.share == 1 else self._sampler @ maps @ self._sampler.T
 
     def narrowed(self, values: Array, power: int = 1) -> Array:
-        """The inner waves' part of `values` (..., wave), which scale as this power of a wave."""
+        """Select the inner grid's waves from `values` (..., wave), and rescale them.
+
+        `power` is the values' dimension: 1 for amplitudes, -1 for gradients, -2 for precisions.
+        """
         if self.share == 1:
             return values
         scaled = self._inner_part(values) * np.float32(self.share**power)

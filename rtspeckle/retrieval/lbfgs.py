@@ -13,9 +13,10 @@ from rtspeckle.optics.kernels import float32, kernel
 MEMORY = 4
 SETTLING_STEPS = 3
 Slopes = Callable[[Array], None]
-"""Overwrites an array with the gradient at the last point."""
+"""A function that overwrites its argument with the gradient at the point last evaluated."""
 Cost = Callable[[Array], tuple[float, Slopes]]
-"""A trial that is refused needs no gradient, and nor does the last point."""
+"""Maps a point to its cost and its `Slopes`. The gradient is deferred, because neither a rejected
+trial nor the final point needs one."""
 
 
 class Minimiser:
@@ -37,12 +38,18 @@ class Minimiser:
         resume: bool = False,
         will_resume: bool = False,
     ) -> tuple[float, int]:
-        """Move `point` downhill, and return its cost and the number of evaluations.
+        """Minimise a cost. The last evaluation is always at the final point.
 
-        Stops after `limit` evaluations, or when the last few steps together gained less than
-        `settled`. The last evaluation is always at the final point. With `resume`, the curvature
-        that the last run met is kept, for a cost that is much like that one's; that run must have
-        had `will_resume`.
+        Args:
+            cost: The function to minimise, scaled so that its curvature is near 1.
+            point: (size,) float32, the start. It is overwritten with the result.
+            limit: No new step begins after this many evaluations.
+            settled: It also stops when the last few steps together lower the cost by less.
+            resume: Whether to keep the curvature that the last run learned, for a similar cost.
+            will_resume: Whether the next run will ask for that.
+
+        Returns:
+            The final cost and the number of evaluations.
         """
         gradient, trial_gradient, trial, direction = self._vectors
         value, slopes = cost(point)

@@ -10,15 +10,16 @@ from rtspeckle.optics.kernels import float32, kernel
 
 @dataclass(frozen=True)
 class Exposure:
-    """The fitted window of a frame, as finite float32 arrays.
+    """The fitted window of a frame, as finite float32 arrays (window, window).
 
-    A pixel's variance is its expected `electrons` plus `variance`, over its `response`. Pixels
-    count where `valid` is 1.
+    A pixel's total variance is (its expected `electrons` + `variance`) / `response`.
     """
 
     electrons: Array
     variance: Array
+    """The noise of read-out, rounding and dark current, in electrons squared."""
     valid: Array
+    """1 at the pixels that count, and 0 at the masked ones."""
     response: Array | None = None
     """The flat by which the electrons were divided, if any."""
 
@@ -35,6 +36,7 @@ class Exposure:
         return replace(self, electrons=electrons)
 
     def without(self, pixels: Array) -> "Exposure":
+        """A copy in which the pixels of this boolean mask are invalid."""
         return replace(self, electrons=self.electrons * ~pixels, valid=self.valid * ~pixels)
 
 
@@ -52,11 +54,21 @@ def poisson_cost(
     """The negative log likelihood of d = electrons + variance, Poisson about mu = m + variance.
 
     With z = (mu - d) / (mu + d) it is z (mu - d) - 2 d (z^3/3 + z^5/5 + ...). The series stops at
-    z^7, which needs no logarithm, loses no digits and bounds the pull of a wild pixel. `soft` keeps
-    the first term alone, which is kinder to a poor start.
+    z^7, which needs no logarithm, loses no digits and bounds the influence of a wild pixel. All the
+    arrays are float32 and of one shape.
 
-    Overwrites `gradient` with the derivative in `image`, and returns the cost with its derivatives
-    in flux and background, for m = flux x image + background.
+    Args:
+        image: The image of unit flux. The model is m = flux x image + background.
+        flux: In electrons.
+        background: In electrons a pixel.
+        electrons: As in `Exposure`.
+        variance: As in `Exposure`.
+        valid: Each pixel's factor in the sum, such as `Exposure.weight`.
+        soft: Whether to keep only the first term, which converges better from a poor start.
+        gradient: Overwritten with the cost's derivative in `image`.
+
+    Returns:
+        The cost, and its derivatives in the flux and in the background.
     """
     f, b = float32(flux), float32(background)
     series = float32(0 if soft else 1)
@@ -83,5 +95,8 @@ def poisson_cost(
 
 
 def weights_of(exposure: Exposure, expected: Array) -> Array:
-    """w = response / (m + b^2) at the valid pixels, and 0 elsewhere."""
+    """Each pixel's inverse variance under the model `expected`, and 0 where it is masked:
+
+    w = response / (expected + variance), in 1 / electrons^2.
+    """
     return exposure.weight / (np.maximum(expected, 0) + exposure.variance)

@@ -1,4 +1,4 @@
-"""The maximum a posteriori movie of the wavefront over consecutive frames, with their levels."""
+"""The maximum a posteriori wavefront over consecutive frames, with their fluxes and backgrounds."""
 
 import functools
 from collections.abc import Sequence
@@ -19,11 +19,14 @@ from rtspeckle.retrieval.movie_descent import Estimate, MovieDescent, Problem
 DRAFT_WAVELENGTHS = 0.6
 """The share of the wavelengths with which the first steps are taken."""
 LAST_STEPS = 4
-"""On the full model."""
+"""The most evaluations on the full model, after a draft."""
 
 
 class MovieFitter:
-    """L-BFGS on all the frames at once. It holds work arrays, and belongs to one caller."""
+    """Fits consecutive frames jointly by L-BFGS, with `moments` instants in each exposure.
+
+    It holds work arrays, so threads must not share one.
+    """
 
     def __init__(self, sampling: Sampling, band: Band, moments: int) -> None:
         self.model = MovieModel(sampling, band, 1.0, moments)
@@ -37,7 +40,7 @@ class MovieFitter:
         self._drafts = drafts
 
     def image(self, problem: Problem) -> Array:
-        """The image of the first frame, as the Gaussian's start has it."""
+        """The first frame's (window, window) image of unit flux, at `problem.gaussian.start`."""
         model, moments = self.model, problem.base.shape[1]
         shots = model.shots(problem.base[:1], problem.scenes[:1])
         waves = problem.gaussian.start[:moments].reshape(moments, -1, *model.waves.shape)
@@ -53,13 +56,14 @@ class MovieFitter:
         inner: Inner | None = None,
         soft: bool = False,
     ) -> list[Fit]:
-        """Minimise the Poisson costs plus the Gaussian's.
+        """Minimise the frames' Poisson costs plus the prior's, and return one fit for each frame.
 
         Args:
-            schedule: With its `resolution_px`, all but the last steps are taken on a draft.
-            start: Earlier fits on the same base. The fit goes on from them if they are of a movie
-                like this one.
-            inner: The part of the problem that the draft holds. There is no draft without it.
+            problem: The frames and the prior.
+            schedule: When to stop. With its `resolution_px`, most steps are taken on a draft.
+            start: Earlier fits of these frames on the same base. They give the first fluxes and
+                backgrounds, and also the first waves if their movie had the same shape.
+            inner: The smaller sampling that the draft uses. There is no draft without it.
             soft: As in `poisson_cost`.
         """
         limit, settled_sigma, resolution_px, steps = astuple(schedule)

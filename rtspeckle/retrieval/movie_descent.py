@@ -19,27 +19,28 @@ from rtspeckle.retrieval.movie_start import MovieGaussian
 from rtspeckle.retrieval.prior import AMPLITUDE_CURVATURE, Dispersion
 
 MEAN_SHARE = 0.6
-"""Of a frame's information, that which is on the mean of its moments. The rest is on each alone."""
+"""The share of a frame's information that constrains the mean of its moments. The rest constrains
+each moment separately."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Consecutive frames, and what is believed of the air in them."""
+    """Consecutive frames, each with its scene, and the prior on their wavefronts."""
 
     exposures: Sequence[Exposure]
     scenes: Sequence[Scene]
     base: Array
-    """[frame, moment, y, x]: the phase to which the waves add."""
+    """[frame, moment, n, n]: the fixed phase, in radians, to which the fitted waves are added."""
     gaussian: MovieGaussian
     r0: float
     """In pupil samples."""
     dispersion: Dispersion | None = None
-    """One for all the frames."""
+    """The prior on the dispersion, which all the frames share."""
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Where a descent starts, or has got to. A part that is None starts at the Gaussian's."""
+    """The unknowns of a movie's fit. A part that is None starts from the prior or from a guess."""
 
     levels: Array | None = None
     """[frame]: the flux, and the background in a pixel."""
@@ -149,7 +150,7 @@ class MovieDescent:
         return self._prior_cost + float(self._costs.sum()), slopes
 
     def solution(self, steps: tuple[int, ...]) -> list[Fit]:
-        """At the last point whose cost was taken. The frames share the prior's cost evenly."""
+        """The fits at the point last evaluated. Each has an equal share of the prior's cost."""
         problem, model, gaussian = self._problem, self._model, self._problem.gaussian
         levels, waves, dispersion_px = self.estimate()
         maps = model.waves.to_grids(waves.reshape(self._shape))

@@ -1,4 +1,4 @@
-"""What is believed of the wavefront's movie before its frames are seen."""
+"""The prior on the wavefront over consecutive frames."""
 
 import functools
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from rtspeckle.optics.waves import PlaneWaves
 from rtspeckle.retrieval.prior import Scintillation
 
 MEMORY = 4
-"""A moment is predicted from so many earlier ones, or from all those of one exposure."""
+"""A moment is predicted from this many earlier ones, or from its whole exposure if that has
+more."""
 UNPREDICTABLE = 1e-3
 """The share of each wave's variance that is new at every moment."""
 
@@ -24,13 +25,16 @@ class MoviePrior:
 
     flow: Flow
     moments: int
+    """The number of instants in each exposure."""
     spacing_m: float
+    """The distance between pupil samples."""
     r0: float
     """In pupil samples, at the central wavelength."""
     scintillation: Scintillation | None = None
 
     def variance(self, waves: PlaneWaves) -> Array:
-        """Of each wave: [map, *waves.shape]."""
+        """Each wave's variance, [map, *waves.shape]. The maps are the phase and, with
+        scintillation, the log amplitude."""
         phase = waves.kolmogorov * np.float32(self.r0 ** (-5 / 3))
         if (aloft := self.scintillation) is None:
             return phase[None]

@@ -14,22 +14,23 @@ from rtspeckle.retrieval.movie_prior import UNPREDICTABLE, MoviePrior
 
 SMOOTHING_STEPS = 10
 TRUST = 10.0
-"""A start follows the rough phases so many times more closely than their stated error asks. The fit
-is slow to restore what the start has smoothed away."""
+"""The start weights the rough phases this many times more than their stated error justifies,
+because the fit is slow to restore what the start has smoothed away."""
 LIT_SHARE = 0.6
-"""Of the waves' period, that the pupil fills."""
+"""The share of the waves' period that the pupil fills."""
 FITTED_ERROR = (3.0, 0.3)
 """A fitted wave's error variance: so many times what photon noise alone would leave, plus, for the
 log amplitude, this share of its whole variance."""
 SURPRISE = 4.0
-"""The variance of a prediction's error is taken as so many times what the flow gives."""
+"""A forecast's error variance is taken to be this many times what the flow predicts."""
 
 
 @dataclass(frozen=True)
 class MovieGaussian:
-    """A Gaussian over a movie's waves, which are complex64 [moment, wave] for all maps in a row.
+    """The prior on a movie's waves, expanded about the point at which the fit starts.
 
-    Its cost at `start` + x is Re(slope^H x) + x^H precision x / 2.
+    The waves are complex64 [moment, wave]: all frames' moments in order, and the phase's waves
+    followed by the log amplitude's. The cost at `start` + x is Re(slope^H x) + x^H precision x / 2.
     """
 
     start: Array
@@ -55,12 +56,18 @@ def from_rough_phases(
     error: Array,
     sensed: bool,
 ) -> MovieGaussian:
-    """Starts at the likeliest movie of `inner` waves whose mean in each frame is near `rough`
-    [frame, y, x].
+    """The prior of a movie, started at the likeliest movie that has a rough phase in each frame.
 
-    `error` is the variance of each wave of those phases. If they are `sensed` they are evidence,
-    and the Gaussian is centred on that movie. Otherwise they came from the very frames that are to
-    be fitted, and are only a start.
+    Args:
+        prior: The turbulence's spectrum in space and time.
+        waves: The basis on the full pupil grid.
+        inner: It selects the low frequencies. The other waves start at 0.
+        rough: [frame, n, n], each frame's approximate mean phase in radians.
+        aperture: (n, n), the pupil's amplitude.
+        error: The variance of the error of `rough` in each wave, of the shape `waves.shape`.
+        sensed: Whether a sensor measured `rough`. It is then independent evidence, and the prior is
+            centred on the start. Otherwise it came from the frames that are about to be fitted, and
+            the prior stays centred on 0.
     """
     precision, count = prior.precision(waves, len(rough)), waves.frequency.size
     of_phase = np.ascontiguousarray(inner.narrowed(precision[..., :count], -2))
@@ -78,7 +85,8 @@ def from_rough_phases(
 
 
 def _smoothed(precision: Array, waves: PlaneWaves, rough: Array, weights: Array) -> Array:
-    """Wiener's filter. It takes steps, as the pupil hides a part of each wave."""
+    """Wiener-filter the rough phases. That needs iterations, as the pupil hides part of each
+    wave."""
     frames, curvature = len(rough), np.float32(LIT_SHARE * weights.max())
     shares = moments_of(len(precision) // frames)[1].astype(np.float32)
     of_mean = np.full((frames, precision.shape[-1]), curvature)
@@ -108,12 +116,18 @@ def _smoothed(precision: Array, waves: PlaneWaves, rough: Array, weights: Array)
 
 
 class Forecast:
-    """A frame's waves, from the fitted ones of so many `earlier` frames."""
+    """Predicts a frame's waves from those fitted to the frames before it.
+
+    Args:
+        prior: The turbulence's spectrum in space and time.
+        waves: The basis on the pupil grid.
+        information: The Fisher information that one frame holds on one wave.
+        earlier: The number of earlier frames that are used.
+    """
 
     def __init__(
         self, prior: MoviePrior, waves: PlaneWaves, information: float, earlier: int
     ) -> None:
-        """`information` is a frame's on each wave."""
         moments, variance = prior.moments, prior.variance(waves)
         known, count = earlier * moments, variance.size
         error = FITTED_ERROR[0] * moments / (information * variance)
@@ -130,6 +144,6 @@ class Forecast:
             self._precision[row, row - column] = inverse[:, row, column]
 
     def after(self, movie: Array) -> MovieGaussian:
-        """`movie` is [moment, wave], and ends with the frame before."""
+        """The next frame's prior. `movie` is [moment, wave], and ends with the frame before it."""
         start = np.sum(self._gains * movie[-self._gains.shape[1] :], axis=1)
         return MovieGaussian(start, np.zeros_like(start), self._precision)

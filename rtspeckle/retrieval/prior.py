@@ -1,4 +1,4 @@
-"""What is believed of a frame's wavefront before its pixels are seen."""
+"""The prior on one frame's wavefront."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,12 @@ from rtspeckle.optics.turbulence import kolmogorov_spectrum, scintillation_share
 from rtspeckle.retrieval.blocks import Block, Information, LinearBlock, ModeBlock
 
 DRIFT_SHARE = 1e-4
-"""Of the turbulence's variance. Tilt, focus and the like drift between sensor and camera, whatever
-the sensor's quality."""
+"""This share of the turbulence's variance is always left free, because tilt, focus and the like
+drift between sensor and camera however good the sensor is."""
 AMPLITUDE_CURVATURE = 2.5
-"""Beside the phase's. Where only the two together are measured, the phase must take the longer
-step, as its prior is the wider: with equal steps a fit needs a third more of them."""
+"""The curvature assumed for the log amplitude, relative to the phase's. Where only their
+combination is measured, the phase must take the longer step, as its prior is wider. With equal
+steps a fit needs a third more evaluations."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,9 @@ class Scintillation:
     """A log amplitude about 0, whose spectrum is the phase's times `scintillation_share`."""
 
     share: float
+    """The share of the turbulence that is at altitude."""
     fresnel: float
-    """In pupil samples."""
+    """The Fresnel length sqrt(lambda z), in pupil samples."""
 
     def variance(self, information: Information) -> Array:
         shape = scintillation_share(information.modes.frequency, self.fresnel)
@@ -36,11 +38,12 @@ class Scintillation:
 
 @dataclass(frozen=True)
 class Dispersion:
-    """`Wavefront.dispersion_px`, near a known value."""
+    """A Gaussian prior on `Wavefront.dispersion_px`."""
 
     centre_px: Array
+    """(2, 2): its mean."""
     spread_px: tuple[float, float]
-    """Of each of the two terms."""
+    """The standard deviations of the linear and of the quadratic term."""
 
     def block(self, information: Information, zoom: float = 1.0) -> Block:
         """`zoom` is the samples of the information's image along a pixel."""
@@ -56,20 +59,22 @@ class Dispersion:
 
 @dataclass(frozen=True)
 class Prior:
-    """Gaussian, about a predicted phase, with a Kolmogorov spectrum that a sensor caps."""
+    """A Gaussian about a predicted phase. Its spectrum is Kolmogorov's at high frequencies, and
+    flat at the low ones that the prediction has measured."""
 
     centre: Array
+    """(n, n): the predicted phase in radians."""
     r0: float
     """In pupil samples, at the central wavelength."""
     known_below: float
     """The frequency, in cycles a sample, below which the prediction's error stops growing."""
     scintillation: Scintillation | None = None
     dispersion: Dispersion | None = None
-    """Each of these two adds a block of unknowns."""
+    """Scintillation and dispersion are fitted only if they have a prior here."""
 
     @property
     def wavefront(self) -> Wavefront:
-        """The likeliest one."""
+        """The prior's mean."""
         dispersion_px = None if self.dispersion is None else self.dispersion.centre_px
         return Wavefront(self.centre, dispersion_px=dispersion_px)
 

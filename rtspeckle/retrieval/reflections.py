@@ -23,7 +23,12 @@ PAIR_DAMPING = 0.03
 
 
 class Reflections:
-    """For images whose side is the period of the pupil's grid. It belongs to one caller."""
+    """The search, for images whose side is the period of the pupil's grid. It holds work arrays.
+
+    Args:
+        aperture: (n, n), the pupil's amplitude on the grid of `coarse_sampling`.
+        window_px: The side of the images.
+    """
 
     def __init__(self, aperture: Array, window_px: int) -> None:
         self._window_px, size = window_px, len(aperture)
@@ -39,7 +44,10 @@ class Reflections:
         self._unwrap = _Unwrapper(aperture)
 
     def modulus(self, exposure: Exposure, scene: Scene) -> Array:
-        """The root of the star's image alone, of unit norm, on the search's grid."""
+        """The measured modulus of the image field, of unit norm, on the search's grid.
+
+        It is the root of the frame after the companions and the pixels' response are divided out.
+        """
         image, valid = exposure.electrons, exposure.valid
         if not valid.all():
             near, weight = (ndimage.gaussian_filter(each, 0.8) for each in (image, valid))
@@ -60,18 +68,18 @@ class Reflections:
         return np.sqrt(image / max(image.sum(), 1e-30)).astype(np.float32)
 
     def field_of(self, phase: Array) -> Array:
-        """The search's state for this phase."""
+        """The complex pupil field, padded to the search's grid, of an (n, n) phase in radians."""
         field, size = self._amplitude.astype(np.complex64), len(phase)
         field[:size, :size] *= np.exp(1j * phase) * self._centring
         return field
 
     def iterate(self, field: Array, modulus: Array, iterations: int, relaxation: float) -> None:
-        """Overwrite `field`. A `relaxation` nearer 1 ranges further."""
+        """Advance `field` in place. A `relaxation` nearer 1 explores further, and settles less."""
         for _ in range(iterations):
             _reflect(field, self._project(field, modulus), self._amplitude, relaxation)
 
     def phase_of(self, field: Array, modulus: Array) -> Array:
-        """The unwrapped phase of the solution nearest to `field`."""
+        """The unwrapped (n, n) phase, in radians, of the solution nearest to `field`."""
         for _ in range(SETTLING):
             field = self._project(field, modulus)
             _impose(field, self._amplitude)

@@ -11,7 +11,9 @@ from rtspeckle.frames import Array
 def correlate_speckles(measured: Array, predicted: Array, resolution_px: float) -> Array:
     """The correlation coefficient of two square images' fine structure, at every circular shift.
 
-    No shift is at index size // 2. The seeing halo is filtered out, since it matches any frame.
+    Both images and the result are (size, size), and zero shift is at the index size // 2. The peak
+    lies at the offset of `measured` from `predicted`. The seeing halo would match any frame, so it
+    is filtered out with the help of lambda/D, `resolution_px`.
     """
     size = len(measured)
     spectra = fft.rfft2(np.stack([measured, predicted])) * _speckle_band(size, resolution_px)
@@ -22,7 +24,8 @@ def correlate_speckles(measured: Array, predicted: Array, resolution_px: float) 
 
 
 def find_peak(correlation: Array) -> tuple[Array, float]:
-    """The highest point's (x, y) from index size // 2, to a fraction of a pixel; its height."""
+    """The highest peak of a square map: its (x, y) in pixels from the index size // 2, refined by
+    parabolas, and its highest pixel's value."""
     size = len(correlation)
     y, x = divmod(int(np.argmax(correlation)), size)
     height = float(correlation[y, x])
