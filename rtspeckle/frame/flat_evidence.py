@@ -9,7 +9,7 @@ from rtspeckle.instrument.bench import Bench, Start
 from rtspeckle.instrument.flat import DetectorMap
 from rtspeckle.retrieval.likelihood import weights_of
 
-CORE_WIDTHS = 1.6
+CORE_WIDTHS = 2.2
 """Beyond so many widths of the fit's core, the speckles are too faint to show a flat."""
 IN_VIEW = 0.8
 """About this share of an error of the flat stays in the residuals. The wavefronts take the rest."""

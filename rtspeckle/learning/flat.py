@@ -1,7 +1,8 @@
-"""The flat, from how each pixel's residual follows the speckles that move over it.
+"""The flat: found by how a pixel's residual follows its speckles, and measured by its mean.
 
-Each pixel's regression has an intercept. That takes up all light that does not follow the star's
-speckles, such as a companion's halo or a fixed pattern, so the flat cannot absorb either.
+A regression with an intercept decides whether there is a flat, since no light that stands still can
+imitate that. The flat itself must take up the mean residuals, or they would be a static error. It
+then takes up a faint companion's halo too, so such a run measures a companion by its speckles alone.
 """
 
 from dataclasses import dataclass
@@ -14,12 +15,12 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.flat import DetectorMap, LearnedFlat
 
 SMOOTH_WIDTH = 2.5
-"""The Gaussian sigma, in lambda/D, of what is left out of the flat. The prior lowers the fitted
+"""The Gaussian sigma, in lambda/D, of what the decision leaves out. The prior lowers the fitted
 speckles' contrast, which looks like a response that varies on the halo's scale."""
 LEAST_SIGMA = 6.0
 """How clearly two halves of the frames must agree."""
-LEAST_VARIANCE_SHARE = 0.02
-"""A flat that adds less to the photon noise's variance is not worth its own noise."""
+LEAST_RMS = 0.005
+"""A flat that varies less is not worth its own noise."""
 SPECTRUM_WIDTH = 2.0
 """The flat's power spectrum is smoothed over so many of its samples."""
 MOST_EXCESS = 0.7
@@ -35,7 +36,7 @@ class FlatSums:
     def add(self, evidence: DetectorMap) -> None:
         size = evidence.values.shape[-1]
         if self.halves is None:
-            self.halves = DetectorMap(evidence.origin_px, np.zeros((2, 5, size, size)))
+            self.halves = DetectorMap(evidence.origin_px, np.zeros((2, 5, size, size), np.float32))
         origin_px, kept = self.halves.origin_px, self.halves.values.shape[-1]
         if np.abs(np.subtract(evidence.origin_px, origin_px)).max() > kept / 4:
             origin_px = evidence.origin_px  # The star has drifted.
@@ -47,30 +48,35 @@ class FlatSums:
         if self.halves is not None:
             self.halves.values[...] *= memory
 
-    def flat(self, resolution_px: float) -> LearnedFlat | None:
-        """The likeliest flat under the spectrum on which the halves agree; None if they do not."""
-        if self.halves is None:
+    def flat(self, resolution_px: float, is_known: bool) -> LearnedFlat | None:
+        """The likeliest flat under the spectrum on which the halves agree. None unless the speckles
+        show one, or it `is_known` that there is one."""
+        if self.halves is None or not (is_known or self._shows_flat(resolution_px)):
             return None
+        _, lit, weights, _, weighted = self.halves.values.swapaxes(0, 1).astype(float)
+        shared = weights.prod(axis=0) / (weights.sum(axis=0) + 1e-30)
+        first, second = weighted / (weights + 1e-30) * np.sqrt(shared / (shared.sum() + 1e-30))
+        power = np.real(fft.fft2(first) * fft.fft2(second).conj())
+        power = ndimage.gaussian_filter(power, SPECTRUM_WIDTH, mode="wrap").clip(0)
+        excess = _wiener(weighted.sum(axis=0), weights.sum(axis=0), power)
+        excess = excess.clip(-MOST_EXCESS, MOST_EXCESS).astype(np.float32)
+        # A bright pixel's mean of w m^2 is its light, and that of w m is 1.
+        light = np.vdot(shared, weights.sum(axis=0)) / (np.vdot(shared, lit.sum(axis=0)) + 1e-30)
+        variance = max(float(np.vdot(first, second)), 0.0)
+        return LearnedFlat(
+            DetectorMap(self.halves.origin_px, excess), variance**0.5, variance * float(light)
+        )
+
+    def _shows_flat(self, resolution_px: float) -> bool:
+        assert self.halves is not None
         (first, first_weight), (second, second_weight) = (
-            _slopes(each, SMOOTH_WIDTH * resolution_px) for each in self.halves.values
+            _slopes(each.astype(float), SMOOTH_WIDTH * resolution_px) for each in self.halves.values
         )
         shared = first_weight * second_weight
-        products = shared * first * second
-        if not products.sum() > LEAST_SIGMA * np.linalg.norm(products):
-            return None
-        lit, squares = self.halves.values.sum(axis=0)[1:3]
-        variance = float(products.sum() / shared.sum())
-        # A bright pixel's mean of w m^2 is its light, and that of w m is 1.
-        share = variance * float(np.vdot(shared, squares) / np.vdot(shared, lit))
-        if share < LEAST_VARIANCE_SHARE:
-            return None
-        taper = np.sqrt(shared)
-        power = np.real(fft.fft2(taper * first) * fft.fft2(taper * second).conj()) / shared.sum()
-        power = ndimage.gaussian_filter(power, SPECTRUM_WIDTH, mode="wrap").clip(0)
-        weights = first_weight + second_weight
-        excess = _wiener(first_weight * first + second_weight * second, weights, power)
-        excess = excess.clip(-MOST_EXCESS, MOST_EXCESS).astype(np.float32)
-        return LearnedFlat(DetectorMap(self.halves.origin_px, excess), variance**0.5, share)
+        agreement = np.vdot(shared, first * second)
+        # The halves' difference has their noise, and nothing of the flat.
+        noise = np.linalg.norm(shared * (first - second) ** 2) / np.sqrt(12)
+        return bool(agreement > LEAST_SIGMA * noise and agreement > LEAST_RMS**2 * shared.sum())
 
 
 def _slopes(sums: Array, width_px: float) -> tuple[Array, Array]:

@@ -77,7 +77,8 @@ class EvidenceSums:
         if len(self.sky) >= 3:
             learned, self.sky = follow_sky(instrument, learned, self.sky), []
         learned = self.readout.update(instrument, learned)
-        learned = replace(learned, flat=self.flat.flat(instrument.resolution_px))
+        flat = self.flat.flat(instrument.resolution_px, learned.flat is not None)
+        learned = replace(learned, flat=flat)
         self.flat.fade(MEMORY)
         fitting = (
             self.static_sum is not None and self.static_sum.shape == learned.static_phase_rad.shape

@@ -102,6 +102,7 @@ class Accumulation:
         state.sums.add(contribution.maps)
         models = (each.model for each in state.epochs if each.first <= record.id < each.end)
         learned = next((each.learned for each in models if each and each.learned), state.learned)
+        state.is_flat_learned |= learned.flat is not None
         wavelength_nm = self._instrument.config.camera.wavelength_nm
         state.anisoplanatism.add(learned, wavelength_nm, record.flux_e)
         r0_m = record.r0_m if record.r0_m > 0 else state.learned.conditions.r0_m
@@ -133,6 +134,7 @@ class Accumulation:
         state.surplus += later.surplus
         state.surplus_speckles = state.surplus_speckles or later.surplus_speckles
         state.locked += later.locked
+        state.is_flat_learned |= later.is_flat_learned
         state.photons += later.photons
         state.span.merge(later.span)
         state.speckle_totals.merge(later.speckle_totals)

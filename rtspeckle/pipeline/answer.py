@@ -67,7 +67,7 @@ class Answer:
         throughput = state.throughput.result(grid, state.sums.frames, sensed, is_loose)
         if throughput is None:
             return None
-        pedestal = pedestal_of(instrument, state.learned)
+        pedestal = None if state.is_flat_learned else pedestal_of(instrument, state.learned)
         return Significance(grid, state.sums, state.bias, throughput, pedestal, self._threshold_snr)
 
     @cached_property

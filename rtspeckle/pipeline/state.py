@@ -63,6 +63,8 @@ class State:
     epochs and the learning go on as if they had never come."""
     surplus_speckles: Speckles | None = None
     """What serves them where the bench's model has no `speckles`."""
+    is_flat_learned: bool = False
+    """Whether any frame was fitted under a learned flat, which takes up a companion's halo."""
     aligned: list[float] = field(default_factory=list)
     """What `Realignment` last told of the bench."""
 

@@ -25,10 +25,8 @@ from rtspeckle.results.tables import epoch_year, filter_name
 from rtspeckle.text import printable
 
 _PLOTS = ("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions")
-_PLOT_FILES = (
-    *(f"{name}.png" for name in (*_PLOTS, "picture", "instrument", "limit")),
-    "limit.pdf",
-)
+_PLOTS += ("picture", "instrument", "limit")
+_PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "limit.pdf")
 _MOST_EVENTS = 200
 _MOST_FILES = 3
 _ZERNIKES = (
