@@ -23,7 +23,7 @@ LEAST_RMS = 0.005
 """A flat that varies less is not worth its own noise."""
 SPECTRUM_WIDTH = 2.0
 """The flat's power spectrum is smoothed over so many of its samples."""
-MOST_EXCESS = 0.7
+MOST_EXCESS, HALO_SHAPES = 0.7, 2
 
 
 @dataclass
@@ -54,6 +54,7 @@ class FlatSums:
         if self.halves is None or not (is_known or self._shows_flat(resolution_px)):
             return None
         _, lit, weights, _, weighted = self.halves.values.swapaxes(0, 1).astype(float)
+        weighted -= weights * _halo_part(weighted.sum(axis=0), weights.sum(axis=0))
         shared = weights.prod(axis=0) / (weights.sum(axis=0) + 1e-30)
         first, second = weighted / (weights + 1e-30) * np.sqrt(shared / (shared.sum() + 1e-30))
         power = np.real(fft.fft2(first) * fft.fft2(second).conj())
@@ -87,6 +88,17 @@ def _slopes(sums: Array, width_px: float) -> tuple[Array, Array]:
     weighted = (products - mean * excess) * (information > 0)
     smooth, norm = (ndimage.gaussian_filter(each, width_px) for each in (weighted, information))
     return weighted / (information + 1e-30) - smooth / (norm + 1e-30), information
+
+
+def _halo_part(weighted: Array, weights: Array) -> Array:
+    """What of a flat follows the halo's brightness alone. That cannot be told from the star's flux
+    and its seeing, and would drift; nor does it reach the statistic."""
+    level = np.log(weights / (weights.max() + 1e-30) + 1e-4)
+    shapes = np.vander(level.ravel(), HALO_SHAPES)
+    normal = shapes.T * weights.ravel() @ shapes
+    return (shapes @ np.linalg.lstsq(normal, weighted.ravel() @ shapes, None)[0]).reshape(
+        level.shape
+    )
 
 
 def _wiener(weighted: Array, weights: Array, power: Array) -> Array:
