@@ -56,6 +56,7 @@ nav:
       - cameras.md
       - calibration.md
       - monitoring.md
+      - long-runs.md
       - several-hosts.md
       - python-api.md
       - simulator.md
