@@ -24,7 +24,7 @@ class Retrieval(Section):
     max_evaluations: int = Field(120, ge=5)
     """The most evaluations of the cost in one try at a frame."""
     settled_sigma: float = Field(0.2, gt=0, le=1)
-    """The fit stops when what it can still gain would move the statistic by about this much."""
+    """The fit stops once further steps would move the statistic by about this many sigma."""
 
 
 class Detection(Section):
@@ -39,9 +39,10 @@ class Detection(Section):
     threshold_snr: float = Field(5.0, ge=3)
     """The S/N from which a peak is listed as a candidate."""
     bootstrap: Literal["one-draw", "three-term", "off"] = "one-draw"
-    """The estimator of the statistic's bias: one refit for a draw, or the paper's five."""
+    """How the statistic's bias is estimated. `one-draw` refits each drawn frame once, and
+    `three-term` is the paper's estimator, which takes five fits."""
     bootstrap_share: float | None = Field(None, gt=0, le=1)
-    """The share of frames that is drawn again. By default it falls as the run grows."""
+    """The share of frames that the bootstrap uses. By default it falls as the run grows."""
     injection_share: float | None = Field(None, gt=0, le=1)
     """The share of frames that measures throughput. By default it falls as the run grows."""
     inject: tuple[tuple[float, float, Annotated[float, Field(gt=0, le=0.5)]], ...] = ()

@@ -59,12 +59,11 @@ class Camera(Detector):
     """Two columns: wavelength in nm, and detected photons per nm. It is cut to the band, unless
     `bandwidth_nm` is 0. Without it the band is flat in photons."""
     dispersion_mas: float | None = Field(None, ge=0)
-    """How far the atmosphere moves the band's red edge from its blue, as a start for learning
-    it."""
+    """A first guess at how far the atmosphere moves the band's red edge from its blue."""
     dispersion_angle_deg: float | None = None
     """The direction from blue to red on the detector, from +x towards +y."""
     pixel_scale_mas: float = Field(gt=0)
-    """The sky that one pixel spans. It may be 3 % wrong."""
+    """The angle that one pixel spans on the sky. It need only be right to 3 %."""
     flat: Path | None = None
     """A flat field, of any normalisation, without the offset."""
     bad_pixels: Path | None = None
@@ -75,7 +74,7 @@ class Camera(Detector):
     excess_noise_factor: float = Field(1.0, ge=1, le=3)
     """1.41 for an EMCCD at high gain, which doubles the photon variance."""
     blur_px: float = Field(0.0, ge=0, le=2)
-    """Gaussian sigma of the detector's blur, as a start for learning it."""
+    """A first guess at the Gaussian sigma of the detector's blur."""
     integrate_pixels: bool = True
     """Whether pixels integrate over their area, or sample the image at a point."""
 
@@ -90,7 +89,7 @@ class Camera(Detector):
 
 
 class Sensor(Detector):
-    """The Shack-Hartmann sensor. Without this section the speckles give the wavefronts."""
+    """The Shack-Hartmann sensor. Leave this section out if you have a camera alone."""
 
     reference: Path | None = None
     """The sensor's image of a flat wavefront, in ADU with the offset. Required, unless the source

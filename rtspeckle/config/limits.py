@@ -1,4 +1,4 @@
-"""How much a user's file may hold. The manual lists all of these in one table.
+"""How much a user's file may hold. The manual refers to this file for most of these.
 
 Each is far beyond what an observation needs, and keeps a wrong file from costing more than seconds.
 """

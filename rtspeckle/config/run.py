@@ -21,14 +21,14 @@ class Run(Section):
     """Finish once the 5 sigma limit on the flux ratio is this deep. That may be noticed up to
     15 s late."""
     limit_separation_mas: float | None = Field(None, gt=0)
-    """The separation of `stop_at_limit` and of the limit that is shown. By default, that of the
-    report's plot of the limit against frames."""
+    """The separation at which the limit is shown, and compared with `stop_at_limit`. By default
+    about 5 lambda/D."""
     overflow: Literal["interferometry", "spool", "drop-oldest", "drop-newest"] = "interferometry"
     """What a live run does when its queue is full. With `interferometry`, the oldest frames get
     speckle interferometry alone, which is much quicker than the fit. With `spool`, frames wait on
     disk for the fit. The others drop frames."""
     spool_gb: float = Field(10.0, gt=0)
-    """The most room that those frames take in the run folder. Beyond it, new ones are dropped."""
+    """The most disk space that spooled frames may take. Beyond it, new frames are dropped."""
     queue_frames: int = Field(256, ge=16)
     """The most frames that wait for the fit in a live run."""
     buffer_mb: float = Field(160.0, ge=1)
@@ -43,7 +43,7 @@ class Run(Section):
     """A worker that spends longer than this for each frame of its task counts as hung, and is
     ended. Learning, and a worker's first frame, may take ten times as long."""
     max_attempts: int = Field(5, ge=1)
-    """After this many workers were lost over a task, the frame to blame is found and set aside."""
+    """Once this many workers have died or hung on a task, the frame that causes it is rejected."""
     listen: str | None = None
     """An address for other hosts, such as `tcp://0.0.0.0:5800`; `*` for a port picks a free one."""
     source_listen: str | None = None

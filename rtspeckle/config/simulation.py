@@ -27,7 +27,7 @@ class Simulation(Section):
     frames: int | None = Field(None, ge=1)
     """Number of frames after which the source ends. By default it never does."""
     frame_rate_hz: float | None = Field(None, gt=0)
-    """With a rate the source is live and waits for nobody. Otherwise it waits for the workers."""
+    """Deliver frames at this rate, as a camera does. By default the source waits for workers."""
     pool_frames: int | None = Field(None, ge=1, le=1024)
     """The source makes this many frames and then repeats them, for tests of load. Useless for
     science: repeated noise adds up like a companion."""
@@ -35,7 +35,7 @@ class Simulation(Section):
     """Rows and columns of a science frame."""
 
     photons: float = Field(1e7, gt=0, le=1e12)
-    """Photons in a science frame, with those that fall beyond its edge."""
+    """Photons in a science frame, including those that fall beyond its edge."""
     photons_drift_to: float | None = Field(None, ge=0, le=1e12)
     """The flux swings between `photons` and this."""
     photons_drift_frames: int = Field(1700, ge=1)
@@ -69,7 +69,7 @@ class Simulation(Section):
     """Layers that blow, boil and scintillate, each as `[distance_m, share of the turbulence,
     wind_m_s, direction_deg]`, with directions from +x towards +y."""
     boiling_s: float = Field(0.15, ge=1e-6)
-    """The time in which one of the `layers` changes into a new one."""
+    """The time in which a layer's turbulence is renewed."""
     wind_m_s: float = 0.0
     """Without `layers`, the speed of one frozen flow towards +x. With neither, every frame has an
     independent screen."""
@@ -94,7 +94,7 @@ class Simulation(Section):
     dispersion_turn_deg_per_frame: float = 0.0
     """How fast that direction rotates."""
     ao_actuators: float | None = Field(None, ge=1)
-    """Actuators across the pupil. Only the residual of such adaptive optics is then left."""
+    """Simulates adaptive optics with this many actuators across the pupil."""
 
     star_offset_px: tuple[float, float] = (0.0, 0.0)
     """The star's (x, y) from the pixel at half the frame's size, rounded down."""

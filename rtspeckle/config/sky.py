@@ -29,7 +29,7 @@ class Sky(Section):
     """The direction of north at sky angle 0, from +x towards +y. With parallactic angles, that is
     the direction of the zenith. Unless it is stated, no compass is drawn."""
     north_assumed: bool | None = None
-    """If true, a `north_angle_deg` of 90 counts as not stated. `Config.model_dump` sets it."""
+    """Not for users: `Config.model_dump` sets it to mark a `north_angle_deg` of 90 as unstated."""
     mirror: bool = False
     """Whether east lies at `north_angle_deg` - 90, rather than + 90."""
     north_error_deg: float | None = Field(default=None, ge=0, le=180)

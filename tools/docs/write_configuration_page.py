@@ -21,7 +21,7 @@ INTRODUCTION = """\
 # Configuration
 
 A configuration is a TOML file. `rtspeckle init` drafts one from a recording, and
-[Your own bench](your-own-bench.md) says how to find each value. The least that it needs:
+[Your own bench](your-own-bench.md) says how to find each value. The smallest one is:
 
 ```toml
 [telescope]
@@ -33,9 +33,9 @@ pixel_scale_mas = 20.6
 ```
 
 - Paths are relative to the file.
-- `--set section.key=value` overrides one key for one command, and may be repeated.
+- `--set section.key=value` overrides one key for one command, and may be repeated. A path in it is
+  relative to the working folder, unless it exists only beside the file.
 - An unknown key or an impossible value is an error that names the key.
-- Each run folder keeps the whole configuration that it ran with.
 """
 _NAMES = {
     bool: "true or false",
