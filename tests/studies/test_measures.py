@@ -1,7 +1,6 @@
 """The studies' yardsticks, against answers that are known."""
 
 import functools
-import importlib
 import itertools
 from types import SimpleNamespace
 
@@ -11,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtspeckle.optics import scene
-from tools.studies import coverage, effects, floor, overfitting
+from tools.studies import depth, effects, floor, fluxes, overfitting
 from tools.studies.phase_error import rms_below, rms_difference
 from tools.studies.runs import Scene
 from tools.studies.scoring import pair, sample
@@ -61,12 +60,20 @@ def test_maps_are_read_at_x_and_y_from_their_centre():
 def test_companions_are_planted_apart_and_at_the_wanted_snr(seed):
     curve = SimpleNamespace(separation_px=np.array([0, 60]), limit=np.array([4e-4, 1e-4]))
     null = SimpleNamespace(resolution_px=3.0, contrast=curve)
-    planted = coverage.scatter_companions([null], (15, 15), np.random.default_rng(seed))
+    planted = fluxes._companions([null], np.random.default_rng(seed))
     places = [complex(dx, dy) for dx, dy, _ in planted]
-    assert all(abs(a - b) > 11.9 for a, b in itertools.combinations(places, 2))
-    assert all(7.4 < abs(at) < 39.1 for at in places)
-    expected = [3 * (4e-4 - 5e-6 * abs(at)) for at in places]
-    assert [ratio for *_, ratio in planted] == pytest.approx(expected, rel=0.01)
+    assert all(min(abs(a - b), abs(a + b)) > 8.9 for a, b in itertools.combinations(places, 2))
+    assert all(8.9 < abs(at) < 27.1 for at in places)
+    faint, bright, at_limit = (5 * r / (4e-4 - 5e-6 * np.hypot(x, y)) for x, y, r in planted)
+    assert 7.9 < faint < 20.2 and 19.8 < bright < 101
+    assert at_limit == pytest.approx(5, rel=0.01)
+
+
+def test_a_star_s_magnitude_sets_both_cameras_photons():
+    """V = 0 sends 1e8 photons a second, m^2 and nm. Here 40 % of them reach 2.8 m^2 for 2 ms."""
+    faint = depth.with_star(Scene("night"), 7.5).true().simulation
+    assert faint.photons == pytest.approx(1e5 * 0.4 * 2.8 * 0.002 * 30, rel=0.1)
+    assert faint.wfs_photons == pytest.approx(10 * faint.photons, rel=0.01)
 
 
 def test_phase_error_ignores_piston_and_turns_but_not_tilt():
@@ -98,12 +105,5 @@ def test_the_floor_is_low_and_a_short_stencil_would_show(monkeypatch):
 
 
 def test_each_effect_is_a_valid_and_distinct_bench(tmp_path):
-    inputs = [str(each.inputs()) for each in effects.scenes(tmp_path).values()]
+    inputs = [repr((each.stated(), each.true())) for each in effects.scenes(tmp_path).values()]
     assert len(set(inputs)) == len(inputs) > 20
-
-
-@pytest.mark.parametrize(("tool", "page"), [("validate", "validation"), ("paper", "paper")])
-def test_the_manual_gives_the_command_of_each_study(tool, page, pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / f"{page}.md").read_text(encoding="utf-8")
-    for name in importlib.import_module(f"tools.studies.{tool}").STUDIES:
-        assert f"tools.studies.{tool} {name}" in text

@@ -1,81 +1,65 @@
 """The statistic of a long run on empty sky: raw, and less the bias by each estimator."""
 
-import functools
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from bench_sim import Bench
 from rtspeckle.detection.bootstrap import BiasSums, model_bias
-from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import BenchModel
-from rtspeckle.instrument.stated import Instrument
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.processor import Processor
-from rtspeckle.plain import from_plain, to_plain
 from tools.studies.report import Report
-from tools.studies.runs import Progress, Scene, follow, required
+from tools.studies.runs import Outcome, Scene, follow, required
 from tools.studies.scoring import empty_sky, separation_of
-from tools.studies.store import Store
+from tools.studies.work import Pending, Work
 
-FRAMES = 10_000
+FRAMES = 4000
 # As in the paper the instrument is known, since a learned blur would take up part of the bias. The
 # wide search widens the fitted window, so that less of the light is left out of the model.
 SETTINGS = {"calibration.learn": False, "detection.radius_px": 64, "detection.bootstrap_share": 0.1}
 SCENE = Scene("paper", SETTINGS).simulating(seed=9000)
-THREE_TERM_EVERY = 25
+THREE_TERM_EVERY = 16
 BANDS = ((2.0, 4.0), (4.0, 8.0), (8.0, 14.0))
 
 
-class ThreeTermWatcher:
-    """Applies the paper's estimator to some of a run's frames, and notes both estimators' noise."""
+@dataclass(frozen=True)
+class LongRun:
+    """With the paper's estimator of the bias, from some of the frames."""
 
-    def __init__(self, scene: Scene) -> None:
-        settings = {"detection.bootstrap": "three-term", "detection.bootstrap_share": 1}
-        self._scene = scene.changed(settings)
+    outcome: Outcome
+    three_term: BiasSums
 
-    @functools.cached_property
-    def _parts(self) -> tuple[Bench, Processor, Instrument]:
-        bench, setup = self._scene.open()
-        return bench, Processor(setup), setup.instrument()
 
-    def __call__(self, done: Contribution, run: Accumulation, notes: dict[str, Any]) -> None:
-        bench, processor, instrument = self._parts
-        record, learned = done.record, run.state.learned
+def measure(scene: Scene, frames: int) -> LongRun:
+    settings = {"detection.bootstrap": "three-term", "detection.bootstrap_share": 1}
+    bench, setup = scene.changed(settings).open()
+    processor, sums = Processor(setup), BiasSums()
+
+    def watch(done: Contribution, run: Accumulation) -> None:
+        record, learned, draw = done.record, run.state.learned, None
         if done.maps is None or learned is None:
             return
-        draw = None
         if record.id % THREE_TERM_EVERY == 0:
             model = BenchModel(learned, frames_used=run.state.sums.frames)
             draw = processor.process([bench.frame(record.id)], model)[0].bias_draw
-        sums = from_plain(BiasSums, notes.get("sums", {}))
         sums.add(record.r0_m, record.flux_e, draw)
-        notes["sums"] = to_plain(sums)
-        for name, each in (("one-draw", done.bias_draw), ("three-term", draw)):
-            if each is not None:
-                noise = _noise_of(instrument.grid(learned.frame_shape), each, done.maps.variance)
-                notes.setdefault(name, []).append(noise)
+
+    return LongRun(follow(scene, (frames,), watch)[0], sums)
 
 
-def _noise_of(grid: OffsetGrid, draw: Array, variance: Array) -> float:
-    """The variance of a draw about its radial profile, in units of the frame's V."""
-    draw, outside = grid.crop(draw), grid.separation >= 2 * grid.resolution_px
-    return float(np.mean((draw - grid.radial(draw))[outside] ** 2 / grid.crop(variance)[outside]))
+def start_long_run(work: Work) -> Pending[LongRun]:
+    return work.start(measure, SCENE, work.size(FRAMES, 100))
 
 
-def long_run(store: Store) -> Progress:
-    return follow(store, "bias", SCENE, (FRAMES,), ThreeTermWatcher(SCENE))
-
-
-def study(store: Store, report: Report) -> None:
-    progress = long_run(store)
-    outcome, notes = progress.outcomes[-1], progress.notes
+def study(work: Work, report: Report) -> None:
+    long_run = start_long_run(work).result()
+    outcome = long_run.outcome
     result = required(outcome)
     assert outcome.learned is not None
     grid = SCENE.open()[1].instrument().grid(outcome.learned.frame_shape)
-    three_term = model_bias(from_plain(BiasSums, notes["sums"]), grid, result.variance)
+    three_term = model_bias(long_run.three_term, grid, result.variance)
     root = np.sqrt(np.where(result.variance > 0, result.variance, np.inf))
     maps = {
         "No bootstrap": result.statistic / root,
@@ -86,13 +70,9 @@ def study(store: Store, report: Report) -> None:
     separation, rows = separation_of(result), []
     for name, image in maps.items():
         rings = [image[(separation >= inner) & (separation < outer)] for inner, outer in BANDS]
-        draws = notes.get(name.lower())
-        cost = [len(draws), f"{np.mean(draws):.2f}"] if draws else ["", ""]
-        rows.append([name, *(f"{ring.mean():.1f} ± {ring.std():.1f}" for ring in rings), *cost])
-    heads = [f"{inner:g} to {outer:g} lambda/D" for inner, outer in BANDS]
-    title = f"Mean and standard deviation of S / sqrt(V), {outcome.used} frames"
-    report.table(title, ["", *heads, "Draws", "Variance of a draw / V"], rows)
-    report.lines += [f"- {warning}" for warning in outcome.warnings]
+        rows.append([name, *(f"{ring.mean():z.1f} ± {ring.std():.1f}" for ring in rings)])
+    heads = [f"{inner:g} to {outer:g} λ/D" for inner, outer in BANDS]
+    report.table([f"{outcome.used:,} frames", *heads], rows)
     raw = np.mean(maps["No bootstrap"][result.empty_sky] ** 2)
     for name in ("One-draw", "Three-term"):
         left = np.sqrt(np.mean(maps[name][result.empty_sky] ** 2) / raw)

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from tools.studies.report import Report
-from tools.studies.runs import Scene, run
+from tools.studies.runs import Scene, start_run
 from tools.studies.scoring import Planted, pair
-from tools.studies.store import Store
+from tools.studies.work import Work
 
 FRAMES = 40
 COMPANION: Planted = (11.3, -7.6, 5e-4)
@@ -77,16 +77,18 @@ def scenes(folder: Path) -> dict[str, Scene]:
     }
 
 
-def study(store: Store, report: Report) -> None:
-    rows, wrong = [], []
-    for seed, (name, scene) in enumerate(scenes(store.folder).items(), 4000):
-        scene = scene.simulating(seed=seed)
-        outcome, settings = run(store, "effect", scene, FRAMES), scene.true().simulation
+def study(work: Work, report: Report) -> None:
+    benches = list(scenes(work.folder).items())[:: work.size(1, 3)]
+    seeded = {name: scene.simulating(seed=seed) for seed, (name, scene) in enumerate(benches, 4000)}
+    started = {name: start_run(work, scene, FRAMES) for name, scene in seeded.items()}
+    rows, wrong, false_count = [], [], 0
+    for name, scene in seeded.items():
+        outcome, settings = started[name].result(), scene.true().simulation
         matches, false = pair(outcome.trusted, settings.companions)
-        clear = FRAMES
+        false_count, clear = false_count + len(false), outcome.frames
         if settings.blank_share or settings.cloud_share:
             bench = scene.open()[0]
-            clear = sum(bench.photons(index) == settings.photons for index in range(FRAMES))
+            clear = sum(bench.photons(index) == settings.photons for index in range(clear))
         cells = ["not found", "", ""]
         for match in matches:
             error = match.found.flux_ratio_error / match.planted[2]
@@ -98,9 +100,14 @@ def study(store: Store, report: Report) -> None:
         right = any(match.is_right and match.found.snr >= MIN_SNR for match in matches)
         if not right or false or not MIN_USED * clear <= outcome.used <= clear:
             wrong.append(name)
-        report.lines += [f"- {name}: {warning}" for warning in outcome.warnings]
     heads = ["Effect", "Clear frames used", "Goodness", "S/N", "Recovered / true flux"]
-    report.table("Effects", [*heads, "Place off by, px", "False"], rows)
+    report.details.table([*heads, "Place off by, px", "False"], rows)
+    exceptions = f" (not with: {'; '.join(wrong)})" if wrong else ""
+    report.say(
+        f"On {len(rows) - len(wrong)} of {len(rows)} such benches{exceptions}, nine tenths of the "
+        f"clear frames are used and the companion is measured within its errors. They list "
+        f"{false_count} false candidates."
+    )
     report.check(f"effects that went wrong {wrong or ''}".strip(), len(wrong), 0, 0)
 
 

@@ -5,7 +5,6 @@ They are compared with the model at the true phase, since the scatter of fitted 
 floor of 1e-7 for a million frames.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +20,7 @@ from rtspeckle.optics.sampling import Sampling, choose_sampling
 from rtspeckle.optics.scene import Scene, Wavefront
 from rtspeckle.optics.turbulence import CosineModes
 from tools.studies.report import Report, power
-from tools.studies.store import Store
+from tools.studies.work import Work
 
 RESOLUTIONS_PX = (1.6, 2.1, 2.5, 3.0, 4.0)
 FRAMES = 60
@@ -75,16 +74,14 @@ def measure(resolution_px: float, frames: int = FRAMES, d_over_r0: float = D_OVE
     )
 
 
-def highest(store: Store) -> dict[float, float]:
+def highest(work: Work) -> dict[float, float]:
     """The floor for each sampling."""
-    return {
-        each: store.keep("floor", [each, FRAMES], Floor, functools.partial(measure, each)).ratio
-        for each in RESOLUTIONS_PX
-    }
+    started = {each: work.start(measure, each, work.size(FRAMES, 4)) for each in RESOLUTIONS_PX}
+    return {each: pending.result().ratio for each, pending in started.items()}
 
 
-def study(store: Store, report: Report) -> None:
-    floors = highest(store)
-    heads = ["Pixels per lambda/D", *(f"{each:g}" for each in floors)]
-    report.table("The static floor", heads, [["Highest false peak", *map(power, floors.values())]])
+def study(work: Work, report: Report) -> None:
+    floors = highest(work)
+    heads = ["Pixels per λ/D", *(f"{each:g}" for each in floors)]
+    report.table(heads, [["Flux ratio", *map(power, floors.values())]])
     report.check("the highest floor", max(floors.values()), 0, HIGHEST_FLOOR)

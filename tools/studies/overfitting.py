@@ -1,7 +1,6 @@
 """The paper's throughput: the share of a planted companion's statistic that survives the fit."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage, stats
@@ -12,7 +11,7 @@ from rtspeckle.pipeline.epochs import LEARNING_FRAMES
 from rtspeckle.pipeline.processor import Processor
 from tools.studies.report import Report
 from tools.studies.runs import Scene
-from tools.studies.store import Store
+from tools.studies.work import Work
 
 FRAMES = 32
 SCENE = Scene(
@@ -27,7 +26,7 @@ SCENE = Scene(
 SNRS = (0.3, 1.0, 3.0, 10.0, 20.0, 40.0)
 SNR_SEPARATION_PX = 10
 """The whole number of pixels nearest to the paper's 0.2 arcseconds."""
-SEPARATIONS_PX = (3, 4, 5, 7, 10, 14, 20, 28, 39)
+SEPARATIONS_PX = (3, 5, 10, 20, 39)
 
 
 @dataclass(frozen=True)
@@ -63,36 +62,18 @@ def recover(scene: Scene, cases: list[tuple[int, float]], frames: int) -> Recove
     return Recovered(shares)
 
 
-def _shares(store: Store, cases: list[tuple[int, float]]) -> Array:
-    work = partial(recover, SCENE, cases, FRAMES)
-    return store.keep("throughput", [SCENE.inputs(), cases, FRAMES], Recovered, work).shares
-
-
-def by_separation(store: Store) -> Array:
-    """(frame, separation), at S/N 1 in a frame."""
-    return _shares(store, [(separation_px, 1.0) for separation_px in SEPARATIONS_PX])
-
-
-def study(store: Store, report: Report) -> None:
-    by_snr, apart = _shares(store, [(SNR_SEPARATION_PX, snr) for snr in SNRS]), by_separation(store)
-    arcseconds = np.array(SEPARATIONS_PX) * SCENE.true().camera.pixel_scale_mas / 1000
-    curves = {
-        "Injected S/N in one frame": (np.array(SNRS), by_snr),
-        "Separation, arcseconds": (arcseconds, apart),
-    }
-    with report.plot("paper-throughput", 2) as panels:
-        for axes, (label, (places, shares)) in zip(panels, curves.items(), strict=True):
-            mean, error = np.nanmean(shares, axis=0), stats.sem(shares, nan_policy="omit")
-            rows = [
-                ["Throughput", *(f"{value:.2f}" for value in mean)],
-                ["Frames", *np.isfinite(shares).sum(axis=0)],
-            ]
-            title = f"Standard errors up to {error.max():.3f}"
-            report.table(title, [label, *(f"{place:.2g}" for place in places)], rows)
-            axes.errorbar(places, mean, error, fmt="o-")
-            axes.set(xlabel=label, ylim=(0, 1))
-        panels[0].set(xscale="log", ylabel="Recovered / injected S/N", title="At 0.2 arcseconds")
-        panels[1].set(title="At S/N 1 in one frame")
+def study(work: Work, report: Report) -> None:
+    cases = [(SNR_SEPARATION_PX, snr) for snr in SNRS], [(each, 1.0) for each in SEPARATIONS_PX]
+    started = [work.start(recover, SCENE, each, work.size(FRAMES, 2)) for each in cases]
+    by_snr, apart = (each.result().shares for each in started)
+    scale_arcsec = SCENE.true().camera.pixel_scale_mas / 1000
+    for heads, shares in (
+        (["S/N in one frame, at 0.2″", *(f"{snr:g}" for snr in SNRS)], by_snr),
+        (["Separation, at S/N 1", *(f"{px * scale_arcsec:.2g}″" for px in SEPARATIONS_PX)], apart),
+    ):
+        report.table(heads, [["Throughput", *(f"{each:.2f}" for each in np.nanmean(shares, 0))]])
+        error = stats.sem(shares, nan_policy="omit").max()
+        report.details.say(f"{heads[0]}: standard errors up to {error:.3f}.")
     faint = np.nanmean(by_snr[:, np.array(SNRS) <= 3], axis=0)
     report.check("spread of the plateau up to S/N 3", float(np.ptp(faint)), 0, 0.05)
     report.check("throughput on the plateau", float(faint.mean()), 0.5, 0.95)

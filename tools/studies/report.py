@@ -1,10 +1,9 @@
-"""What a study has to show: tables, plots and checks."""
+"""What a study has to show: text for the manual, details, and checks."""
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -12,34 +11,48 @@ from PIL import Image
 
 
 @dataclass
-class Report:
-    """Markdown, and the checks that failed. Plots go into `folder`."""
+class Text:
+    """Paragraphs of Markdown."""
 
-    folder: Path
-    lines: list[str] = field(default_factory=list)
+    paragraphs: list[str] = field(default_factory=list)
+
+    def say(self, sentences: str) -> None:
+        self.paragraphs.append(sentences)
+
+    def table(self, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        head, *body = (f"| {' | '.join(map(str, row))} |" for row in (heads, *rows))
+        self.paragraphs.append("\n".join([head, "|---" * len(heads) + "|", *body]))
+
+    def __str__(self) -> str:
+        return "\n\n".join(self.paragraphs)
+
+
+@dataclass
+class Report(Text):
+    """Its own text and its pictures go into the manual; the rest stays in the command's folder."""
+
+    details: Text = field(default_factory=Text)
+    checks: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-
-    def table(self, title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        cells = [heads, ["---"] * len(heads), *rows]
-        self.lines += ["", title, "", *(f"| {' | '.join(map(str, row))} |" for row in cells), ""]
+    pictures: dict[str, Image.Image] = field(default_factory=dict)
 
     def check(self, what: str, value: float, low: float, high: float) -> None:
         """NaN fails."""
         sentence = f"{what}: {value:.3g} (wanted {low:.3g} to {high:.3g})"
         passed = low <= value <= high
-        self.lines.append(f"- {'pass' if passed else 'FAIL'}: {sentence}")
+        self.checks.append(f"- {'pass' if passed else 'FAIL'}: {sentence}")
         if not passed:
             self.failures.append(sentence)
 
     @contextmanager
-    def plot(self, name: str, panels: int, panel_inches: float = 3.7) -> Iterator[Any]:
-        """A row of axes, which is saved as `name`.png."""
-        figure = Figure((max(panel_inches * panels, 6), 3.5), layout="constrained")
+    def plot(self, name: str, panels: int, panel_inches: float) -> Iterator[Any]:
+        """A row of axes, which becomes images/`name`.png of the manual."""
+        figure = Figure((panel_inches * panels, 3.5), layout="constrained")
         yield figure.subplots(1, panels)
         picture = io.BytesIO()
         figure.savefig(picture, dpi=90)
         # A palette makes the file a third of the size.
-        Image.open(picture).convert("RGB").quantize().save(self.folder / f"{name}.png")
+        self.pictures[name] = Image.open(picture).convert("RGB").quantize()
 
 
 def power(value: float) -> str:

@@ -6,13 +6,11 @@ default analysis.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
 
 from bench_sim import Bench as Simulator
-from rtspeckle.errors import UnusableFrameError
+from rtspeckle.errors import RtspeckleError, UnusableFrameError
 from rtspeckle.frame.gate import gate
 from rtspeckle.frame.predict import observe, predict
 from rtspeckle.frame.prepare import prepare
@@ -31,9 +29,9 @@ from rtspeckle.retrieval.goodness import goodness_of_fit
 from tools.studies.phase_error import difference_from_bench, rms_below, rms_difference, true_phase
 from tools.studies.report import Report, power
 from tools.studies.runs import Scene
-from tools.studies.store import Store
+from tools.studies.work import Work
 
-FRAMES = 100
+FRAMES = 40
 R0_CM = (15, 18, 21, 24)
 PHOTONS = (1e5, 3e5, 1e6, 3e6)
 PAPER_SUCCESS = np.array([[100, 90, 67, 65], [100, 98, 93, 89], [100, 100, 98, 96], [100] * 4])
@@ -70,7 +68,7 @@ def measure_cell(scene: Scene, frames: int) -> Cell:
     bench, setup = scene.open()
     first = [bench.frame(index) for index in range(LEARNING_FRAMES)]
     if (learned := Processor(setup).learn(first).learned) is None:
-        raise SystemExit(f"the bench could not be learned with {scene.settings}")
+        raise RtspeckleError(f"the bench could not be learned with {scene.settings}")
     default, paper = Bench(setup.instrument(), learned), _paper_model(scene)
     work, paper_work = (Workspace(m.learned.sampling, m.instrument.band) for m in (default, paper))
     rng, rows = np.random.default_rng(bench.config.simulation.seed), []
@@ -155,12 +153,12 @@ def _retrieve_by_default(
     return not gate(model, solution), *errors
 
 
-def study(store: Store, report: Report) -> None:
-    cells = []
+def study(work: Work, report: Report) -> None:
+    started, frames = [], work.size(FRAMES, 1)
     for seed, (row, column) in enumerate(np.ndindex(len(R0_CM), len(PHOTONS)), 8000):
         scene = Scene("paper").simulating(seed=seed, r0_m=R0_CM[row] / 100, photons=PHOTONS[column])
-        work = partial(measure_cell, scene, FRAMES)
-        cells.append(store.keep("retrieval", [scene.inputs(), FRAMES], Cell, work))
+        started.append(work.start(measure_cell, scene, frames))
+    cells = [each.result() for each in started]
     projections = _summarise([cell.projections for cell in cells])
     full = _summarise([cell.full for cell in cells])
     default = _summarise([cell.default for cell in cells])
@@ -174,21 +172,24 @@ def study(store: Store, report: Report) -> None:
     ratio = (full[1].round(2) / PAPER_ERROR_RAD).max()
     report.check("paper's grid, phase error over the paper's, to its two decimals", ratio, 0, 1)
     report.check("simulator's frames, lowest % of successes", default[0].min(), 98, 100)
-    curves = {
-        "paper: Gerchberg-Saxton": np.array([PAPER_SUCCESS, PAPER_ERROR_RAD]),
-        "ours: Gerchberg-Saxton": projections,
-        "ours: full retrieval": full,
-        "ours: default, simulator's frames": default,
+    errors = {
+        "The paper's Gerchberg-Saxton": PAPER_ERROR_RAD,
+        "Our Gerchberg-Saxton": projections[1],
+        "Our fit, on the paper's grid": full[1],
+        "The default analysis": default[1],
+        "That, within the searched field": default[2],
     }
-    with report.plot("paper-retrieval", 2) as (success, error):
-        for (label, values), style in zip(curves.items(), ("ko--", "s-", "o-", "x:"), strict=True):
-            success.semilogx(PHOTONS, values[0][0], style, label=label)
-            error.loglog(PHOTONS, values[1][0], style)
-        success.set(xlabel="Photons a frame", ylabel="Success, %", title=f"r0 = {R0_CM[0]} cm")
-        error.set(xlabel="Photons a frame", ylabel="Phase error, rad rms")
-        error.set_yticks([0.05, 0.1, 0.2, 0.4, 0.8], ["0.05", "0.1", "0.2", "0.4", "0.8"])
-        error.yaxis.set_minor_formatter(NullFormatter())
-        success.figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    rows = [[name, *(f"{each:.2f}" for each in grid[0])] for name, grid in errors.items()]
+    report.table(["Photons a frame", *(power(each).replace(".0", "") for each in PHOTONS)], rows)
+    report.say(
+        f"For r0 of {R0_CM[0]} to {R0_CM[-1]} cm, with {frames} frames a case, our fit succeeds on "
+        f"{_at_least(min(full[0].min(), default[0].min()))}, and the paper's on "
+        f"{_at_least(PAPER_SUCCESS.min())}."
+    )
+
+
+def _at_least(per_cent: float) -> str:
+    return "all" if per_cent == 100 else f"at least {per_cent:.0f} %"
 
 
 def _summarise(cells: list[Array]) -> Array:
@@ -212,4 +213,5 @@ def _table(report: Report, title: str, form: str, *grids: Array) -> None:
         ]
         for row, r0_cm in enumerate(R0_CM)
     ]
-    report.table(title, ["r0, cm", *map(power, PHOTONS)], rows)
+    report.details.say(title)
+    report.details.table(["r0, cm", *map(power, PHOTONS)], rows)

@@ -1,10 +1,8 @@
 """Simulated frames through the whole analysis, in this process."""
 
 import json
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +11,18 @@ from bench_sim import Bench
 from rtspeckle.config.load import load_config
 from rtspeckle.config.schema import Config
 from rtspeckle.detection.result import Result
+from rtspeckle.errors import RtspeckleError
 from rtspeckle.frame.contribution import Contribution
 from rtspeckle.instrument.learned import Learned
 from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import Setup, load_setup
-from tools.studies.store import Store
+from tools.studies.store import ROOT
+from tools.studies.work import Pending, Work
 
-CONFIGS = Path(__file__).parents[2] / "configs"
-CHECKPOINT_FRAMES = 500
+CONFIGS = ROOT / "configs"
+TRIAL_FRAMES = 24
 Settings = dict[str, Any]
 """Values by "section.key"."""
 
@@ -47,10 +47,6 @@ class Scene:
 
     def true(self) -> Config:
         return self._load(self.settings | self.hidden)
-
-    def inputs(self) -> Any:
-        configs = self.stated(), self.true()
-        return [config.model_dump(mode="json", exclude_defaults=True) for config in configs]
 
     def open(self) -> tuple[Bench, Setup]:
         """The bench, and what its user has: the configuration, reference, dark and flat."""
@@ -85,52 +81,31 @@ class Outcome:
         return self.result if self.result and not self.result.doubt else None
 
 
-@dataclass
-class Progress:
-    """A run so far."""
-
-    outcomes: list[Outcome] = field(default_factory=list)
-    goodness: list[float] = field(default_factory=list)
-    accumulation: Any = None
-    """Its plain tree, until the run has ended."""
-    notes: dict[str, Any] = field(default_factory=dict)
-    """The watcher's, as plain trees."""
+Watcher = Callable[[Contribution, Accumulation], None]
+"""Sees each contribution once it is added."""
 
 
-Watcher = Callable[[Contribution, Accumulation, dict[str, Any]], None]
-"""Sees each contribution once it is added, and keeps what it finds in `Progress.notes`."""
+def start_run(work: Work, scene: Scene, frames: int) -> Pending[Outcome]:
+    return work.start(run, scene, work.size(frames, min(frames, TRIAL_FRAMES)))
 
 
-def run(store: Store, name: str, scene: Scene, frames: int) -> Outcome:
-    return follow(store, name, scene, (frames,)).outcomes[-1]
+def run(scene: Scene, frames: int) -> Outcome:
+    return follow(scene, (frames,))[0]
 
 
-def follow(
-    store: Store, name: str, scene: Scene, stages: tuple[int, ...], watcher: Watcher | None = None
-) -> Progress:
+def follow(scene: Scene, stages: tuple[int, ...], watcher: Watcher | None = None) -> list[Outcome]:
     """One run, with its outcome after each count of frames in `stages`."""
-    entry = store.entry(name, [scene.inputs(), stages])
-    progress = entry.read(Progress) or Progress()
-    if len(progress.outcomes) == len(stages):
-        return progress
-    started = time.process_time()
     bench, setup = scene.open()
-    tree = progress.accumulation
-    accumulation = Accumulation(setup) if tree is None else Accumulation.from_plain(setup, tree)
-    frames = map(bench.frame, range(accumulation.state.added, stages[-1]))
+    accumulation, outcomes, goodness = Accumulation(setup), [], []
+    frames = map(bench.frame, range(stages[-1]))
     for contribution in accumulate(Processor(setup), accumulation, frames):
-        count = accumulation.state.added
         if np.isfinite(contribution.record.goodness):
-            progress.goodness.append(contribution.record.goodness)
+            goodness.append(contribution.record.goodness)
         if watcher is not None:
-            watcher(contribution, accumulation, progress.notes)
-        if count in stages:
-            progress.outcomes.append(_outcome(accumulation, progress.goodness))
-        if count == stages[-1] or count % CHECKPOINT_FRAMES == 0:
-            progress.accumulation = accumulation.to_plain() if count < stages[-1] else None
-            entry.write(progress, time.process_time() - started)
-            started = time.process_time()
-    return progress
+            watcher(contribution, accumulation)
+        if accumulation.state.added in stages:
+            outcomes.append(_outcome(accumulation, goodness))
+    return outcomes
 
 
 def _outcome(accumulation: Accumulation, goodness: list[float]) -> Outcome:
@@ -144,5 +119,5 @@ def _outcome(accumulation: Accumulation, goodness: list[float]) -> Outcome:
 def required(outcome: Outcome) -> Result:
     """The result of a run without which a study cannot go on."""
     if outcome.trusted is None:
-        raise SystemExit(f"a run of the study gave no result: {' '.join(outcome.warnings)}")
+        raise RtspeckleError(f"a run of the study gave no result: {' '.join(outcome.warnings)}")
     return outcome.trusted

@@ -1,87 +1,83 @@
-"""A folder of finished pieces of work, so that a study that was stopped goes on where it was."""
+"""A folder of finished jobs, so that a command that was stopped goes on where it was."""
 
 import functools
 import hashlib
-import json
+import pickle
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import bench_sim
-import rtspeckle
-from rtspeckle.plain import from_plain, to_plain
-from rtspeckle.results.files import read_tree, write_tree
+from rtspeckle.results.files import replacing
 
-T = TypeVar("T")
-NUMERICS = (
-    "optics",
-    "sensor",
-    "air",
-    "retrieval",
-    "detection",
-    "instrument",
-    "frame",
-    "learning",
-    "interferometry",
-    "pipeline",
+ROOT = Path(__file__).parents[2]
+SOURCES = (
+    "rtspeckle/**/*.py",
+    "bench_sim/*.py",
+    "configs/*.toml",
+    "tools/recorders/*.py",
+    "tools/checks/*.py",
 )
 
 
 @functools.cache
 def code_digest() -> str:
-    """Of the numerics and the simulator."""
-    folders = [Path(rtspeckle.__file__).parent / name for name in NUMERICS]
-    files = (sorted(folder.glob("*.py")) for folder in [*folders, Path(bench_sim.__file__).parent])
-    return hashlib.sha256(b"".join(f.read_bytes() for group in files for f in group)).hexdigest()
+    """Of the product, the simulators and their configurations."""
+    files = (path for pattern in SOURCES for path in sorted(ROOT.glob(pattern)))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A call of a module's function. Its arguments' `repr` must tell all that they hold."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    @functools.cached_property
+    def name(self) -> str:
+        call = repr((self.function.__module__, self.arguments))
+        return f"{self.function.__name__}-{hashlib.sha256(call.encode()).hexdigest()[:12]}"
+
+    @property
+    def code(self) -> str:
+        """Changes with `code_digest`, and with the function's own module."""
+        return code_digest() + _module_digest(self.function.__module__)
 
 
 @dataclass(frozen=True)
-class Entry:
-    """One piece of work, named after everything that it depends on but the code."""
+class Finished:
+    """What a job returned, the CPU time that it took, and the `Job.code` that made it."""
 
-    store: "Store"
-    path: Path
-
-    def read(self, kind: type[T]) -> T | None:
-        if not self.path.exists() or (self.store.again and self.path not in self.store.seconds):
-            return None
-        tree = read_tree(self.path)
-        self.store.seconds[self.path] = tree["seconds"]
-        if tree["code"] != self.store.code:
-            self.store.outdated.add(self.path)
-        return from_plain(kind, tree["value"])
-
-    def write(self, value: Any, seconds: float) -> None:
-        """`seconds` of CPU were spent since it was last read or written."""
-        total = self.store.seconds[self.path] = self.store.seconds.get(self.path, 0.0) + seconds
-        code = "mixed" if self.path in self.store.outdated else self.store.code
-        write_tree(self.path, {"code": code, "seconds": total, "value": to_plain(value)})
-        print(f"{self.path.stem}: {total:.0f} s", file=sys.stderr, flush=True)
+    value: Any
+    seconds: float
+    code: str
 
 
 class Store:
-    """With `again`, what earlier commands left is replaced."""
+    """Work that other code made is not used, unless `keep_outdated` is set."""
 
-    def __init__(self, folder: Path, again: bool = False) -> None:
-        self.folder, self.again, self.code = folder, again, code_digest()
-        self.seconds: dict[Path, float] = {}
-        """The CPU time of each entry that was read or written."""
-        self.outdated: set[Path] = set()
-        """Those of them that other code made."""
-        (folder / "work").mkdir(parents=True, exist_ok=True)
+    def __init__(self, folder: Path, keep_outdated: bool = False) -> None:
+        self._folder, self._keep_outdated = folder / "work", keep_outdated
+        self._folder.mkdir(parents=True, exist_ok=True)
 
-    def entry(self, name: str, inputs: Any) -> Entry:
-        digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:12]
-        return Entry(self, self.folder / "work" / f"{name}-{digest}.npz")
+    def read(self, job: Job) -> Finished | None:
+        path = self._folder / f"{job.name}.pickle"
+        if not path.exists():
+            return None
+        with path.open("rb") as file:
+            # The code comes first, as other code's classes may no longer load.
+            is_usable = pickle.load(file) == job.code or self._keep_outdated
+            return pickle.load(file) if is_usable else None
 
-    def keep(self, name: str, inputs: Any, kind: type[T], work: Callable[[], T]) -> T:
-        """The dataclass that `work` returns, from the folder if it is there."""
-        entry = self.entry(name, inputs)
-        if (value := entry.read(kind)) is None:
-            started = time.process_time()
-            value = work()
-            entry.write(value, time.process_time() - started)
-        return value
+    def write(self, job: Job, finished: Finished) -> None:
+        with replacing(self._folder / f"{job.name}.pickle", durable=False) as file:
+            pickle.dump(finished.code, file)
+            pickle.dump(finished, file)
+
+
+@functools.cache
+def _module_digest(name: str) -> str:
+    path = getattr(sys.modules[name], "__file__", None)
+    return hashlib.sha256(Path(path).read_bytes() if path else b"").hexdigest()

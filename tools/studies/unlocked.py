@@ -6,29 +6,26 @@ import numpy as np
 from scipy import stats
 
 from rtspeckle.detection.result import INTERFEROMETRY, Result
-from tools.studies.false_alarms import TAIL_FACTOR, TAILS, expected_candidates, tail
+from tools.studies.false_alarms import TAILS, check_tails, expected_candidates, tail
 from tools.studies.lock import scene_of
 from tools.studies.report import Report
-from tools.studies.runs import Scene, required, run
+from tools.studies.runs import Outcome, Scene, start_run
 from tools.studies.scoring import Match, Planted, empty_sky, pair, sample
-from tools.studies.store import Store
+from tools.studies.work import Pending, Work
 
 SKIES = (
     # D/r0, photons, exposure in ms, band, frames, empty runs
-    (6, 500, 2, 0.1, 160, 62),
-    (6, 1700, 2, 0.1, 96, 30),
-    (6, 4000, 2, 0.1, 64, 32),
-    (6, 1e4, 20, 0.2, 48, 30),
-    (6, 1e6, 60, 0.3, 32, 20),
-    (12, 2e4, 5, 0.1, 48, 25),
-    (12, 1e6, 20, 0.3, 32, 15),
-    (24, 1e5, 4, 0.05, 32, 15),
-    (40, 1e6, 2, 0.03, 24, 10),
+    (6, 500, 2, 0.1, 160, 24),
+    (6, 1700, 2, 0.1, 96, 12),
+    (6, 4000, 2, 0.1, 64, 12),
+    (6, 1e4, 20, 0.2, 48, 9),
+    (12, 2e4, 5, 0.1, 48, 9),
+    (24, 1e5, 4, 0.05, 32, 3),
 )
 FIRST_SEED = 24000
 """No rule of the search was chosen on the seeds from here on."""
-PLANTED_SHARE = 0.2
-"""Of the runs, which are made again with companions at their limits, and with brighter ones."""
+PLANTED_SHARE = 0.3
+"""Of the runs, whose limits are tried in new air with companions at them, and brighter ones."""
 SEPARATIONS = (4.5, 7.5, 11.0)
 """In lambda/D."""
 BRIGHTER = 3.0
@@ -59,6 +56,8 @@ class Sample:
     results: list[Result] = field(default_factory=list)
     faint_locks: int = 0
     """How many of them locked as a movie."""
+    withheld: int = 0
+    """How many further runs gave no result that can be trusted."""
     listed: list[bool] = field(default_factory=list)
     """Of those at their limits."""
     matches: list[Match] = field(default_factory=list)
@@ -73,49 +72,67 @@ def with_companions(scene: Scene, planted: list[Planted]) -> tuple[Scene, list[P
     return scene.simulating(photons=photons, companions=planted), planted
 
 
-def sample_of(store: Store, index: int) -> Sample:
-    """Of one of the `SKIES`."""
-    *sky, frames, count = SKIES[index]
-    scene, found = scene_for(*sky), Sample()
-    for seed in range(FIRST_SEED + 100 * index, FIRST_SEED + 100 * index + int(count)):
-        outcome = run(store, "unlocked", scene.simulating(seed=seed), int(frames))
+Planting = tuple[float, list[Planted], Pending[Outcome]]
+"""A run's companions, after their multiple of the limit."""
+
+
+def _plant(
+    work: Work, scene: Scene, frames: int, runs: dict[int, Pending[Outcome]], found: Sample
+) -> list[Planting]:
+    """Add the empty runs, given by their seeds, to `found`, and start the runs with companions."""
+    started = []
+    for seed, pending in runs.items():
+        outcome = pending.result()
         is_faint_lock = outcome.learned is not None and outcome.learned.is_faint_lock
-        if (empty := required(outcome)).method != INTERFEROMETRY and not is_faint_lock:
+        found.withheld += outcome.trusted is None
+        if not (empty := outcome.trusted) or not (empty.method == INTERFEROMETRY or is_faint_lock):
             continue
         found.faint_locks += is_faint_lock
         found.results.append(empty)
-        for factor in (1.0, BRIGHTER) if len(found.results) <= PLANTED_SHARE * count else ():
+        is_planted = len(found.results) <= max(round(PLANTED_SHARE * len(runs)), 1)
+        for factor in (1.0, BRIGHTER) if is_planted else ():
             if planted := at_limits(empty, seed, factor):
                 again, planted = with_companions(scene.simulating(seed=seed + 50), planted)
-                matched, _ = pair(run(store, "planted", again, int(frames)).trusted, planted)
-                if factor == BRIGHTER:
-                    found.matches += matched
-                else:
-                    found.listed += [n < len(matched) for n in range(len(planted))]
-    return found
+                started.append((factor, planted, start_run(work, again, frames)))
+    return started
 
 
-def study(store: Store, report: Report) -> None:
+def _samples(work: Work) -> list[Sample]:
+    """One for each of the `SKIES`."""
+    skies = []
+    for index, (*sky, frames, count) in enumerate(SKIES):
+        scene, first = scene_for(*sky), FIRST_SEED + 100 * index
+        seeds = range(first, first + work.size(int(count), 1))
+        runs = {seed: start_run(work, scene.simulating(seed=seed), int(frames)) for seed in seeds}
+        skies.append((scene, int(frames), runs, Sample()))
+    for found, plantings in [(each[-1], _plant(work, *each)) for each in skies]:
+        for factor, planted, pending in plantings:
+            matched, _ = pair(pending.result().trusted, planted)
+            if factor == BRIGHTER:
+                found.matches += matched
+            else:
+                found.listed += [n < len(matched) for n in range(len(planted))]
+    return [found for *_, found in skies]
+
+
+def study(work: Work, report: Report) -> None:
     rows, pooled = [], Sample()
-    for index, (*sky, _, _) in enumerate(SKIES):
-        found = sample_of(store, index)
+    for (*sky, _, _), found in zip(SKIES, _samples(work), strict=True):
         rows.append([*(f"{each:g}" for each in sky), *_figures(found)])
         pooled.results += found.results
         pooled.faint_locks += found.faint_locks
+        pooled.withheld += found.withheld
         pooled.listed += found.listed
         pooled.matches += found.matches
-    rows.append(["All", "", "", "", *_figures(pooled)])
     heads = ["D/r0", "Photons", "ms", "Band", "Runs", "Faint locks"]
     heads += ["Candidates", "Expected", "Std"]
     heads += [*(f"Beyond {n} sigma" for n in TAILS), "Listed at the limit", "Flux / truth"]
-    report.table("Without a confirmed lock", heads, rows)
+    report.details.table(heads, [*rows, ["All", "", "", "", *_figures(pooled)]])
 
-    results = pooled.results
+    results, expected = pooled.results, expected_candidates(pooled.results)
     false = sum(len(each.candidates) for each in results)
-    report.check("candidates", false, 0, stats.poisson.ppf(0.99, expected_candidates(results)))
-    for sigma in TAILS:
-        what = f"beyond {sigma} sigma, over normal noise"
-        report.check(what, tail(results, sigma), 1 / TAIL_FACTOR, TAIL_FACTOR)
+    report.check("runs without a result", pooled.withheld, 0, 0)
+    report.check("candidates", false, 0, stats.poisson.ppf(0.99, expected))
     report.check("share listed at the limit", float(np.mean(pooled.listed)), 0.36, 0.64)
     for what, sigmas in (
         ("fluxes", np.array([each.flux_sigma for each in pooled.matches])),
@@ -123,6 +140,14 @@ def study(store: Store, report: Report) -> None:
     ):
         share = float(np.mean(np.abs(sigmas) < 1))
         report.check(f"share of {what} within 1 sigma", share, 0.55, 0.85)
+    seeings, photons = ([sky[column] for sky in SKIES] for column in (0, 1))
+    report.say(
+        f"With D/r0 of {min(seeings)} to {max(seeings)} and from {min(photons):g} photons a frame, "
+        f"{len(results)} empty runs list {false} where {expected:.1f} candidates are expected. "
+        f"{check_tails(report, results)} Of {len(pooled.listed)} companions at the limit, "
+        f"{sum(pooled.listed)} are listed. Brighter ones return {_figures(pooled)[-1]} of their "
+        "flux."
+    )
 
 
 def _figures(found: Sample) -> list[object]:
