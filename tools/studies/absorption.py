@@ -25,6 +25,7 @@ TOLERANCE = 0.15
 
 
 def study(work: Work, report: Report) -> None:
+    count = work.size(len(SEPARATIONS), 1)
     empty = {
         name: start_run(work, scene.simulating(companions=[]), FRAMES)
         for name, scene in SCENES.items()
@@ -32,7 +33,7 @@ def study(work: Work, report: Report) -> None:
     started = {
         name: [
             (planted, start_run(work, scene.simulating(companions=[planted]), FRAMES))
-            for planted in _companions(required(empty[name].result()))[: work.size(None, 1)]
+            for planted in _companions(required(empty[name].result()))[:count]
         ]
         for name, scene in SCENES.items()
     }
@@ -51,7 +52,7 @@ def study(work: Work, report: Report) -> None:
         )
         report.check(f"{name}, mean share", float(np.mean(shares)), 1 - TOLERANCE, 1 + TOLERANCE)
         report.check(f"{name}, false candidates", false, 0, 0)
-    report.table(["Separation, λ/D", *(f"{each:g}" for each in SEPARATIONS)], rows)
+    report.table(["Separation, λ/D", *(f"{each:g}" for each in SEPARATIONS[:count])], rows)
 
 
 def _companions(null: Result) -> list[Planted]:

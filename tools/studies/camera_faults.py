@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tools.checks.spoiled import CASES, GOOD, Right, Run, failures_of, replay, write_case
 from tools.recorders.cases import Recording
-from tools.studies.report import Report
+from tools.studies.report import Report, counted
 from tools.studies.work import Work
 
 SEED = 1
@@ -38,10 +38,10 @@ def study(work: Work, report: Report) -> None:
     cases = [name for name in found if name in CASES]
     wrong = [name for name, (_, failures) in found.items() if failures]
     missed = [name.replace("_", " ") for name in wrong if name in CASES]
-    exceptions = f" (not: {', '.join(missed)})" if missed else ""
+    exceptions = f" (the exceptions: {', '.join(missed)})" if missed else ""
+    false = sum(found[name][0].false for name in cases)
     report.say(
         f"Of {len(cases)} such faults, {len(cases) - len(missed)} are corrected or named in a "
-        f"message{exceptions}. They give {sum(found[name][0].false for name in cases)} false "
-        "candidates."
+        f"message{exceptions}. They give {counted(false, 'false candidate')}."
     )
     report.check(f"cases that went wrong {wrong or ''}".strip(), len(wrong), 0, 0)

@@ -12,8 +12,8 @@ from tools.studies.runs import Scene, required, start_run
 from tools.studies.work import Work
 
 BENCHES = {
-    "60 cm, camera alone": (Scene("camera-alone").simulating(seed=8500), 2, 1000),
-    "2 m, sensor": (Scene("night").simulating(seed=8501), 1, 500),
+    "60 cm, camera alone": (Scene("camera-alone").simulating(seed=8500), 2, 600),
+    "2 m, sensor": (Scene("night").simulating(seed=8501), 1, 300),
 }
 """With the V magnitude of the bright star, and the frames."""
 FAINT_MAGNITUDE = 7

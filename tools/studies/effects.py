@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.studies.report import Report
+from tools.studies.report import Report, counted
 from tools.studies.runs import Scene, start_run
 from tools.studies.scoring import Planted, pair
 from tools.studies.work import Work
@@ -102,11 +102,11 @@ def study(work: Work, report: Report) -> None:
             wrong.append(name)
     heads = ["Effect", "Clear frames used", "Goodness", "S/N", "Recovered / true flux"]
     report.details.table([*heads, "Place off by, px", "False"], rows)
-    exceptions = f" (not with: {'; '.join(wrong)})" if wrong else ""
+    exceptions = f" (the exceptions: {'; '.join(wrong)})" if wrong else ""
     report.say(
         f"On {len(rows) - len(wrong)} of {len(rows)} such benches{exceptions}, nine tenths of the "
         f"clear frames are used and the companion is measured within its errors. They list "
-        f"{false_count} false candidates."
+        f"{counted(false_count, 'false candidate')}."
     )
     report.check(f"effects that went wrong {wrong or ''}".strip(), len(wrong), 0, 0)
 

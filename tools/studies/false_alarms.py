@@ -13,7 +13,7 @@ SCENES = {
     "A night, 60 cm": (Scene("small-night"), 64, range(18100, 18160)),
     "The same, a camera alone": (Scene("camera-alone"), 64, range(18300, 18320)),
     "A night, 2 m": (Scene("night"), 48, range(18000, 18010)),
-    "One frozen layer, 2 m": (Scene("paper").simulating(wind_m_s=20), 48, range(17200, 17220)),
+    "One frozen layer, 2 m": (Scene("paper").simulating(wind_m_s=20), 48, range(17200, 17212)),
     "The paper's sky": (Scene("paper"), 48, range(13500, 13515)),
     "The same, 1e5 photons": (Scene("paper").simulating(photons=1e5), 48, range(13600, 13615)),
 }

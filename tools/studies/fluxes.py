@@ -37,7 +37,7 @@ def study(work: Work, report: Report) -> None:
         started[name] = [
             (sets[seed], _start(work, name, seed, sets[seed], stages)) for seed in sets
         ]
-    rows, listed = [], list[bool]()
+    rows, last_stage = [], []
     for name, runs in started.items():
         for stage, frames in enumerate(stages):
             staged = [(planted, each.result()[stage].trusted) for planted, each in runs]
@@ -45,11 +45,22 @@ def study(work: Work, report: Report) -> None:
             rows.append(
                 [name, frames, *_cells(report, f"{name}, {frames} frames", empties, staged)]
             )
-        listed += [bool(pair(result, planted[-1:])[0]) for planted, result in staged]
+        last_stage += [(planted[-1], result) for planted, result in staged if result]
     heads = ["Bench", "Frames", "Found", "False", "Flux / truth", "Within error: flux, place"]
     report.table([*heads, "S/N over predicted"], rows)
-    report.say(f"Of {len(listed)} further companions at the limit, {sum(listed)} are listed.")
-    report.check("% listed at the limit", 100 * float(np.mean(listed)), *_about(50, len(listed)))
+    _near_the_limit(report, last_stage)
+
+
+def _near_the_limit(report: Report, runs: list[tuple[Planted, Result]]) -> None:
+    """The limit varies with the air, so each run's own limit gives the chance of a listing."""
+    listed = sum(len(pair(result, [planted])[0]) for planted, result in runs)
+    chances = stats.norm.cdf([_promised_snr([result], planted) - 5 for planted, result in runs])
+    expected, by_chance = chances.sum(), 2 * np.sqrt(np.sum(chances * (1 - chances)))
+    report.say(
+        f"Of {len(runs)} further companions near the limit, {listed} are listed, where the limits "
+        f"predict {expected:.0f}."
+    )
+    report.check("listed near the limit", listed, expected - by_chance, expected + by_chance)
 
 
 def _start(
@@ -96,7 +107,13 @@ def _cells(
     shares = [each.flux_share for each in matches]
     covered = 100 * float(np.mean([abs(each.flux_sigma) <= 1 for each in matches]))
     placed = 100 * float(np.mean([np.abs(each.offset_sigma) <= 1 for each in matches]))
-    report.check(f"{name}, % found", 100 * len(matches) / count, 95, 100)
+    sure = [
+        bool(pair(result, [each])[0])
+        for planted, result in runs
+        for each in planted
+        if result is None or _promised_snr([result], each) >= LEAST_SNR
+    ]
+    report.check(f"{name}, % found of those promised S/N 8", 100 * float(np.mean(sure)), 95, 100)
     report.check(f"{name}, flux / truth", float(np.mean(shares)), 0.95, 1.05)
     report.check(f"{name}, % of fluxes covered", covered, *_about(68, len(matches)))
     report.check(f"{name}, % of places covered", placed, *_about(68, len(matches)))

@@ -90,12 +90,12 @@ SKIES = (
 
 @dataclass(frozen=True)
 class Case:
-    """One star under one sky, and what its replay gave."""
+    """One star under one sky, with its plan and what its replay gave."""
 
     sky: Sky
     magnitude: float
     sensor_nm: float
-    config: Config
+    plan: dict[str, Any]
     limit: float
     """A flux ratio; infinite if the run has none."""
     cpu_s: float
@@ -134,33 +134,34 @@ def _case(sky: Sky, folder: Path, magnitude: float, sensor_nm: float) -> Case:
         limit = math.inf if result.doubt else quoted_limit(result, config)[1]
     except RtspeckleError:
         limit = math.inf
-    return Case(sky, magnitude, sensor_nm, config, limit, time.process_time() - started)
+    cpu_s = time.process_time() - started
+    return Case(
+        sky, magnitude, sensor_nm, _planned(sky, config, magnitude, sensor_nm), limit, cpu_s
+    )
 
 
-def planned(case: Case, transform_s: float) -> dict[str, Any]:
+def _planned(sky: Sky, config: Config, magnitude: float, sensor_nm: float) -> dict[str, Any]:
     """With the command's defaults, but for what the recording was made with."""
-    sky = case.sky
     observation = observation_of(
-        case.config,
-        magnitude=case.magnitude,
+        config,
+        magnitude=magnitude,
         frames=sky.frames,
         exposure_ms=sky.exposure_ms,
         pause_ms=0,
         seeing_arcsec=sky.seeing_arcsec,
         wind_m_s=WIND_M_S,
         throughput=USUAL_THROUGHPUT,
-        sensor_band_nm=case.sensor_nm or SENSOR_NM,
+        sensor_band_nm=sensor_nm or SENSOR_NM,
     )
-    return plan_of(observation, transform_s)
+    return plan_of(observation, transform_seconds())
 
 
 def study(work: Work, report: Report) -> None:
-    trial = (dataclasses.replace(SKIES[0], frames=24, with_sensor=(2,), alone=(4.5,)),)
-    started = [work.start(replay_stars, sky) for sky in work.size(list(SKIES), list(trial))]
-    transform_s = work.start(transform_seconds).result()
+    trial = dataclasses.replace(SKIES[0], frames=24, with_sensor=(2,), alone=(4.5,))
+    started = [work.start(replay_stars, sky) for sky in work.size(list(SKIES), [trial])]
     rows, errors, cpu, unforeseen = [], [], [], 0
     for case in (each for pending in started for each in pending.result()):
-        sky, plan = case.sky, planned(case, transform_s)
+        sky, plan = case.sky, case.plan
         foreseen, found = plan["limit"]["delta_mag"], float(delta_mag(case.limit))
         # Without its light, a sensor's run fails, and the plan is for the camera alone.
         if case.sensor_nm and plan["wavefront"] != "sensor":

@@ -59,3 +59,8 @@ def power(value: float) -> str:
     """As 1.5e-4."""
     mantissa, _, exponent = f"{value:.1e}".partition("e")
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+
+
+def counted(count: int, noun: str) -> str:
+    """As "no candidate", "1 candidate" or "2 candidates"."""
+    return f"{count or 'no'} {noun}{'s' * (count > 1)}"

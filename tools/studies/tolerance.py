@@ -85,7 +85,8 @@ def _flux(outcome: Outcome) -> str:
     matches, _ = pair(outcome.trusted, [COMPANION])
     if not matches:
         return "no result" if outcome.trusted is None else "missed"
-    return f"{matches[0].flux_share:.2f}"
+    error = matches[0].found.flux_ratio_error / COMPANION[2]
+    return f"{matches[0].flux_share:.2f} ± {error:.2f}"
 
 
 def _shown(sky: SkyState | None) -> str:

@@ -8,7 +8,7 @@ from scipy import stats
 from rtspeckle.detection.result import INTERFEROMETRY, Result
 from tools.studies.false_alarms import TAILS, check_tails, expected_candidates, tail
 from tools.studies.lock import scene_of
-from tools.studies.report import Report
+from tools.studies.report import Report, counted
 from tools.studies.runs import Outcome, Scene, start_run
 from tools.studies.scoring import Match, Planted, empty_sky, pair, sample
 from tools.studies.work import Pending, Work
@@ -143,7 +143,8 @@ def study(work: Work, report: Report) -> None:
     seeings, photons = ([sky[column] for sky in SKIES] for column in (0, 1))
     report.say(
         f"With D/r0 of {min(seeings)} to {max(seeings)} and from {min(photons):g} photons a frame, "
-        f"{len(results)} empty runs list {false} where {expected:.1f} candidates are expected. "
+        f"{len(results)} empty runs list {counted(false, 'candidate')}, "
+        f"against {expected:.1f} expected. "
         f"{check_tails(report, results)} Of {len(pooled.listed)} companions at the limit, "
         f"{sum(pooled.listed)} are listed. Brighter ones return {_figures(pooled)[-1]} of their "
         "flux."
