@@ -44,7 +44,9 @@ CASES = {
     "A leak of 5 %": Case(Oddities(leak=0.05), "outside the stated band"),
     "Fringes of 6 %": Case(Oddities(flat="fringes"), "response varies", 1000),
     "Dust, 20 % deep": Case(Oddities(flat="dust"), "response varies", 1000),
-    "A laser's Gaussian beam, a phase plate": Case(replace(LASER, gaussian_beam=True), "", 128, LASER),
+    "A laser's Gaussian beam, a phase plate": Case(
+        replace(LASER, gaussian_beam=True), "", 128, LASER
+    ),
 }
 
 
@@ -52,7 +54,9 @@ def run(odd: Oddities, companions: list[Planted], count: int) -> Result:
     setup = load_setup(config_from_dict(odd.stated()), None)
     accumulation = Accumulation(setup)
     images = itertools.islice(frames(odd, companions, SEED), count)
-    for _ in accumulate(Processor(setup), accumulation, itertools.starmap(Frame, enumerate(images))):
+    for _ in accumulate(
+        Processor(setup), accumulation, itertools.starmap(Frame, enumerate(images))
+    ):
         pass
     result = accumulation.result()
     assert result is not None, accumulation.warnings()
@@ -66,7 +70,9 @@ def study(work: Work, report: Report) -> None:
         for odd in (replace(perfect, clips=True, flat="pixels"), perfect)
     ]
     started = {
-        name: [work.start(run, odd, [COMPANION], work.size(c.frames, 32)) for odd in (c.odd, c.twin)]
+        name: [
+            work.start(run, odd, [COMPANION], work.size(c.frames, 32)) for odd in (c.odd, c.twin)
+        ]
         for name, c in CASES.items()
     }
     rows = []
