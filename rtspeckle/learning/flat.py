@@ -2,7 +2,7 @@
 
 A regression with an intercept decides whether there is a flat, since no light that stands still can
 imitate that. The flat itself must take up the mean residuals, or they would be a static error. It
-then takes up a faint companion's halo too, so such a run measures a companion by its speckles alone.
+then takes up a faint companion's halo too, so such a run measures a companion by its speckles.
 """
 
 from dataclasses import dataclass

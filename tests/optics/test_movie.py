@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from rtspeckle.optics import lanes
 from rtspeckle.optics.lanes import LANES
 from rtspeckle.optics.movie import MovieModel, expose, expose_back
-from rtspeckle.optics.scene import Companion
+from rtspeckle.optics.scene import Companion, Wavefront
+from rtspeckle.optics.shutter import Shutter, moments_of, timing
 from rtspeckle.optics.waves import PERIOD, PlaneWaves
 from tests.optics.test_image import model_of, some_phase
 
@@ -105,3 +107,36 @@ def test_the_kernels_pass_with_vectors_of_the_other_widths(width, tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+@given(st.floats(-0.02, 0.02), st.floats(0.005, 0.02), st.integers(3, 6))
+def test_a_rolling_shutter_averages_the_light_over_each_pixels_own_exposure(
+    x_delay, y_delay, count
+):
+    shutter, (times, shares) = Shutter(x_delay, y_delay, span=1.6), moments_of(count)
+    axis = (np.arange(24) - 11.5) / 2
+    late = x_delay * axis + y_delay * axis[:, None]
+    light = 2 + 0.7 * (1.6 * times) - 3 * (1.6 * times) ** 2
+    seen = np.tensordot(shares * light, timing(shutter, 2, count, 24), 1)
+    np.testing.assert_allclose(seen, 2 + 0.7 * late - 3 * (late**2 + 1 / 12), atol=1e-5)
+
+
+def test_a_rolling_exposure_is_the_plain_models_and_has_its_gradient(exposure):
+    still, model, waves, base, image = exposure
+    scene, rng = replace(still.scene, shutter=Shutter(0.004, -0.02, 1.5)), np.random.default_rng(3)
+    shots, by_waves = model.shots(base[None], [scene]), np.empty_like(waves)
+
+    def rolled(waves):
+        expose(shots, 0, waves, model.tilts_of(DISPERSION_PX))
+        return shots.image.copy()
+
+    maps = model.waves.to_grids(waves)
+    motion = np.stack([maps[:, -1] * (maps.shape[1] - 1), maps[:, 0] + base], axis=1)
+    plain = model.image(Wavefront(0 * base[0], 0 * base[0], motion, DISPERSION_PX), scene)
+    assert np.abs(image(waves) - plain).max() > 0.01 * plain.max()
+    np.testing.assert_allclose(rolled(waves), plain, atol=1e-5 * plain.max())
+    weights = rng.normal(size=plain.shape).astype(np.float32)
+    expose_back(shots, 0, weights, by_waves, np.zeros((3, 2), np.float32))
+    step = 0.01 * some_waves(rng, *waves.shape)
+    slope = np.vdot(weights, rolled(waves + step) - rolled(waves - step)) / 2
+    assert np.vdot(by_waves, step).real == pytest.approx(slope, rel=0.01)

@@ -22,6 +22,7 @@ SEPARATIONS = (3, 4, 5, 7, 10)
 """In lambda/D. The loss is the mean over these."""
 MOST_LOSS_MAG = 0.2
 LONG_FRAMES, MOST_LONG_LOSS = 5000, 1.3
+PERFECT = Oddities()
 LASER = Oddities(bandwidth_nm=0, phase_plate=True)
 
 
@@ -32,7 +33,7 @@ class Case:
     odd: Oddities
     cause: str
     frames: int = 128
-    twin: Oddities = Oddities()
+    twin: Oddities = PERFECT
 
 
 CASES = {

@@ -24,8 +24,10 @@ from rtspeckle.results.report.canvas import house_style, to_png, typeset
 from rtspeckle.results.tables import epoch_year, filter_name
 from rtspeckle.text import printable
 
-_PLOTS = ("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions")
-_PLOTS += ("picture", "instrument", "limit")
+_PLOTS = (
+    *("snr-map", "contrast", "growth", "empty-sky", "frame", "spots", "conditions"),
+    *("picture", "instrument", "limit"),
+)
 _PLOT_FILES = (*(f"{name}.png" for name in _PLOTS), "limit.pdf")
 _MOST_EVENTS = 200
 _MOST_FILES = 3
