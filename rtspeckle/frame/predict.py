@@ -43,7 +43,9 @@ def predict(bench: Bench, work: Workspace, prepared: Prepared) -> Observation:
     observation, typical_flux = observe(bench, prepared), bench.learned.conditions.flux_e
     shift_px, match = find_peak(correlate(bench, work, observation, bench.core))
     faint = observation.exposure.electrons.sum() < MISSING_FLUX * typical_flux
-    if match < 2 * MIN_MATCH or faint:  # The star may have jumped, or be gone.
+    # The correlation is circular, so a long jump can show as a shorter one.
+    far = np.hypot(*shift_px) > FAR_SHIFT * bench.resolution_px
+    if match < 2 * MIN_MATCH or faint or far:  # The star may have jumped, or be gone.
         seen = survey(bench.instrument, prepared.frame.science)
         if seen.flux_e < CLOUD_SHARE * typical_flux:
             raise UnusableFrameError(CLOUDED)

@@ -21,6 +21,9 @@ LEAST_SIGMA = 6.0
 """How clearly two halves of the frames must agree."""
 LEAST_RMS = 0.005
 """A flat that varies less is not worth its own noise."""
+LEAST_PHOTONS = 20.0
+"""In a pixel of a frame, for it to count in the decision. A fit follows the noise of fainter ones, so
+their residuals rise with the model without any flat."""
 SPECTRUM_WIDTH = 2.0
 """The flat's power spectrum is smoothed over so many of its samples."""
 MOST_EXCESS, HALO_SHAPES = 0.7, 2
@@ -85,6 +88,7 @@ def _slopes(sums: Array, width_px: float) -> tuple[Array, Array]:
     weights, lit, squares, excess, products = sums
     mean = lit / (weights + 1e-30)
     information = np.maximum(squares - mean * lit - 1e-5 * squares, 0)
+    information *= ndimage.gaussian_filter(mean, width_px / 2) > LEAST_PHOTONS
     weighted = (products - mean * excess) * (information > 0)
     smooth, norm = (ndimage.gaussian_filter(each, width_px) for each in (weighted, information))
     return weighted / (information + 1e-30) - smooth / (norm + 1e-30), information

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from rtspeckle.frame.survey import NO_STAR
 from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.departures import Departures
@@ -19,8 +20,11 @@ from rtspeckle.learning.outer_stars import find_outer_stars
 from rtspeckle.learning.raw_noise import measure_camera
 from rtspeckle.learning.sky_report import air_dispersion_mas
 from rtspeckle.learning.term_fits import can_learn_terms, explains, find_term, fit_term
+from rtspeckle.sensor.wavefront import FEW_SPOTS, NO_LIGHT
 
 ASKED_FOR = "speckle interferometry was asked for"
+TOO_FAINT_TO_SENSE = (NO_LIGHT, FEW_SPOTS, NO_STAR)
+"""A star for which the fit with a sensor fails in these ways may still serve interferometry."""
 MOST_TERMS = 3
 """The most optional calibration terms that are added. Each one repeats the whole calibration."""
 SURE_CORE, LIKELY_CORE = 0.9, 0.75
@@ -97,12 +101,14 @@ def _attempt(
     if look is None:
         return Attempt(BenchModel(problem=ASKED_FOR) if is_asked else start.fit())
     outer, scale_mas = find_outer_stars(look), instrument.config.camera.pixel_scale_mas
-    if instrument.sensor is not None and not is_asked:
-        model = start.fit()
+    sensed = start.fit() if instrument.sensor is not None and not is_asked else None
+    if sensed and sensed.problem not in TOO_FAINT_TO_SENSE:
+        model = sensed
     else:
         angle_deg = look.frames[0].angle_deg
         copies = [each.as_companion(angle_deg) for each in outer if each.is_copy]
-        model = start.without_sensor(look.with_companions(copies), is_asked)
+        model = start.without_sensor(look.with_companions(copies), is_asked or bool(sensed))
+        model = replace(model, problem=sensed.problem, advice=sensed.advice) if sensed else model
     model = replace(model, notices=(*(each.sentence(scale_mas) for each in outer), *model.notices))
     if model.speckles:
         departures = replace(instrument.departures.of_lone_frames(), pupil=())

@@ -16,6 +16,7 @@ from rtspeckle.sensor.reconstruction import Reconstructor
 from rtspeckle.sensor.seeing import SeeingMonitor
 from rtspeckle.sensor.spots import HOT_SHARPNESS, Spots, SpotTracker
 
+NO_LIGHT, FEW_SPOTS = "no light on the sensor", "too few spots on the sensor"
 _RADIANS_PER_MAS = np.pi / 180 / 3600e3
 _LOST_BELOW = 0.15
 """Of the strength that the other spots promise."""
@@ -140,9 +141,9 @@ class WavefrontSensor:
             spots = self._tracker.realign(image, self._floor, spots, self._basis_px)
             lost = self._lost(spots)
         if np.count_nonzero(lost) >= 0.9 * bright:
-            raise UnusableFrameError("no light on the sensor")
+            raise UnusableFrameError(NO_LIGHT)
         if np.count_nonzero(lost) > 0.5 * bright:
-            raise UnusableFrameError("too few spots on the sensor")
+            raise UnusableFrameError(FEW_SPOTS)
         return spots, lost
 
     def _lost(self, spots: Spots) -> Array:

@@ -42,6 +42,8 @@ class Oddities:
     """One of "pixels", "fringes" and "dust"."""
     lag: float = 0.0
     gamma: float = 1.0
+    is_stated: bool = False
+    """Whether the user has a picture of the pupil."""
 
     def stated(self) -> dict[str, Any]:
         """The tables of the user's configuration."""
@@ -104,7 +106,8 @@ def _plate(rng: np.random.Generator) -> Iterator[np.ndarray]:
         yield ndimage.map_coordinates(spline, [at.imag, at.real], prefilter=False)
 
 
-def _aperture(odd: Oddities) -> np.ndarray:
+def aperture(odd: Oddities) -> np.ndarray:
+    """The pupil's amplitude, with a norm of 1."""
     x = (np.arange(SAMPLES * 5) + 0.5) / (SAMPLES * 5) * 2 - 1
     at = x + 1j * x[:, None]
     clear = (abs(at) <= 1) & (abs(at) >= OBSCURATION)
@@ -127,7 +130,7 @@ def _imager(
     odd: Oddities, companions: list[tuple[float, float, float]]
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From a phase to the light at each pixel's centre, with a margin."""
-    aperture, static = _aperture(odd), odd.trefoil_rad * np.sqrt(8) * (PLACE**3).real
+    amplitude, static = aperture(odd), odd.trefoil_rad * np.sqrt(8) * (PLACE**3).real
     colours = [*_colours(600, odd.bandwidth_nm, 3, 1 - odd.leak)]
     colours += [*_colours(900, 150, 4, odd.leak)] * bool(odd.leak)
     sources = [(0.0, 0.0, 1 - sum(share for *_, share in companions)), *companions]
@@ -150,7 +153,7 @@ def _imager(
         light = np.zeros((len(pixels),) * 2, np.float32)
         for nm, pairs in lenses.items():
             phase = ((screen + static) * 600 / nm).astype(np.float32)
-            field = aperture * (np.cos(phase) + 1j * np.sin(phase))
+            field = amplitude * (np.cos(phase) + 1j * np.sin(phase))
             for along_y, along_x in pairs:
                 light += abs(along_y @ field @ along_x) ** 2
         return light

@@ -12,7 +12,7 @@ from rtspeckle.pipeline.accumulation import Accumulation
 from rtspeckle.pipeline.analysis import accumulate
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import load_setup
-from tools.recorders.odd_instruments import Oddities, frames
+from tools.recorders.odd_instruments import Oddities, aperture, frames
 from tools.studies.report import Report
 from tools.studies.scoring import Planted, limit_at, pair
 from tools.studies.work import Work
@@ -23,7 +23,7 @@ SEPARATIONS = (3, 4, 5, 7, 10)
 MOST_LOSS_MAG = 0.2
 LONG_FRAMES, MOST_LONG_LOSS = 5000, 1.3
 PERFECT = Oddities()
-LASER = Oddities(bandwidth_nm=0, phase_plate=True)
+LASER = Oddities(bandwidth_nm=0, phase_plate=True, gaussian_beam=True)
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,14 @@ CASES = {
     "A leak of 5 %": Case(Oddities(leak=0.05), "outside the stated band"),
     "Fringes of 6 %": Case(Oddities(flat="fringes"), "response varies", 1000),
     "Dust, 20 % deep": Case(Oddities(flat="dust"), "response varies", 1000),
-    "A laser's Gaussian beam, a phase plate": Case(
-        replace(LASER, gaussian_beam=True), "", 128, LASER
-    ),
+    "A laser's Gaussian beam, a phase plate": Case(LASER, "", 128, replace(LASER, is_stated=True)),
 }
 
 
 def run(odd: Oddities, companions: list[Planted], count: int) -> Result:
     setup = load_setup(config_from_dict(odd.stated()), None)
+    if odd.is_stated:
+        setup = replace(setup, images=replace(setup.images, pupil=aperture(odd)))
     accumulation = Accumulation(setup)
     images = itertools.islice(frames(odd, companions, SEED), count)
     for _ in accumulate(

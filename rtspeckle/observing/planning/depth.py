@@ -10,8 +10,8 @@ in each frame, and a flux ratio has the error 1 / sqrt(I x frames). u is the sha
 speckles that stays as noise, and k the number of frames that share them. A wavefront fit makes u
 and N1 small, and pays for that with the part of the copy that its unknowns imitate.
 
-The efficiencies below were fitted by least squares to the `FITTED` replays of
-`tools/studies/plan.py`, from 2 to 13 lambda/D.
+The efficiencies below were fitted by least squares to 60 replays of recorded nights, from 2 to 13
+lambda/D. `tools/studies/plan.py` checks them on other nights.
 """
 
 import math
