@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import stat
@@ -63,6 +64,12 @@ def used(run, frames):
     return run.until(lambda status: status.frames.used >= frames)
 
 
+def trays(run, role):
+    """The shared memory that has held a task, in the processes of a role."""
+    maps = "".join(Path(f"/proc/{pid}/maps").read_text() for pid in run.pids(role))
+    return set(re.findall(r"memfd:rtspeckle-\w+", maps))
+
+
 def test_a_replay_outlives_the_death_of_each_process(small_recording, expected, tmp_path):
     command = [*replay_of(small_recording), "--workers", 2, *OFTEN]
     with DrivenRun(tmp_path / "run", *command, stand_ins=["--delay-s", 0.2]) as run:
@@ -73,6 +80,9 @@ def test_a_replay_outlives_the_death_of_each_process(small_recording, expected, 
             used(run, frames)
             os.kill(run.pids(role)[0], signal.SIGKILL)
         used(run, 32)
+        until(
+            lambda: len(trays(run, "source")) == 2 and trays(run, "source") == trays(run, "worker")
+        )
         os.kill(run.pids("worker")[0], signal.SIGSTOP)
         run.finish()
         assert_unbroken(run, expected)

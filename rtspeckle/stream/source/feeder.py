@@ -16,6 +16,7 @@ from rtspeckle.stream.source.reader import Reader
 from rtspeckle.stream.wire import security
 from rtspeckle.stream.wire.messages import Invitation, Orders, Progress, Ready, Start
 from rtspeckle.stream.wire.sockets import Link, Listener, Peer
+from rtspeckle.stream.wire.trays import SourceTray
 
 _ORDERS_FRESH_S = 1.0
 _GATHER_S = 0.003
@@ -70,8 +71,9 @@ class SocketFeeder:
         self._orders_s = self._stepped_s = 0.0
         self.addresses: list[str] = []
         self.public_key: str | None = None
+        self._trays: dict[Peer, SourceTray] = {}
         with ExitStack() as stack:
-            self._listener = Listener(self._handle, lambda peer: self._dispatcher.lose(peer))
+            self._listener = Listener(self._handle, self._lose)
             stack.callback(self._listener.close)
             self._bind(invitation, upstream.address)
             self._intake = Intake(source, config, invitation, record, overrides)
@@ -149,6 +151,8 @@ class SocketFeeder:
 
     def close(self) -> None:
         """Stop reading and listening."""
+        for tray in self._trays.values():
+            tray.close()
         self._stack.close()
 
     def _hand_out(self) -> bool:
@@ -156,7 +160,8 @@ class SocketFeeder:
         self._dispatcher.exhausted = self._intake.is_exhausted
         handed = False
         for peer, task in self._dispatcher.tasks(time.monotonic()):
-            self._listener.send(peer, task)
+            tray = self._trays.get(peer)
+            self._listener.send(peer, tray.put(task) if tray else task)
             handed = True
         return handed
 
@@ -165,6 +170,20 @@ class SocketFeeder:
             self._listener.count_bad(f"the source got a {type(message).__name__}")
         elif message.run_id == self._intake.present.run_id:
             self._dispatcher.ready(peer, message, time.monotonic())
+            if not peer.host:
+                self._tray_of(peer).note(message)
+
+    def _tray_of(self, peer: Peer) -> SourceTray:
+        if peer not in self._trays:
+            tray = self._trays[peer] = SourceTray()
+            if tray.offer is not None:
+                self._listener.send(peer, tray.offer)
+        return self._trays[peer]
+
+    def _lose(self, peer: Peer) -> None:
+        self._dispatcher.lose(peer)
+        if tray := self._trays.pop(peer, None):
+            tray.close()
 
     def _note_news(self) -> None:
         self._news = True

@@ -199,6 +199,19 @@ class Ready:
     name: str
     done: int
     """The ticket of its last task."""
+    tray: str = ""
+    """The name of the tray that it has open, if it has one."""
+    taken: int = 0
+    """How many tasks it has taken from there."""
+
+
+@dataclass(frozen=True)
+class Tray:
+    """The source offers shared memory to a worker on its host."""
+
+    name: str
+    pid: int
+    descriptor: int
 
 
 @dataclass(frozen=True)
@@ -219,6 +232,14 @@ class Task:
     wants: Wants = NOTHING
     surplus: bool = False
     """Whether the frames get no fit. With `learn`, they get a first look."""
+
+
+@dataclass(frozen=True)
+class InTray:
+    """In place of a `Task`, whose parts lie one after another in the worker's tray."""
+
+    sizes: list[int]
+    """In bytes."""
 
 
 @dataclass(frozen=True)
@@ -312,17 +333,20 @@ KINDS: dict[str, type] = {
     kind.__name__.lower(): kind
     for kind in (
         *(Hello, Invitation, Opened, Start, Orders, Progress),
-        *(Welcome, Ready, Task, Answer, Learned, Failed),
+        *(Welcome, Ready, Tray, Task, InTray, Answer, Learned, Failed),
         *(Ask, Status, Control, Done, Refused, End, Subscribe, Wavefronts),
     )
 }
 
 
-def encode(message: Any) -> list[Any]:
-    """The parts of a message. They may share its arrays."""
+def encode(message: Any, stacked: bool = True) -> list[Any]:
+    """The parts of a message. They may share its arrays.
+
+    If `stacked`, the like arrays of a task or an answer are copied into one part, for a socket.
+    """
     kind = type(message).__name__.lower()
     tree = {"protocol": PROTOCOL_VERSION, "kind": kind, **to_plain(message)}
-    header, arrays = codec.pack(tree, stacked=isinstance(message, Task | Answer))
+    header, arrays = codec.pack(tree, stacked and isinstance(message, Task | Answer))
     size = len(header) + sum(array.nbytes for array in arrays)
     limit = MAX_REQUEST_BYTES if isinstance(message, Answer | Learned) else MAX_MESSAGE_BYTES
     if size > limit:

@@ -24,8 +24,20 @@ from rtspeckle.results.summary import own_version
 from rtspeckle.stream import signals
 from rtspeckle.stream.source.dispatch import timeout_s
 from rtspeckle.stream.wire import security
-from rtspeckle.stream.wire.messages import Answer, End, Failed, Hello, Learned, Ready, Task, Welcome
+from rtspeckle.stream.wire.messages import (
+    Answer,
+    End,
+    Failed,
+    Hello,
+    InTray,
+    Learned,
+    Ready,
+    Task,
+    Tray,
+    Welcome,
+)
 from rtspeckle.stream.wire.sockets import Link, own_name, wait
+from rtspeckle.stream.wire.trays import WorkerTray
 
 _CALL_S = 1.0
 
@@ -96,6 +108,7 @@ class _Worker:
         self._name = own_name()
         self._accumulator = Link(context, address, key)
         self._source: Link | None = None
+        self._tray = WorkerTray()
         self._welcome = Welcome("")
         self._ticket = 0
         self._warm = False
@@ -121,6 +134,7 @@ class _Worker:
     def close(self) -> None:
         if self._source is not None:
             self._source.close(flush=False)
+        self._tray.close()
         self._accumulator.close()
 
     def _call(self) -> None:
@@ -134,12 +148,17 @@ class _Worker:
 
     def _ask(self) -> None:
         if self._source is not None and not signals.stop_requested():
-            self._source.send(Ready(self._welcome.run_id, self._name, self._ticket))
+            run_id, tray = self._welcome.run_id, self._tray
+            self._source.send(Ready(run_id, self._name, self._ticket, tray.name, tray.taken))
 
     def _guarded(self, message: object) -> None:
         try:
+            if isinstance(message, InTray):
+                message = self._tray.take(message)
             if isinstance(message, Task):
                 self._work(message)
+            elif isinstance(message, Tray):
+                self._tray.open(message)
             elif isinstance(message, Welcome) and message.setup is not None:
                 self._join(message)
         except Exception as error:
