@@ -45,7 +45,8 @@ class SourceTray:
 
     def put(self, task: Task) -> InTray | Task:
         """What to send: word that the task is in the tray, or else the task itself."""
-        if self._memory is None or not self._is_free:
+        # A tray never shrinks, and a task of learning is rare and may be far larger than others.
+        if self._memory is None or not self._is_free or task.learn:
             return task
         parts = messages.encode(task, stacked=False)
         sizes = [len(parts[0]), *(array.nbytes for array in parts[1:])]

@@ -75,6 +75,11 @@ def test_a_task_that_has_not_been_taken_is_not_overwritten(sides):
     assert isinstance(source.put(task(3)), InTray)
 
 
+def test_frames_to_learn_from_take_no_room_in_a_tray(sides):
+    sent = replace(task(1, 16), learn=True)
+    assert sides[0].put(sent) is sent
+
+
 def test_a_new_connection_leaves_the_last_ones_task_alone(sides):
     old, worker = sides
     notice, new = old.put(task(1)), SourceTray()
