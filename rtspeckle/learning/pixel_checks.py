@@ -13,6 +13,8 @@ MOSAIC_CONTRAST = 1.3
 """In a colour mosaic, the brightest pixel of a 2 x 2 cell exceeds the faintest by this factor."""
 MOSAIC_SCATTERS = 5.0
 """That difference must also be this many times its scatter between frames."""
+LIT_SCATTERS = 10.0
+"""Frames hold a star if their mean's peak is this many times the usual step between cells."""
 WRAPPED_ADU = 2**14
 """No noise takes a pixel this far below the others."""
 FLIPS = {"top to bottom": (0,), "left to right": (1,), "both ways": (0, 1)}
@@ -93,6 +95,8 @@ def _mosaic(mean: Array, frames: Iterable[Array]) -> Iterator[str]:
     # The bright cells are measured against the faint ones, which cancels any offset that differs
     # between the four pixels.
     light = cells(mean).mean(axis=(1, 3))
+    if not light.max() - np.median(light) > LIT_SCATTERS * np.median(np.abs(np.diff(light))):
+        return
     weights = ndimage.uniform_filter((light > np.percentile(light, 90)).astype(np.float32), 3)
     weights -= weights.mean()
     sums = np.array([np.einsum("yaxb,yx->ab", cells(each), weights).ravel() for each in frames])

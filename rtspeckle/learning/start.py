@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from rtspeckle.frame.survey import NO_STAR
 from rtspeckle.frame.track import MIN_SPECKLE_PHOTONS
 from rtspeckle.frames import Frame
 from rtspeckle.instrument.departures import Departures
@@ -23,8 +22,6 @@ from rtspeckle.learning.term_fits import can_learn_terms, explains, find_term, f
 from rtspeckle.sensor.wavefront import FEW_SPOTS, NO_LIGHT
 
 ASKED_FOR = "speckle interferometry was asked for"
-TOO_FAINT_TO_SENSE = (NO_LIGHT, FEW_SPOTS, NO_STAR)
-"""A star for which the fit with a sensor fails in these ways may still serve interferometry."""
 MOST_TERMS = 3
 """The most optional calibration terms that are added. Each one repeats the whole calibration."""
 SURE_CORE, LIKELY_CORE = 0.9, 0.75
@@ -102,9 +99,9 @@ def _attempt(
         return Attempt(BenchModel(problem=ASKED_FOR) if is_asked else start.fit())
     outer, scale_mas = find_outer_stars(look), instrument.config.camera.pixel_scale_mas
     sensed = start.fit() if instrument.sensor is not None and not is_asked else None
-    if sensed and sensed.problem not in TOO_FAINT_TO_SENSE:
+    if sensed and sensed.problem not in (NO_LIGHT, FEW_SPOTS):
         model = sensed
-    else:
+    else:  # A star that is too faint for the sensor still serves speckle interferometry.
         angle_deg = look.frames[0].angle_deg
         copies = [each.as_companion(angle_deg) for each in outer if each.is_copy]
         model = start.without_sensor(look.with_companions(copies), is_asked or bool(sensed))

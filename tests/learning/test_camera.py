@@ -90,3 +90,10 @@ def test_unsigned_pixels_that_are_stored_as_signed_are_counted():
     assert not list(check_pixels(INSTRUMENT, frames))
     (remark,) = check_pixels(INSTRUMENT, [each.view(np.int16) for each in frames])
     assert remark.startswith(f"{count} pixels") and "uint16" in remark
+
+
+def test_frames_without_a_star_show_no_mosaic_in_their_fixed_pattern():
+    rng, instrument = np.random.default_rng(5), instrument_with()
+    for _ in range(60):
+        frames = rng.normal(210, 2, (6, 64, 64)) + rng.normal(0, 3, (64, 64))
+        assert list(check_pixels(instrument, list(np.rint(frames).astype(np.uint16)))) == []

@@ -52,7 +52,7 @@ CASES = {
 def run(odd: Oddities, companions: list[Planted], count: int) -> Result:
     setup = load_setup(config_from_dict(odd.stated()), None)
     if odd.is_stated:
-        setup = replace(setup, images=replace(setup.images, pupil=aperture(odd)))
+        setup = replace(setup, images=replace(setup.images, pupil=aperture(odd) ** 2))
     accumulation = Accumulation(setup)
     images = itertools.islice(frames(odd, companions, SEED), count)
     for _ in accumulate(
