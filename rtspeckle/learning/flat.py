@@ -22,8 +22,8 @@ LEAST_SIGMA = 6.0
 LEAST_RMS = 0.005
 """A flat that varies less is not worth its own noise."""
 LEAST_PHOTONS = 20.0
-"""In a pixel of a frame, for it to count in the decision. A fit follows the noise of fainter ones, so
-their residuals rise with the model without any flat."""
+"""In a pixel of a frame, for it to count in the decision. A fit follows the noise of fainter ones,
+so their residuals rise with the model without any flat."""
 SPECTRUM_WIDTH = 2.0
 """The flat's power spectrum is smoothed over so many of its samples."""
 MOST_EXCESS, HALO_SHAPES = 0.7, 2
