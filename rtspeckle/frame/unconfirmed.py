@@ -13,7 +13,7 @@ from rtspeckle.frames import Array
 from rtspeckle.instrument.bench import Bench
 from rtspeckle.instrument.learned import Alignment, Conditions, Learned, Speckles
 from rtspeckle.instrument.stated import Instrument
-from rtspeckle.interferometry.weighted import Terms, smoothed, without_stripes
+from rtspeckle.interferometry.weighted import Terms, smoothed, template_mask, without_stripes
 from rtspeckle.optics.sampling import coarse_sampling
 from rtspeckle.retrieval.likelihood import Exposure
 
@@ -80,11 +80,10 @@ class UnconfirmedFit:
         noise = law.variance(halo)
         least = self._noise_gains[1] * (noise + np.float32(law.noise_slope * law.least_light))
         least += np.float32(1e-9 * halo.max() ** 2 + 1e-12)
-        residual = without_stripes(residual, fitted / (least + halo * halo))
+        kept, outside = template_mask(law.contrast * halo * halo, self._noise_gains[0] * noise)
+        residual = without_stripes(residual, fitted * outside / (least + halo * halo))
         spread = smoothed(residual * residual, VARIANCE_WIDTH * self._scale_px)
         weights = fitted / np.maximum(spread, least)
-        halo_speckles, template_noise = law.contrast * halo * halo, self._noise_gains[0] * noise
-        kept = halo_speckles / (halo_speckles + 0.5 * template_noise + 1e-12)
 
         def template_of(image: Array) -> Array:
             return fft.irfft2(fft.rfft2(image * cover) * self._filters[0], light.shape) * kept

@@ -36,6 +36,10 @@ LEAST_PHOTONS, WILD_PHOTONS = 0.3, 2.0
 the second."""
 TEMPLATE_NOISE = 0.5
 """The template is halved where the speckles' variance is this multiple of the noise's."""
+LEAST_KEPT = 0.05
+"""The template ends where it would have less than this share of the speckles."""
+TEMPLATE_SHARE = 1e-3
+"""The weight of the template's pixels in a stripe's measure, for a halo that fills the window."""
 
 
 @dataclass(frozen=True)
@@ -133,8 +137,9 @@ class WeightedStatistic:
         halo = np.maximum(smoothed(local, HALO_WIDTH * self._scale_px), 0)
         halo_noise, halo_speckles = self.noise(halo), contrast * halo * halo
         least = LEAST_VARIANCE * float(halo_speckles.max()) + 1e-12
-        speckles = without_stripes(speckles, cover / (halo_speckles + halo_noise + least))
-        kept = halo_speckles / (halo_speckles + TEMPLATE_NOISE * halo_noise + 1e-12)
+        kept, outside = template_mask(halo_speckles, halo_noise)
+        template = speckles * kept
+        speckles = without_stripes(speckles, cover * outside / (halo_speckles + halo_noise + least))
         noise_variance = law.variance(local)
         # A photon must not lower its own weight, or a companion would respond less than the faint
         # copies that measure the throughput. So only speckles well above the noise shape the light.
@@ -143,12 +148,23 @@ class WeightedStatistic:
         variance = contrast * local * local + self.noise(local + law.least_light)
         weights = cover / (variance + OWN_SHARE * np.maximum(wild, 0) + least)
         return Terms(
-            speckles * kept,
+            template,
             speckles * weights,
             weights,
             noise_variance,
             lambda image: self.filtered(image * cover)[0] * kept,
         )
+
+
+def template_mask(speckle_variance: Array, noise_variance: Array) -> tuple[Array, Array]:
+    """The share of each pixel that a template keeps, and its weight in the measure of stripes.
+
+    Stripes are measured outside the template, which keeps its own. Any noise that the two shared
+    would correlate along the rows and the columns, and leave a ridge on each axis of the map.
+    """
+    kept = speckle_variance / (speckle_variance + TEMPLATE_NOISE * noise_variance + 1e-12)
+    kept = np.maximum(kept - LEAST_KEPT, 0) / (1 - LEAST_KEPT)
+    return kept, np.maximum(kept == 0, np.float32(TEMPLATE_SHARE))
 
 
 def without_stripes(image: Array, weights: Array) -> Array:

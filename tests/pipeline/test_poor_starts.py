@@ -1,4 +1,4 @@
-"""Frames whose sensor gives a poor start, or none, are still used."""
+"""Frames that are faint, or whose sensor gives a poor start, are still used."""
 
 from dataclasses import replace
 
@@ -39,3 +39,19 @@ def test_a_jump_of_over_half_the_core_loses_no_frame(jump_px):
 
     _, records = analyse(frames=32, change=jumped)
     assert [each.reason for each in records] == [""] * 32
+
+
+@pytest.mark.slow
+def test_a_faint_stars_map_has_no_ridge_along_the_axes():
+    settings = (
+        "simulation.photons=500",
+        "simulation.companions=[]",
+        "detection.method=interferometry",
+    )
+    result = analyse(*settings, frames=400, base="camera-alone")[0].result()
+    middle = len(result.snr) // 2
+    on_axes = np.delete(
+        [result.snr[middle], result.snr[:, middle]], np.s_[middle - 7 : middle + 8], 1
+    )
+    assert abs(on_axes.mean()) < 0.45  # Three sigma, for about 45 independent places.
+    assert not any("artefact" in each for each in result.warnings)
