@@ -65,18 +65,22 @@ def find_drift(grid: OffsetGrid, sharp: Array, noise: Array, frames: Array) -> D
     times = np.array([np.average(middles[members], weights=frames[members]) for members in groups])
     variance = np.maximum(rings[1].sum(axis=0), 1e-300)
 
-    def snr_under(turn_deg: float) -> Array:
-        """A source is in most of the groups, while an error of the model may fill one of them."""
-        shifts = np.rint(turn_deg * (0.5 - times)).astype(int)
-        turned = [np.roll(each, shift, 1) for each, shift in zip(rings[0], shifts, strict=True)]
-        most = MEDIAN_MARGIN * len(turned) * np.abs(np.median(turned, axis=0))
-        return np.asarray(np.minimum(np.sum(turned, axis=0), most) / np.sqrt(variance))
-
-    maps = np.array([snr_under(each) for each in TURNS_DEG.tolist()])
     still = rings[0].sum(axis=0) / np.sqrt(variance)
     # Static errors raise a whole ring, and a source only a few of its places.
     spread = np.sqrt(robust_level(still**2, lambda values: values.mean(axis=1, keepdims=True)))
-    maps, still = maps / spread, still / spread
+    still, sigma = still / spread, spread * np.sqrt(variance)
+
+    def snr_under(turn_deg: float) -> Array:
+        """A source is in most of the groups, while an error of the model may fill one of them."""
+        shifts = np.rint(turn_deg * (0.5 - times)).astype(int)
+        turned = np.array([np.roll(rings[0][n], shift, 1) for n, shift in enumerate(shifts)])
+        total = turned.sum(axis=0)
+        high = total >= MIN_SNR * sigma
+        most = MEDIAN_MARGIN * len(turned) * np.abs(np.median(turned[:, high], axis=0))
+        total[high] = np.minimum(total[high], most)
+        return np.asarray(total / sigma)
+
+    maps = np.array([snr_under(each) for each in TURNS_DEG.tolist()])
     turn, ring, angle = np.unravel_index(np.argmax(maps), maps.shape)
     reach = int(np.ceil(grid.resolution_px))
     snr, rival = maps[turn, ring, angle], still[max(ring - reach, 0) : ring + reach + 1].max()

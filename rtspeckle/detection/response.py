@@ -63,10 +63,15 @@ class Response:
         return float(self.throughput.at(self.throughput.mirror, np.hypot(dx_px, dy_px)))
 
     def relative_error(self, separation_px: float, unmodelled_share: float) -> float:
-        """The relative error of a companion's flux that the throughput's uncertainty causes."""
+        """The relative error of a companion's flux that the throughput's uncertainty causes.
+
+        A companion in the image model needs no throughput. If the model is a copy of the frame,
+        though, the correction for the copied noise comes from the same planted companions.
+        """
         measured = self.throughput
-        ratio = measured.sharp_error / measured.sharp
-        error = unmodelled_share * np.interp(separation_px, measured.separation_px, ratio)
+        whole = measured.at(measured.sharp_error / measured.sharp, separation_px)
+        copied = min(whole, measured.at(measured.copied_noise, separation_px))
+        error = max(unmodelled_share * whole, copied)
         error = np.hypot(error, MOVIE_ERROR * (measured.smoothing is not None))
         return float(np.hypot(error, self.hidden(separation_px)))
 

@@ -5,7 +5,8 @@ import pytest
 
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.halo import SHAPES
-from rtspeckle.detection.throughput import Recovery, ThroughputSums
+from rtspeckle.detection.response import Response
+from rtspeckle.detection.throughput import Recovery, Throughput, ThroughputSums
 
 GRID = OffsetGrid(40, 2.9)
 
@@ -47,3 +48,15 @@ def test_the_noise_shows_the_throughputs_direction_and_not_a_companions_scatter(
         each.sharp_at(places.real, places.imag) for each in (plain.detailed(GRID, power), plain)
     ]
     np.testing.assert_allclose(peaks[0] / peaks[1], [1.12, 1, 0.88, 1.12], atol=0.04)
+
+
+@pytest.mark.parametrize(("copied_noise", "expected"), [(None, 0), (0.02, 0.02), (0.2, 0.06)])
+def test_a_companion_modelled_by_a_noisy_copy_keeps_the_throughputs_error(copied_noise, expected):
+    ones = np.ones(2)
+    copied = None if copied_noise is None else copied_noise * ones
+    throughput = Throughput(
+        np.array([3.0, 40.0]), 0.5 * ones, 0.03 * ones, 1.2, np.zeros(SHAPES), copied_noise=copied
+    )
+    response = Response(GRID, np.ones(GRID.x.shape), throughput, None)
+    assert response.relative_error(10.0, unmodelled_share=0.0) == pytest.approx(expected)
+    assert response.relative_error(10.0, unmodelled_share=1.0) == pytest.approx(0.06)
