@@ -64,9 +64,10 @@ def problem_of(
 ) -> Problem:
     """Set up the fit of a sequence, starting from its predicted phases.
 
-    Tilt, focus and astigmatism are not periodic, so the waves cannot hold them. They go into the
-    problem's fixed base, with the static phase. If `start` holds fits of single frames, their
-    phases replace the predictions. If it holds the fits of a movie, their base is kept.
+    The low orders, up to coma and trefoil, go into the problem's fixed base with the static phase.
+    They are not periodic, and a telescope's own do not blow with the wind, so the waves would hold
+    them poorly. If `start` holds fits of single frames, their phases replace the predictions. If it
+    holds the fits of a movie, their base is kept.
     """
     first, static = sequence[0], bench.learned.static_phase_rad
     prior = bench.movie_prior(float(np.median([each.prior.r0 for each in sequence])))

@@ -74,7 +74,7 @@ def _registered(bench: Bench, solution: Solution) -> Alignment | None:
         before = bench.learned.alignment
         residual = phase - bench.align(observation.prepared.sensed, before)
         maps = np.array([*alignment_slopes(bench, observation), residual])
-        polynomials, amounts = bench.low_orders(maps)
+        polynomials, amounts = bench.low_orders(maps, degree=2)
         maps -= np.tensordot(amounts, polynomials, 1)
         equations = alignment_equations(bench, maps[:-1], maps[-1])
         values = equations.solve(before.vector(), spread)

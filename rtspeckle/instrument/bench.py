@@ -177,18 +177,24 @@ class Bench:
         piston, *shift_px = self._plane_fit @ phase.ravel()
         return np.array(shift_px, float), phase - self.tilt(np.array(shift_px)) - piston
 
-    def low_orders(self, phases: Array) -> tuple[Array, Array]:
-        """Piston, tilts, focus and astigmatisms [6, y, x]; and their amounts in these phases."""
-        polynomials, solver = self._polynomials
-        return polynomials, phases.reshape(*phases.shape[:-2], -1) @ solver.T
+    def low_orders(self, phases: Array, degree: int = 3) -> tuple[Array, Array]:
+        """The polynomials [n, y, x] up to a degree, and their amounts [..., n] in these phases.
+
+        Piston and the two tilts come first. The second degree adds focus and astigmatism, and the
+        third coma and trefoil.
+        """
+        polynomials, weighted, normal = self._polynomials
+        kept = slice((degree + 1) * (degree + 2) // 2)
+        moments = phases.reshape(*phases.shape[:-2], -1) @ weighted[kept].T
+        return polynomials[kept], moments @ np.linalg.inv(normal[kept, kept])
 
     @functools.cached_property
-    def _polynomials(self) -> tuple[Array, Array]:
+    def _polynomials(self) -> tuple[Array, Array, Array]:
         x, y = np.meshgrid(*[self._ramp / self._ramp[-1]] * 2)
-        polynomials = np.array([x**0, x, y, x * x, x * y, y * y])
-        rows = polynomials.reshape(6, -1)
+        polynomials = np.array([x ** (n - k) * y**k for n in range(4) for k in range(n + 1)])
+        rows = polynomials.reshape(len(polynomials), -1)
         weighted = rows * self.weights.ravel()
-        return polynomials, np.linalg.solve(weighted @ rows.T, weighted)
+        return polynomials, weighted, weighted @ rows.T
 
     def align(self, sensed: Measurement | None, alignment: Alignment) -> Array:
         """The sensor's phase on the pupil grid."""

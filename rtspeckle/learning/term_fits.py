@@ -67,7 +67,8 @@ def find_term(refinement: Refinement, frames: Sequence[Frame]) -> tuple[Term, De
     ranked = sorted(zip(gains, tries, strict=True), key=lambda pair: -pair[0])
     shown = [each for gain, each in ranked if gain > LEAST_GAIN * max(refinement.goodness, 1)]
     if not PUPIL.is_in(known) and stands_still(bench, refinement.work, refinement.fitted):
-        shown.insert(0, (PUPIL, known))
+        # The map comes last, since it could stand in for a term with a name, such as a stretch.
+        shown.append((PUPIL, known))
     for term, start in shown:
         if term not in failed:
             found = fit_term(refinement, term, start, frames).bench.learned.departures

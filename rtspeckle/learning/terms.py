@@ -163,8 +163,9 @@ def remark_on_departures(instrument: Instrument, learned: Learned) -> Iterator[s
     """Sentences on each term that is in the model, and on what it was worth."""
     for term in TERMS:
         if term.is_in(learned.departures):
-            worth = ""
-            if misfits := learned.misfits.get(term.names[0]):
+            worth, misfits = "", learned.misfits.get(term.names[0])
+            # Chi-square can rise, where the term takes the place of a false scintillation.
+            if misfits and round(misfits[1], 2) < round(misfits[0], 2):
                 worth = ", which brings chi-square from {:.2f} to {:.2f}".format(*misfits)
             yield f"{term.sentence(instrument, learned.departures)} This run allows for it{worth}."
     if (flat := learned.flat) is not None:

@@ -146,3 +146,14 @@ def test_a_companion_has_its_flux_ratio_at_its_place_on_the_sky(angle_deg):
     # Between pixels, cubic interpolation takes a few per cent off a peak that is 2.6 pixels wide.
     tolerance = 0.04 if angle_deg % 90 else 0.002
     assert maps.statistic[at] / maps.variance[at] == pytest.approx(0.004, rel=tolerance)
+
+
+@pytest.mark.parametrize(("degree", "share_left"), [(2, 1.0), (3, 0.0)])
+def test_the_low_orders_hold_focus_and_from_the_third_degree_trefoil(degree, share_left):
+    axis = np.linspace(-1, 1, len(BENCH.weights))
+    place = axis + 1j * axis[:, None]
+    trefoil = (place**3).real
+    phase = 2 * np.abs(place) ** 2 + place.imag + trefoil
+    polynomials, amounts = BENCH.low_orders(phase, degree)
+    left = phase - np.tensordot(amounts, polynomials, 1)
+    assert np.sum(BENCH.weights * (left - share_left * trefoil) ** 2) < 1e-5

@@ -20,6 +20,8 @@ from rtspeckle.optics.band import Band
 from rtspeckle.pipeline.processor import Processor
 from rtspeckle.pipeline.setup import load_setup
 from tests.pipeline.runs import CONFIGS
+from tools.recorders.odd_instruments import Oddities
+from tools.studies import instrument as instrument_study
 
 SETTINGS = ["camera.bandwidth_nm=20", "simulation.companions=[]"]
 
@@ -122,3 +124,12 @@ def test_a_flux_is_true_through_a_gamma():
     (found,) = result.candidates
     assert found.flux_ratio == pytest.approx(2e-2, rel=0.07)
     assert any(each.startswith("The camera is not linear") for each in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stretch", [1.036, 0.97])
+def test_oblong_pixels_are_not_taken_for_a_pupil_and_keep_the_position_angle(stretch):
+    result = instrument_study.run(Oddities(stretch=stretch), [(24.0, 18.0, 5e-3)], 32)
+    (found,) = result.candidates
+    assert found.position_angle_deg == pytest.approx(306.87, abs=0.15)
+    assert not any(each.startswith("The pupil") for each in result.warnings)
