@@ -174,8 +174,9 @@ class Pairer(Generic[T]):
             self._restarted, self._shift = set(), 0.0
             self._abandon_own(camera)
         elif self._time_of is not None:
+            # The other camera's frames may have arrived early, and their times will place them.
             self._restarted.add(camera)
-            self.abandon()
+            self._abandon_own(camera)
         else:
             self.abandon()
 

@@ -65,7 +65,8 @@ def test_a_wrong_known_value_shows_in_the_errors():
 def test_another_pair_is_not_taken_for_the_known_one(plain_run):
     result = read_run(plain_run).result
     assert pair_in(result, 700) is result.candidates[0]
-    with pytest.raises(InputError, match=r"only at 0\.68"):
+    arcsec = result.candidates[0].separation_mas / 1000
+    with pytest.raises(InputError, match=f"only at {arcsec:.3g}$"):
         pair_in(result, 1000)
 
 

@@ -118,3 +118,18 @@ def test_two_real_cameras_clocks():
     pairs = pair_stamps(science[kept[0]], sensor[kept[1]], close, by_time=True)
     np.testing.assert_array_equal(kept[1][pairs.sensor], whole.sensor[kept[0][pairs.science]])
     assert 1880 < len(pairs.science) < 1970
+
+
+@pytest.mark.parametrize("restarted", [0, 1])
+@pytest.mark.parametrize("ahead", [0, 1, 30])
+def test_frames_that_came_before_the_other_cameras_restart_was_seen_are_paired(restarted, ahead):
+    """Frames 100 to 104 are missed. The other camera's arrive `ahead` of their partners."""
+    pairer = Pairer(Pairing(), by_time=False, max_waiting=64, time_of=lambda number: number / 100)
+    adders, pairs = (pairer.add_science, pairer.add_sensor), []
+    for step in range(200):
+        if step < 160:
+            adders[1 - restarted](step, step)
+        if 0 <= (number := step - ahead) < 160 and not 100 <= number < 105:
+            adders[restarted](number % 105, number)
+        pairs += pairer.pairs()
+    assert pairs == [(number, number) for number in (*range(100), *range(105, 160))]
