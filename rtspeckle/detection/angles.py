@@ -16,8 +16,9 @@ MIN_SNR = 6.0
 """Three more maps are searched, so a source needs more than a candidate does."""
 MIN_GAIN, MIN_SQUARE_GAIN = 1.1, 16.0
 """By how much its S/N must exceed the best under the stated angles: as a factor, and in squares."""
-LIMIT_MARGIN = 1.3
-"""The limit at such a source's separation is at least this many times its flux ratio."""
+LIMIT_MARGIN = 1.6
+"""The limit at such a source's separation is at least this many times its flux ratio. The image
+model cannot hold the source, so that flux reads about a quarter low, and is good to a tenth."""
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ from rtspeckle.detection.response import Response
 from rtspeckle.detection.result import WAVEFRONT_FIT, Candidate
 from rtspeckle.detection.search import Findings, Search
 from rtspeckle.detection.sums import Sums
+from rtspeckle.detection.throughput import Throughput
 from rtspeckle.frames import Array
 
 SATURATION_ERROR = 0.25
-"""The relative error of the correction for the response's saturation."""
+"""The relative error of the correction for saturation, even if its onset is known."""
 MODEL_ERROR = 3e-3
 """The floor of a bright companion's errors: as a share of its flux and of its width."""
 
@@ -54,14 +55,19 @@ class Describer:
         self._grid, self._sums, self._blocks = response.grid, sums, blocks
         self._variances = np.array([self._grid.crop(block.variance) for block in sums.blocks])
 
-    def flux_ratio(self, source: Source, factor: float = 1.0) -> float:
+    def flux_ratio(
+        self, source: Source, factor: float = 1.0, throughput: Throughput | None = None
+    ) -> float:
         """The true flux ratio of a source, corrected for the response's saturation.
 
-        Its linear estimate is first multiplied by `factor`.
+        Its linear estimate is first multiplied by `factor`. `throughput` replaces the run's.
         """
         variance = value_at(self._variances, source.dx_px, source.dy_px).sum() / self._sums.frames
-        linear, throughput = factor * source.flux_ratio, self._response.throughput
-        return float(throughput.unsaturated(linear, variance, source.unmodelled_share))
+        linear, throughput = factor * source.flux_ratio, throughput or self._response.throughput
+        separation_px = np.hypot(source.dx_px, source.dy_px)
+        return float(
+            throughput.unsaturated(linear, separation_px, variance, source.unmodelled_share)
+        )
 
     def candidate(self, source: Source, labels: Labels) -> Candidate:
         """Also of a source that is weak or negative here, which another method has found."""
@@ -72,12 +78,15 @@ class Describer:
         # Choosing the place at which the peak is highest lifts it by 1 / S/N.
         unlifted = 1.0 if source.pinned else 1 - 1 / sharp_snr**2
         flux_ratio, noise_error = self.flux_ratio(source, unlifted), 1 / max(abs(snr), 1e-9)
-        slope = abs(self.flux_ratio(source, unlifted + 0.01) - flux_ratio) / 0.01
-        saturated = SATURATION_ERROR * (flux_ratio - unlifted * source.flux_ratio)
+        higher = self.flux_ratio(source, unlifted, self._response.throughput.more_saturated())
+        correction = flux_ratio - unlifted * source.flux_ratio
+        saturated = np.hypot(SATURATION_ERROR * correction, higher - flux_ratio)
         unmodelled = abs(1 - source.modelled_ratio / (source.flux_ratio or np.inf))
         systematic = np.hypot(self._response.relative_error(separation, unmodelled), MODEL_ERROR)
         own_scatter = unmodelled * search.lobes.under_peak
         systematic = np.hypot(systematic, own_scatter)
+        # Saturation makes the upper error the larger one.
+        upper = self.flux_ratio(source, unlifted + np.hypot(noise_error, systematic))
         # A matched filter's peak moves by its width over its S/N. Filtering narrows it a little.
         beam_px, smoothing_px = self._response.beam_px, self._grid.smoothing_px
         width_px = beam_px / np.sqrt(1 + beam_px**2 / (beam_px**2 + smoothing_px**2))
@@ -97,7 +106,7 @@ class Describer:
             position_angle_error_deg=float(np.degrees(error_px / separation)),
             snr=snr,
             flux_ratio=flux_ratio,
-            flux_ratio_error=float(np.hypot(slope * np.hypot(noise_error, systematic), saturated)),
+            flux_ratio_error=float(np.hypot(upper - flux_ratio, saturated)),
             false_alarm_probability=false_alarm_probability(
                 height, self._grid.x.size / width_px**2
             ),

@@ -35,6 +35,9 @@ DEPTH_SEPARATION = 5.0
 MODELLED_SNR = 15.0
 """From this S/N against the random noise a candidate goes into the image model. Its side lobes
 would otherwise raise the static noise, most of all in a steady image."""
+MOVIE_MODELLED_SNR = 8.0
+"""A movie absorbs most of a companion that is not in its image model, and planted ones measure that
+share only roughly. So a candidate goes in from this S/N against all the noise."""
 OWN_LIGHT = 0.15
 """Where the weights come from the frame itself, a companion's speckles lower their own weights and
 raise the blocks' scatter. It loses this share of its S/N for each sigma it has in one frame."""
@@ -124,15 +127,18 @@ class Significance:
             self._run_search(floor)
 
     def companions(self, least_snr: float = MODELLED_SNR) -> list[Companion]:
-        """The sources that belong in the model, strongest first: those that are in it, and those
-        that reach this S/N against the random noise."""
+        """The sources that belong in the model, strongest first: those that are in it, those
+        that reach this S/N against the random noise, and a movie's clear candidates."""
         search, noise = self._search, self._found.noise
         random = replace(noise, static=np.zeros_like(noise.static), sharp=noise.sharp_random)
         random = replace(random, penalty=np.minimum(noise.penalty, 1.1))
+        is_movie, describer = self.throughput.saturation is not None, self._describer()
         return [
-            Companion(source.dx_px, source.dy_px, min(source.flux_ratio, MOST_LIGHT))
+            Companion(source.dx_px, source.dy_px, min(describer.flux_ratio(source), MOST_LIGHT))
             for source in self._sources()
-            if source.modelled_ratio or search.significance(source, random) >= least_snr
+            if source.modelled_ratio
+            or search.significance(source, random) >= least_snr
+            or (is_movie and search.significance(source, noise) >= MOVIE_MODELLED_SNR)
             if source.flux_ratio > 0
         ]
 
@@ -176,12 +182,13 @@ class Significance:
         noise, sources = found.noise, self._sources()
         unsettled = [s for s in sources if not any(search.is_at(s, place) for place in settled)]
         linear = noise.combine(self._rest()) / (noise.factor * search.root_variance)
-        snr = as_normal(linear, noise.penalty)
+        snr, unmodelled = as_normal(linear, noise.penalty), np.ones(linear.shape)
         for source in sources:
             square = (grid.x - source.dx_px) ** 2 + (grid.y - source.dy_px) ** 2
             peak = np.exp(-square / (2 * self._response.beam_px**2))
             peak *= search.significance(source, noise)
             snr, linear = snr + peak, linear + peak
+            unmodelled[square < (FOOTPRINT * grid.resolution_px) ** 2] *= source.unmodelled_share
         share = noise.combine(self._shares).clip(1e-4)
         throughput = self.throughput
         inner_px = search.inner_px if throughput.has_own_template else 0.5 * grid.resolution_px
@@ -189,10 +196,8 @@ class Significance:
         error = np.where(blind, 0, noise.factor / (share * search.root_variance))
         snr[blind] = 0
         lost = OWN_LIGHT * 5 / np.sqrt(self._sums.frames) * throughput.has_own_template
-        frame_variance = self._variance / self._sums.frames
-        limit = np.where(
-            blind, np.inf, throughput.unsaturated(5 * (1 + lost) * error, frame_variance)
-        )
+        where = grid.separation, self._variance / self._sums.frames
+        limit = np.where(blind, np.inf, throughput.unsaturated(5 * (1 + lost) * error, *where))
         limit = self._allowing_for_doubts(limit, unsettled)
         remarked = replace(found, sources=unsettled)
         warnings = list(remarks.on_findings(search, remarked, grid, labels.pixel_scale_mas))
@@ -209,7 +214,7 @@ class Significance:
             pixel_scale_mas=labels.pixel_scale_mas,
             resolution_px=labels.resolution_px,
             snr=snr,
-            flux_ratio=throughput.unsaturated(linear * error, frame_variance),
+            flux_ratio=throughput.unsaturated(linear * error, *where, unmodelled),
             limit=limit,
             statistic=grid.crop(self._statistic),
             bias=self._bias,

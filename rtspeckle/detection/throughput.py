@@ -7,6 +7,7 @@ from scipy import optimize
 
 from rtspeckle.detection.grid import OffsetGrid
 from rtspeckle.detection.halo import SHAPES, Pedestal
+from rtspeckle.detection.trends import Planted, kept_share
 from rtspeckle.frames import Array
 
 PLANTED = 5
@@ -23,9 +24,6 @@ MOST_DETAIL, OWN_SCATTER = 0.2, 1.6
 """The noise may change the measured throughput by this share, as errors of the model are noise too.
 No place counts for more than this multiple of its ring's, as a bright companion's would."""
 BINS = 32
-MOST_SATURATION, LEAST_KEPT = 0.4, 0.55
-"""Bounds on the correction for saturation. Planted companions measure the onset of the
-non-linearity, but not how it continues for much brighter ones."""
 
 
 def choose_sites(
@@ -38,7 +36,10 @@ def choose_sites(
 ) -> list[tuple[int, int, float]]:
     """(dx, dy, flux ratio) of companions to plant together, spread evenly in log separation.
 
-    If `signed`, their signs are random, so that what each one's pedestal adds at the others' places
+    Each lies 135 degrees on from the last where there is room, so that any four neighbours average
+    the response over the directions, and tell the effect of a direction from that of a sign.
+
+    If `signed`, their signs alternate, so that what each one's pedestal adds at the others' places
     averages away. Behind adaptive optics that would mislead: a phase adds light to a dark place
     far more easily than it takes light from it. If they are `mirrored` in the statistic, none lies
     opposite another.
@@ -49,15 +50,17 @@ def choose_sites(
     )
     levels = (np.arange(count) + rng.random(count)) / count
     sites: list[tuple[int, int, float]] = []
+    first_turn, first_sign = rng.random(), rng.choice([-1, 1])
     for radius in nearest * (farthest / nearest) ** levels:
-        for angle in rng.random(12) * 2 * np.pi:
+        turn, sign = first_turn + 3 / 8 * len(sites), first_sign * (-1) ** len(sites)
+        for angle in 2 * np.pi * np.array([turn, turn + 0.5, *rng.random(10)]):
             dx, dy = round(radius * np.cos(angle)), round(radius * np.sin(angle))
             taken = [side * complex(x, y) for x, y, _ in sites for side in (1, -1)[: 1 + mirrored]]
             apart = all(abs(complex(dx, dy) - place) > 3 * grid.resolution_px for place in taken)
             if apart and max(abs(dx), abs(dy)) <= grid.radius_px - _flank_px(grid):
                 sigma = 1 / np.sqrt(variance[dy + grid.radius_px, dx + grid.radius_px] + 1e-30)
                 ratio = float(min(PLANTED_SIGMA * sigma, MAX_PLANTED_RATIO))
-                sites.append((dx, dy, -ratio if signed and rng.random() < 0.5 else ratio))
+                sites.append((dx, dy, float(sign * ratio) if signed else ratio))
                 break
     return sites
 
@@ -77,6 +80,8 @@ class Recovery:
     are to a copy of the frame with its noise: on the star's opposite side, and on its own."""
     planted_sigma: Array | None = None
     """Each site's flux ratio over its error in one frame, with its sign."""
+    angle_rad: Array | None = None
+    """With `planted_sigma`, each site's direction on the sky, from +x towards +y."""
 
 
 def measure_recovery(
@@ -129,13 +134,15 @@ class Throughput:
     copied_noise: Array | None = None
     """Such a template also holds the frame's noise. A shifted copy of the frame, whether added or
     taken out, therefore responds more than a companion does, by this share."""
-    saturation: float = 0.0
+    saturation: Array | None = None
     """How quickly the response falls behind a companion's brightness: k in `kept_share`."""
+    saturation_error: Array | None = None
     smoothing: tuple[Array, Array] | None = None
     """For a movie: the separations of the planted companions, and the matrix that made `sharp` of
     their responses."""
     direction: Array | None = None
-    """Complex h, by which the peak is 1 + Re(h exp(-2 i angle)) times `sharp`."""
+    """Complex h, by which the peak is 1 + Re(h exp(-2 i angle)) times `sharp`. A movie absorbs
+    more along the wind than across it."""
 
     def sharp_at(self, dx_px: Array | float, dy_px: Array | float) -> Array:
         """The sharp peak at these places."""
@@ -146,48 +153,43 @@ class Throughput:
     def detailed(self, grid: OffsetGrid, power: Array) -> "Throughput":
         """With the detail that a map of the statistic's random variance, over V, shows.
 
-        A fit takes the same share of the noise as of a signal. A movie's takes more along the wind,
-        and more where the speckles are bright, and a few planted companions resolve neither.
+        A fit takes the same share of the noise as of a signal. A movie's takes more in the rings
+        where the speckles are bright, which a few planted companions do not resolve.
         """
         if self.smoothing is None or not (counted := power > 1e-3).any():
             return self
         planted_px, matrix = self.smoothing
 
-        def rings(values: Array, share: float, at_px: Array) -> Array:
-            width_px = 0.3 * grid.resolution_px + share * grid.rings_px
+        def rings(values: Array, at_px: Array) -> Array:
+            width_px = 0.3 * grid.resolution_px + 0.1 * grid.rings_px
             return np.interp(at_px, grid.rings_px, grid.ring_mean(values, counted, width_px)[0])
 
         for _ in range(3):
-            usual = rings(power, 0.1, grid.separation) + 1e-30
-            power = np.minimum(power, OWN_SCATTER * usual)
-        missed = rings(power, 0.1, self.separation_px) / (
-            matrix @ rings(power, 0.1, planted_px)
-        ).clip(1e-30)
-        turns = (power / usual - 1) * 2 * np.exp(2j * np.arctan2(grid.y, grid.x))
-        cosine, sine = (rings(part, 0.3, self.separation_px) for part in (turns.real, turns.imag))
-        direction = (cosine + 1j * sine) / np.maximum(np.hypot(cosine, sine) / MOST_DETAIL, 1)
+            power = np.minimum(power, OWN_SCATTER * rings(power, grid.separation) + 1e-30)
+        missed = rings(power, self.separation_px) / (matrix @ rings(power, planted_px)).clip(1e-30)
         missed = missed.clip(1 - MOST_DETAIL, 1 + MOST_DETAIL)
-        sharp, error = self.sharp * missed, self.sharp_error * missed
-        return replace(self, sharp=sharp, sharp_error=error, direction=direction)
-
-    def kept_share(self, frame_sigma: Array | float) -> Array:
-        """The response to a companion of so many sigma in one frame, over that to a faint one.
-
-        A faint companion's speckles are a small change of the star's, which the fit takes up in
-        proportion. Brighter ones stand by themselves, and the field that imitates them grows only
-        with the root of their light. With u = k x sigma, that leaves (u + sqrt(1 + u^2))^(-1/2).
-        """
-        return np.asarray(np.exp(-0.5 * np.arcsinh(self.saturation * frame_sigma)).clip(LEAST_KEPT))
+        return replace(self, sharp=self.sharp * missed, sharp_error=self.sharp_error * missed)
 
     def unsaturated(
-        self, linear: Array | float, frame_variance: Array | float, share: float = 1.0
+        self,
+        linear: Array | float,
+        separation_px: Array | float,
+        frame_variance: Array | float,
+        share: Array | float = 1.0,
     ) -> Array:
         """The flux ratio that reads as `linear`, if this `share` of the frames were fitted without
         it in the model. `frame_variance` is one frame's V."""
-        ratio, root = np.asarray(linear, float), np.sqrt(frame_variance)
-        for _ in range(16 * bool(self.saturation)):
-            ratio = linear / (1 - share + share * self.kept_share(ratio.clip(0, 1) * root))
+        ratio = np.asarray(linear, float)
+        rate = self.at(self.saturation, separation_px) * np.sqrt(frame_variance)
+        for _ in range(16 * (self.saturation is not None)):
+            ratio = linear / (1 - share + share * kept_share(rate * ratio.clip(0, 1)))
         return ratio
+
+    def more_saturated(self) -> "Throughput":
+        """With a saturation that is higher by its error."""
+        if self.saturation is None:
+            return self
+        return replace(self, saturation=self.saturation + self.saturation_error)
 
     @property
     def has_own_template(self) -> bool:
@@ -216,6 +218,9 @@ class ThroughputSums:
     """Weighted sums of `Recovery.own_template`."""
     signed: Array = field(default_factory=lambda: np.zeros((3, BINS)))
     """Plain sums of `Recovery.planted_sigma`, of its square, and of it x response / variance."""
+    angular: Array = field(default_factory=lambda: np.zeros((2, 3, BINS)))
+    """Weighted sums of the cosine and the sine of twice `Recovery.angle_rad`, each times the
+    variance, the response, and the variance x `Recovery.planted_sigma`."""
 
     def add(self, grid: OffsetGrid, recovery: Recovery) -> None:
         separation, variance, response, flanks = recovery.peaks.T
@@ -228,12 +233,22 @@ class ThroughputSums:
             np.add.at(self.own_template.T, index, recovery.weight * recovery.own_template)
         if (sigma := recovery.planted_sigma) is not None:
             np.add.at(self.signed.T, index, np.transpose([sigma, sigma**2, sigma * ratio]))
+        if sigma is not None and (angle := recovery.angle_rad) is not None:
+            terms = recovery.weight * np.array([variance, response, variance * sigma])
+            waves = np.array([np.cos(2 * angle), np.sin(2 * angle)])
+            np.add.at(self.angular.T, index, (waves[:, None] * terms).T)
 
     def merge(self, other: "ThroughputSums") -> None:
         self.bins += other.bins
         self.pedestal += other.pedestal
         self.own_template += other.own_template
         self.signed += other.signed
+        self.angular += other.angular
+
+    def turn(self, turn: complex, is_mirrored: bool) -> None:
+        """As if the sites had been mirrored in y, and then multiplied by `turn` as x + iy."""
+        waves = (self.angular[0] + (-1j if is_mirrored else 1j) * self.angular[1]) * turn**2
+        self.angular = np.array([waves.real, waves.imag])
 
     def result(
         self, grid: OffsetGrid, frames: int, sensed: bool, is_loose: bool = False
@@ -248,7 +263,9 @@ class ThroughputSums:
         width = max(0.9 / count.sum() ** 0.2, 0.2)
         distance = level - wanted[:, None]
         sigma, sigma_squares, products = self.signed[:, self.bins[0] > 0]
-        saturation = _saturation(level, count, total, sigma, sigma_squares, products, width)
+        cosines, sines = self.angular[..., self.bins[0] > 0] * count / variance
+        planted = Planted(level, width, count, total, sigma, sigma_squares, products)
+        saturation, saturation_error = planted.saturation()
         # From here on, as if each had been faint.
         slope, mean_sigma = -saturation / 2 * ratio, sigma / count
         spread = squares - total**2 / count - 2 * slope * (products - mean_sigma * total)
@@ -277,30 +294,18 @@ class ThroughputSums:
         beam_px = _beam_width(grid, float(far @ flanks / max(far @ response, 1e-30)))
         pedestal = np.linalg.lstsq(self.pedestal[:-1], self.pedestal[-1], rcond=1e-4)[0]
         curves = np.exp(wanted), sharp.clip(1e-3), error
-        smoothing = (np.exp(level), weights) if sigma_squares.any() else None
-        kinds = beam_px, pedestal, sensed, mirror, copied_noise, saturation, smoothing
-        return Throughput(curves[0], curves[1], curves[2], *kinds)
-
-
-def _saturation(
-    level: Array,
-    count: Array,
-    total: Array,
-    sigma: Array,
-    squares: Array,
-    products: Array,
-    width: float,
-) -> float:
-    """k, from how much less the companions give back than the holes: ratio = r (1 - k sigma / 2).
-
-    The arguments are by bin, and r is the mean of the bins within `width` in `level`.
-    """
-    near = np.exp(-0.5 * ((level - level[:, None]) / width) ** 2)
-    usual, mean_sigma = (near @ each / (near @ count) for each in (total, sigma))
-    covariance = products - mean_sigma * total - usual * (sigma - mean_sigma * count)
-    variance = squares - 2 * mean_sigma * sigma + mean_sigma**2 * count
-    slope = np.sum(covariance / usual.clip(1e-3)) / (variance.sum() + PLANTED_SIGMA**2)
-    return float(np.clip(-2 * slope, 0, MOST_SATURATION))
+        measured = Throughput(*curves, beam_px, pedestal, sensed, mirror, copied_noise)
+        if not sigma_squares.any():
+            return measured
+        direction, direction_error = planted.direction(cosines + 1j * sines, wanted)
+        return replace(
+            measured,
+            sharp_error=np.hypot(error, direction_error * sharp),
+            saturation=np.interp(wanted, level, saturation),
+            saturation_error=np.interp(wanted, level, saturation_error),
+            smoothing=(np.exp(level), weights),
+            direction=direction,
+        )
 
 
 def sharp_beam(distance_px: Array | float, beam_px: float, smoothing_px: float) -> Array:

@@ -122,8 +122,9 @@ def recover(
     # What the fit takes up of a companion lowers its weights, in its statistic and its variance.
     planted_variance = grid.crop(np.sum([score(bench, work, each).variance for each in refits], 0))
     recovery = measure_recovery(grid, sites, change, planted_variance, bench.pedestal, weight)
-    sigma = np.array(sites)[:, 2] * np.sqrt(recovery.peaks[:, 1] / len(solutions))
-    return replace(recovery, planted_sigma=sigma)
+    dx, dy, ratio = np.transpose(sites)
+    sigma = ratio * np.sqrt(recovery.peaks[:, 1] / len(solutions))
+    return replace(recovery, planted_sigma=sigma, angle_rad=np.arctan2(dy, dx))
 
 
 def _statistic(bench: Bench, work: Workspace, solutions: Sequence[Solution]) -> Array:

@@ -67,6 +67,7 @@ def move_sums(state: State, move: Move, old: Setup, new: Setup) -> None:
         return
     for sums in _all_sums(state):
         _move_blocks(sums, move, after)
+    state.throughput.turn(move.turn, move.is_mirrored)
     if (moments := state.bias.moments) is not None:
         state.bias.moments = np.array(
             [[moved(each, move, after.reach_px) for each in half] for half in moments]

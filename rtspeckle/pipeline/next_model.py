@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from rtspeckle.detection.grid import OffsetGrid, ring_medians
-from rtspeckle.detection.significance import MODELLED_SNR
+from rtspeckle.detection.significance import MODELLED_SNR, MOVIE_MODELLED_SNR
 from rtspeckle.detection.sums import Sums
-from rtspeckle.frames import Array
 from rtspeckle.instrument.learned import BenchModel, Learned, Speckles
 from rtspeckle.instrument.stated import Instrument
 from rtspeckle.learning.bright import MAX_COMPANIONS
@@ -17,8 +16,9 @@ from rtspeckle.learning.first_look import with_unsearched
 from rtspeckle.pipeline.answer import Answer
 from rtspeckle.pipeline.state import State
 
-PROMISING = 0.7 * MODELLED_SNR
-"""A peak that is lower than this, by a rough measure of the noise, is not worth a search."""
+PROMISING = 0.7
+"""A peak is worth a search if, by a rough measure of the noise, it has this share of the S/N that
+would put it into the model."""
 
 
 def updated_model(instrument: Instrument, state: State, last: BenchModel) -> BenchModel:
@@ -66,25 +66,24 @@ def companion_search(
 def _fit_may_show(instrument: Instrument, learned: Learned, state: State) -> bool:
     if learned.companions:
         return True
-    heights = _heights(instrument.grid(learned.frame_shape), state.sums)
-    # A fit leaves at least a fifth of the variance as noise.
-    return bool(heights.max() > PROMISING * np.sqrt(1 / 5))
+    least_snr = PROMISING * (MOVIE_MODELLED_SNR if learned.sky.flow else MODELLED_SNR)
+    return _has_peak(instrument.grid(learned.frame_shape), state.sums, least_snr)
 
 
 def _weights_may_show(instrument: Instrument, speckles: Speckles, state: State) -> bool:
     if speckles.spectrum_only or speckles.companions:
         return not speckles.spectrum_only
-    grid = instrument.grid(speckles.frame_shape)
-    heights = _heights(grid.with_fine_rings(), state.speckle_totals.weighted.sums)
-    noise = 1.48 * ring_medians(np.abs(heights), grid.rings_px[grid.rings_px <= grid.radius_px])
-    noise = np.interp(grid.separation, grid.rings_px[: len(noise)], noise)
-    return bool(np.any(heights > PROMISING * noise))
+    grid = instrument.grid(speckles.frame_shape).with_fine_rings()
+    return _has_peak(grid, state.speckle_totals.weighted.sums, PROMISING * MODELLED_SNR)
 
 
-def _heights(grid: OffsetGrid, sums: Sums) -> Array:
-    """The sharp part of the summed statistic, over the root of its variance."""
+def _has_peak(grid: OffsetGrid, sums: Sums, least_snr: float) -> bool:
+    """Whether the summed statistic's sharp part stands so high above the scatter of its ring."""
     if not sums.blocks:
-        return np.zeros(grid.x.shape)
+        return False
     sharp = grid.split(np.sum([block.statistic for block in sums.blocks], axis=0))[0]
     variance = grid.crop(np.sum([block.variance for block in sums.blocks], axis=0))
-    return sharp / np.sqrt(np.where(variance > 0, variance, np.inf))
+    heights = sharp / np.sqrt(np.where(variance > 0, variance, np.inf))
+    rings_px = grid.rings_px[grid.rings_px <= grid.radius_px]
+    noise = np.interp(grid.separation, rings_px, 1.48 * ring_medians(np.abs(heights), rings_px))
+    return bool(np.any(heights > least_snr * noise))

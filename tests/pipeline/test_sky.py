@@ -16,6 +16,9 @@ def test_a_night_is_learned_with_no_setting_and_its_companion_comes_out_right():
     accumulation, records = analyse(PLANTED, base="small-night", frames=64)
     assert {record.outcome for record in records} == {"used"}
     assert_finds(accumulation, (8.3, 4.6, 6e-3))
+    result = accumulation.result()
+    # The image model holds this companion, so the map must not correct it for saturation.
+    assert result.flux_ratio.max() == pytest.approx(result.candidates[0].flux_ratio, rel=0.15)
     sky, learned = accumulation.result().sky, accumulation.state.learned
     assert sky.scintillation_index == pytest.approx(0.1, abs=0.04)
     assert (sky.dispersion_mas, sky.dispersion_angle_deg) == pytest.approx((60, 70), abs=5)
@@ -113,5 +116,18 @@ def test_long_exposures_get_the_fast_layers_that_their_mean_phases_hide():
     assert learned.sky.flow.linked
     assert learned.sky.flow.winds[-1].phase_share > 0.2
     assert learned.conditions.goodness < 1.2
-    # The blurred speckles leave S/N 8, and 3.5 sigma of that is 44 %.
-    assert_finds(accumulation, (8.3, 4.6, 6e-3), tolerance=0.44)
+    (found,) = accumulation.result().candidates
+    assert np.hypot(found.dx_px - 8.3, found.dy_px - 4.6) < 0.5
+    assert found.uncorrected_flux_ratio == pytest.approx(6e-3, abs=3.5 * found.flux_ratio_error)
+
+
+@pytest.mark.slow
+def test_a_companion_that_long_exposures_absorb_is_modelled_early_and_gets_its_flux():
+    """Outside the image model it reads 0.6 of the truth."""
+    slow = "simulation.exposure_s=0.008", "simulation.interval_s=0.008", "simulation.photons=1e6"
+    shares = []
+    for seed in range(3):
+        settings = *slow, PLANTED, f"simulation.seed={seed}", "detection.anisoplanatism=false"
+        (found,) = analyse(*settings, base="small-night", frames=160)[0].result().candidates
+        shares.append(found.flux_ratio / 6e-3)
+    assert np.mean(shares) == pytest.approx(1, abs=0.15)
