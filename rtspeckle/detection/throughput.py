@@ -264,7 +264,7 @@ class ThroughputSums:
         distance = level - wanted[:, None]
         sigma, sigma_squares, products = self.signed[:, self.bins[0] > 0]
         cosines, sines = self.angular[..., self.bins[0] > 0] * count / variance
-        planted = Planted(level, width, count, total, sigma, sigma_squares, products)
+        planted = Planted(level, width, count, total, squares, sigma, sigma_squares, products)
         saturation, saturation_error = planted.saturation()
         # From here on, as if each had been faint.
         slope, mean_sigma = -saturation / 2 * ratio, sigma / count

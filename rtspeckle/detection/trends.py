@@ -11,8 +11,9 @@ MOST_SATURATION, LEAST_KEPT = 0.4, 0.35
 ones have confirmed `kept_share` down to this share."""
 MOST_DIRECTION = 0.5
 """A bound on |h|, which keeps the response positive in every direction."""
-SITE_SCATTER = 0.25
-"""The rms share by which one planted companion's response usually differs from the trends."""
+LEAST_SCATTER = 0.2
+"""Planted companions' responses differ from the trends by at least this share, rms. A few of them
+may agree better by chance."""
 DIRECTION_SPREAD = 0.12
 """The width of the Gaussian prior on each component of h, about 0."""
 USUAL_SATURATION, SATURATION_SPREAD = 0.05, 0.035
@@ -44,6 +45,7 @@ class Planted:
     """The Gaussian sigma, in `level`, over which bins are pooled."""
     count: Array
     ratio: Array
+    squares: Array
     sigma: Array
     sigma_squares: Array
     products: Array
@@ -51,19 +53,18 @@ class Planted:
 
     def saturation(self) -> tuple[Array, Array]:
         """k for each bin and its error, from how much less the companions give back than holes."""
-        near, count, sigma = self._near(self.level), self.count, self.sigma
+        count, sigma, precision = self.count, self.sigma, self._precision()
         usual, mean_sigma = self._mean(self.ratio), self._mean(sigma)
         covariance = self.products - mean_sigma * self.ratio - usual * (sigma - mean_sigma * count)
-        covariance /= usual.clip(1e-3)
-        variance = self.sigma_squares - 2 * mean_sigma * sigma + mean_sigma**2 * count
-        of_one = self.sigma_squares.sum() / count.sum() + 1e-30
-        prior = (2 * SITE_SCATTER / SATURATION_SPREAD) ** 2
+        covariance *= precision / usual.clip(1e-3)
+        variance = precision * (self.sigma_squares - 2 * mean_sigma * sigma + mean_sigma**2 * count)
+        near, prior = self._near(self.level), (2 / SATURATION_SPREAD) ** 2
         pooled_weight, weight = variance.sum() + prior, near @ variance + prior
         pooled = (covariance.sum() - prior * USUAL_SATURATION / 2) / pooled_weight
         slope = (near @ covariance + prior * pooled) / weight
-        error = 2 * SITE_SCATTER * np.sqrt(1 / weight + (prior / weight) ** 2 / pooled_weight)
+        error = 2 * np.sqrt(1 / weight + (prior / weight) ** 2 / pooled_weight)
         # The slope between a hole and a companion is -tanh(arcsinh(k sigma) / 2) / sigma.
-        rate = -2 * slope / (1 - slope**2 * of_one).clip(0.5)
+        rate = -2 * slope / (1 - slope**2 * self._mean(self.sigma_squares)).clip(0.5)
         return rate.clip(0, MOST_SATURATION), error
 
     def direction(self, waves: Array, wanted: Array) -> tuple[Array, Array]:
@@ -74,14 +75,19 @@ class Planted:
         plain, of_ratio, of_sigma = waves
         rate = self.saturation()[0] / 2
         faint = (self._mean(self.ratio) / (1 - rate * self._mean(self.sigma))).clip(1e-3)
-        # Where the model fits poorly, planted companions scatter far more than usual.
-        departures = self.ratio / faint - self.count + rate * self.sigma
-        scatter = max(SITE_SCATTER, np.sqrt(np.mean(departures**2 / self.count)))
-        near = self._near(wanted)
-        sites = near @ self.count + 2 * (scatter / DIRECTION_SPREAD) ** 2
-        direction = 2 * near @ (of_ratio / faint - plain + rate * of_sigma) / sites
+        near = self._near(wanted) * self._precision()
+        weight = near @ self.count / 2 + DIRECTION_SPREAD**-2
+        direction = near @ (of_ratio / faint - plain + rate * of_sigma) / weight
         direction /= np.maximum(np.abs(direction) / MOST_DIRECTION, 1)
-        return direction, scatter * np.sqrt(2 / sites)
+        return direction, weight**-0.5
+
+    def _precision(self) -> Array:
+        """For each bin, the inverse variance of one response over r. Responses scatter more near
+        the star, in long exposures, and where the model fits poorly."""
+        usual, rate = self._mean(self.ratio).clip(1e-3), USUAL_SATURATION / 2
+        squares = self.squares / usual**2 - 2 * self.ratio / usual + self.count
+        squares += 2 * rate * (self.products / usual - self.sigma) + rate**2 * self.sigma_squares
+        return np.asarray(1 / np.maximum(self._mean(squares), LEAST_SCATTER**2))
 
     def _near(self, levels: Array) -> Array:
         return np.asarray(np.exp(-0.5 * ((self.level - levels[:, None]) / self.width) ** 2))
