@@ -2,9 +2,9 @@
 
     python -m tools.studies.figures [STUDY ...]
 
-That takes about half an hour on two cores, and needs hcipy. Each study is written as soon as it ends,
-and leaves its checks and details in the folder. A command that was stopped goes on where it was;
-jobs that other code made are done again. The exit status is 1 if a check or a study fails.
+That takes about half an hour on two cores, and needs hcipy. Each study is written as soon as it
+ends, and leaves its checks and details in the folder. A command that was stopped goes on where it
+was; jobs that other code made are done again. The exit status is 1 if a check or a study fails.
 
 To add a study, write `study(work, report)` as in `lock.py`, list it here, and put its markers
 (see `pages.py`) into any page.
