@@ -212,8 +212,10 @@ class Search(PeakFit):
 
     def _is_spike(self, source: Source, found: Findings) -> bool:
         """Whether a faint peak has as much light on the star's opposite side, as the beads of a
-        vane's spike have. Only a fit knows the vanes."""
-        if not self._response.throughput.has_own_template or source.flux_ratio > BRIGHTEST_SPIKE:
+        vane's spike have. Only a good fit removes those."""
+        measured = self._response.throughput
+        has_spikes = measured.has_own_template or measured.is_poor_fit
+        if not has_spikes or source.flux_ratio > BRIGHTEST_SPIKE:
             return False
         mirror = self._response.mirror(source.dx_px, source.dy_px)
         rest = self._height_opposite(source, self.residual(found.sources))

@@ -143,6 +143,8 @@ class Throughput:
     direction: Array | None = None
     """Complex h, by which the peak is 1 + Re(h exp(-2 i angle)) times `sharp`. A movie absorbs
     more along the wind than across it."""
+    is_poor_fit: bool = False
+    """Whether the fit misses the true wavefront, and so leaves the vanes' spikes."""
 
     def sharp_at(self, dx_px: Array | float, dy_px: Array | float) -> Array:
         """The sharp peak at these places."""

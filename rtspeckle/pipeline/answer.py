@@ -15,6 +15,7 @@ from rtspeckle.instrument.stated import Instrument
 from rtspeckle.interferometry.answer import interferometry_result
 from rtspeckle.interferometry.pairs import is_taken_out, with_pairs
 from rtspeckle.learning.advice import advise_on_reason, has_spoiling_fault, remark_on
+from rtspeckle.learning.diagnosis import POOR_GOODNESS
 from rtspeckle.learning.first_lock import NEEDS_SENSOR
 from rtspeckle.learning.initial import NO_FIT
 from rtspeckle.learning.sky_report import DOUBLE, RESOLVED, notices_on_sky, remark_on_sky, sky_state
@@ -68,7 +69,10 @@ class Answer:
         if throughput is None:
             return None
         pedestal = None if state.is_flat_learned else pedestal_of(instrument, state.learned)
-        return Significance(grid, state.sums, state.bias, throughput, pedestal, self._threshold_snr)
+        is_poor = sensed and state.learned.conditions.goodness > POOR_GOODNESS
+        spikes = spike_ratios(instrument.config.telescope, grid, state.sums) * is_poor
+        measured = state.sums, state.bias, replace(throughput, is_poor_fit=is_poor), pedestal
+        return Significance(grid, *measured, self._threshold_snr, static_ratio=spikes)
 
     @cached_property
     def weighted(self) -> Significance | None:
@@ -84,9 +88,9 @@ class Answer:
         state, sums = self._state, self._totals.unconfirmed
         if state.speckles is None or sums.sums.frames < SEARCHED_SHARE * self._tried:
             return None
-        return sums.significance(
-            self._instrument.grid(state.speckles.frame_shape), self._threshold_snr
-        )
+        grid = self._instrument.grid(state.speckles.frame_shape)
+        spikes = spike_ratios(self._instrument.config.telescope, grid, sums.sums)
+        return sums.significance(grid, self._threshold_snr, static_ratio=spikes)
 
     def result(self) -> Result | None:
         """None until enough frames have been used to measure a throughput."""

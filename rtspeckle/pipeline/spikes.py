@@ -1,5 +1,5 @@
-"""A vane's spike is a copy of the star's speckles too. The weighted statistic takes it for a row of
-faint companions, until it is strong enough to show as a streak."""
+"""A vane's spike is a copy of the star's speckles too. The weighted statistic, or a fit that misses
+the true wavefront, takes it for a row of faint companions until it shows as a streak."""
 
 import numpy as np
 
